@@ -14,9 +14,9 @@ from typing import Any
 from petsc4py import PETSc
 
 from dolfinx_symts._fenics.discretisation import Discretisation
-from dolfinx_symts._fenics.matrix_free import MatrixFreeDiscretisation
 from dolfinx_symts._problems.eigen import LinearEigenProblem
 from dolfinx_symts._problems.linear import LinearSourceProblem
+from dolfinx_symts._solvers.matrix_free import MatrixFreeDiscretisation
 from dolfinx_symts._tensor.checks import one_of, positive_integer, positive_number
 from dolfinx_symts._tensor.grid import TwoScaleGrid
 from dolfinx_symts._tensor.operator import Coefficient, Term

@@ -11,7 +11,7 @@ import psutil
 from helpers import COMM, poisson, schroedinger
 
 import dolfinx_symts as symts
-from dolfinx_symts._fenics import collective
+from dolfinx_symts._parallel import collective
 
 TINY = symts.TwoScaleGrid(2, 3, dim=2)
 

@@ -11,11 +11,24 @@ import dolfinx_symts as symts
 from dolfinx_symts._fenics import compat
 
 pytestmark = pytest.mark.serial
-LAYERS = ["_tensor", "_fenics", "_results", "_problems"]
+
+# From the bottom up. A room may import the rooms below it, their libraries, and its own.
+ROOMS = {
+    "_tensor": {"numpy", "scipy"},
+    "_parallel": {"mpi4py", "psutil"},
+    "_solvers": {"petsc4py", "slepc4py"},
+    "_fenics": {"dolfinx", "ufl", "basix"},
+    "_results": {"matplotlib"},
+    "_method": set(),
+    "_problems": set(),
+    "highdim.py": set(),
+    "kohn_sham": set(),
+}
+PACKAGE = ROOT / "dolfinx_symts"
 
 
-def imports_of(layer):
-    for path in (ROOT / "dolfinx_symts" / layer).glob("*.py"):
+def imports_of(room):
+    for path in [PACKAGE / room] if room.endswith(".py") else (PACKAGE / room).glob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Import):
                 yield from (alias.name.split(".") for alias in node.names)
@@ -23,15 +36,18 @@ def imports_of(layer):
                 yield node.module.split(".")
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_one_way(layer):
-    own = {name[1] for name in imports_of(layer) if name[0] == "dolfinx_symts"}
-    assert own <= set(LAYERS[: LAYERS.index(layer) + 1])
+@pytest.mark.parametrize("room", ROOMS)
+def test_imports_point_down(room):
+    below = list(ROOMS)[: list(ROOMS).index(room) + 1]
+    imports = list(imports_of(room))
+    assert {name[1] for name in imports if name[0] == "dolfinx_symts"} <= set(below)
+    libraries = {name[0] for name in imports} - sys.stdlib_module_names - {"dolfinx_symts"}
+    assert libraries <= set().union(*(ROOMS[each] for each in below))
 
 
-def test_the_first_layer_needs_numpy_and_scipy_only():
-    used = {name[0] for name in imports_of("_tensor")} - sys.stdlib_module_names
-    assert used == {"dolfinx_symts", "numpy", "scipy"}
+def test_every_module_has_a_room():
+    rooms = {path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py")}
+    assert rooms == {*ROOMS, "__init__.py"}
 
 
 def test_the_public_names_are_those_in_the_reference():

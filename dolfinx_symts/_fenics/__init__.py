@@ -1,1 +1,1 @@
-"""Layer 2: one grid in FEniCSx, from its mesh to its PETSc and SLEPc solvers."""
+"""What needs DOLFINx, UFL or Basix: meshes, the DOF map, forms, assembly and output."""

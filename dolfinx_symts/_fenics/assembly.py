@@ -14,12 +14,12 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_symts._fenics import compat
-from dolfinx_symts._fenics.collective import Scope, largest, shared_errors
 from dolfinx_symts._fenics.dofmap import owned_part, tensor_space
-from dolfinx_symts._fenics.effort import Effort
 from dolfinx_symts._fenics.forms import bounded_quadrature, checked_forms, jit_defaults
-from dolfinx_symts._fenics.singularities import checked_entries, require_finite
-from dolfinx_symts._fenics.system import Boundary, diagonal, multiply
+from dolfinx_symts._parallel.collective import Scope, largest, shared_errors
+from dolfinx_symts._solvers.effort import Effort
+from dolfinx_symts._solvers.singularities import checked_entries, require_finite
+from dolfinx_symts._solvers.system import Boundary, diagonal, multiply
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.axis import Axis
 

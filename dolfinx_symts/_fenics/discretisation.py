@@ -9,10 +9,10 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_symts._fenics.assembly import Assembler, Formulation
-from dolfinx_symts._fenics.collective import Scope
-from dolfinx_symts._fenics.effort import Effort
-from dolfinx_symts._fenics.limits import Demand, assembled_demand
-from dolfinx_symts._fenics.system import GridSystem
+from dolfinx_symts._parallel.collective import Scope
+from dolfinx_symts._solvers.demand import Demand, assembled_demand
+from dolfinx_symts._solvers.effort import Effort
+from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._tensor.axis import Axis
 
 

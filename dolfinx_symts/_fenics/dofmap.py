@@ -12,9 +12,9 @@ import numpy.typing as npt
 from dolfinx.fem import Function, FunctionSpace
 
 from dolfinx_symts._fenics import compat
-from dolfinx_symts._fenics.collective import anywhere, shared_errors
-from dolfinx_symts._fenics.layout import Layout
 from dolfinx_symts._fenics.mesh import create_space
+from dolfinx_symts._parallel.collective import anywhere, shared_errors
+from dolfinx_symts._parallel.layout import Layout
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.axis import Axis
 from dolfinx_symts._tensor.ordering import as_permutation, permuted, unflatten

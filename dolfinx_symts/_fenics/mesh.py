@@ -18,15 +18,10 @@ import numpy as np
 import ufl
 
 from dolfinx_symts._fenics import compat
-from dolfinx_symts._fenics.collective import shares
+from dolfinx_symts._parallel.collective import shares
+from dolfinx_symts._parallel.layout import slab_order
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.axis import Axis
-
-
-def slab_order(sizes: Sequence[int]) -> tuple[int, ...]:
-    """Return the axes with the longest one first: the one that is cut among the ranks."""
-    longest = int(np.argmax(sizes))
-    return (longest, *(k for k in range(len(sizes)) if k != longest))
 
 
 def create_space(comm: MPI.Comm, axes: Sequence[Axis]) -> dolfinx.fem.FunctionSpace:

@@ -11,10 +11,10 @@ import dolfinx.io
 import numpy as np
 from dolfinx.fem import Function
 
-from dolfinx_symts._fenics.collective import shared_errors
 from dolfinx_symts._fenics.dofmap import new_function, tensor_space
-from dolfinx_symts._fenics.layout import Layout
-from dolfinx_symts._fenics.limits import require_room, space_demand
+from dolfinx_symts._parallel.collective import shared_errors
+from dolfinx_symts._parallel.layout import Layout
+from dolfinx_symts._solvers.demand import require_room, space_demand
 from dolfinx_symts._tensor.arrays import Array, pick
 from dolfinx_symts._tensor.axis import Axis
 from dolfinx_symts._tensor.combination import Combination

@@ -7,8 +7,8 @@ from dolfinx import fem
 
 from dolfinx_symts._fenics.assembly import Assembler
 from dolfinx_symts._fenics.forms import split_by_dependence
-from dolfinx_symts._fenics.singularities import require_finite
-from dolfinx_symts._fenics.system import GridSystem, multiply
+from dolfinx_symts._solvers.singularities import require_finite
+from dolfinx_symts._solvers.system import GridSystem, multiply
 from dolfinx_symts._tensor.arrays import Array
 
 

@@ -1,1 +1,1 @@
-"""Layer 3, what the user calls: the problem classes and the mechanism that they share."""
+"""The public problem classes: arguments, docstrings and little else."""

@@ -12,13 +12,13 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_symts._fenics.errors import ConvergenceError, SingularDataError, UnresolvedError
-from dolfinx_symts._fenics.limits import Demand, node_count, require_room
-from dolfinx_symts._fenics.options import SolverOptions
-from dolfinx_symts._fenics.symmetry import Symmetry
+from dolfinx_symts._method.symmetry import Symmetry
+from dolfinx_symts._parallel.errors import ConvergenceError, SingularDataError, UnresolvedError
 from dolfinx_symts._problems.run import Run, S
 from dolfinx_symts._results.estimate import Breakdown
 from dolfinx_symts._results.report import Refinement, Report, label
+from dolfinx_symts._solvers.demand import Demand, node_count, require_room
+from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._tensor.checks import element_degree, one_of, positive_number
 from dolfinx_symts._tensor.grid import Cells, TwoScaleGrid
 from dolfinx_symts._tensor.scheme import Scheme, full_scheme, two_scale_scheme

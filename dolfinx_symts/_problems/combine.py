@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_symts._fenics.symmetry import grid_symmetry
+from dolfinx_symts._method.symmetry import grid_symmetry
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.report import Report
 from dolfinx_symts._tensor.checks import element_degree

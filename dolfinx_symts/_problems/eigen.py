@@ -7,14 +7,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from dolfinx_symts._fenics.collective import Scope
 from dolfinx_symts._fenics.discretisation import Discretisation, FormDiscretisation
-from dolfinx_symts._fenics.effort import Effort
-from dolfinx_symts._fenics.eps import ROUGH, EigenSolver
-from dolfinx_symts._fenics.errors import UnresolvedError
-from dolfinx_symts._fenics.limits import Demand
-from dolfinx_symts._fenics.orthonormal import orthonormalised
-from dolfinx_symts._fenics.symmetry import Symmetry
+from dolfinx_symts._method.symmetry import Symmetry
+from dolfinx_symts._parallel.collective import Scope
+from dolfinx_symts._parallel.errors import UnresolvedError
 from dolfinx_symts._problems.base import MAX_NODES
 from dolfinx_symts._problems.form_problem import FormProblem
 from dolfinx_symts._problems.probing import linear_symmetry
@@ -25,6 +21,10 @@ from dolfinx_symts._results.estimate import EigenvalueErrorEstimate
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.report import label
 from dolfinx_symts._results.spectrum import EigenResult
+from dolfinx_symts._solvers.demand import Demand
+from dolfinx_symts._solvers.effort import Effort
+from dolfinx_symts._solvers.eps import ROUGH, EigenSolver
+from dolfinx_symts._solvers.orthonormal import orthonormalised
 from dolfinx_symts._tensor.alignment import Modes, Spectrum
 from dolfinx_symts._tensor.block import ACCEPTABLE_LEAK, Block
 from dolfinx_symts._tensor.checks import positive_integer

@@ -3,12 +3,9 @@
 from collections import defaultdict
 from functools import cached_property
 
-from dolfinx_symts._fenics.collective import Scope
 from dolfinx_symts._fenics.discretisation import Discretisation, FormDiscretisation
-from dolfinx_symts._fenics.ksp import LinearSolver
-from dolfinx_symts._fenics.limits import Demand
-from dolfinx_symts._fenics.symmetry import BOUNDARY_VALUES, LOAD, Symmetry
-from dolfinx_symts._fenics.system import GridSystem
+from dolfinx_symts._method.symmetry import BOUNDARY_VALUES, LOAD, Symmetry
+from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._problems.form_problem import FormProblem
 from dolfinx_symts._problems.probing import linear_symmetry
 from dolfinx_symts._problems.run import Run
@@ -16,6 +13,9 @@ from dolfinx_symts._problems.source import SourceProblem
 from dolfinx_symts._results.estimate import ErrorEstimate
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.report import label
+from dolfinx_symts._solvers.demand import Demand
+from dolfinx_symts._solvers.ksp import LinearSolver
+from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.combination import Combination
 from dolfinx_symts._tensor.component import Component

@@ -9,24 +9,24 @@ import numpy as np
 import numpy.typing as npt
 
 from dolfinx_symts._fenics.assembly import Assembler
-from dolfinx_symts._fenics.collective import Scope, shared_errors
-from dolfinx_symts._fenics.effort import Effort
-from dolfinx_symts._fenics.limits import Demand, assembled_demand
-from dolfinx_symts._fenics.snes import solve_nonlinear
 from dolfinx_symts._fenics.state import ResidualSystem
-from dolfinx_symts._fenics.symmetry import (
+from dolfinx_symts._method.symmetry import (
     Fingerprint,
     Symmetry,
     detect_symmetry_at_state,
     fingerprint,
 )
-from dolfinx_symts._fenics.system import diagonal
+from dolfinx_symts._parallel.collective import Scope, shared_errors
 from dolfinx_symts._problems.form_problem import FormProblem
 from dolfinx_symts._problems.run import Run
 from dolfinx_symts._problems.source import SourceProblem
 from dolfinx_symts._results.estimate import ErrorEstimate
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.points import checked_callback
+from dolfinx_symts._solvers.demand import Demand, assembled_demand
+from dolfinx_symts._solvers.effort import Effort
+from dolfinx_symts._solvers.snes import solve_nonlinear
+from dolfinx_symts._solvers.system import diagonal
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.axis import Axis
 from dolfinx_symts._tensor.combination import Combination
@@ -73,7 +73,9 @@ class NonlinearProblem(
                 grid = Assembler(self._formulation, self._comm, axes, effort, scope)
                 problem = ResidualSystem(grid, start)
                 with effort.phase("solve"):
-                    local = solve_nonlinear(problem, grid.layout.local(start), self._options)
+                    local = solve_nonlinear(
+                        problem, grid.layout.local(start), self._options, effort, scope
+                    )
                 run.solved[cells] = Component(axes, grid.layout.gather(local))
 
     def _test_symmetry(self, run: Run[Component]) -> Symmetry:

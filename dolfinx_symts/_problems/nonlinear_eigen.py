@@ -6,12 +6,9 @@ from typing import Any
 import numpy as np
 
 from dolfinx_symts._fenics.assembly import Assembler
-from dolfinx_symts._fenics.collective import Scope
-from dolfinx_symts._fenics.effort import Effort
-from dolfinx_symts._fenics.orthonormal import orthonormalised
 from dolfinx_symts._fenics.state import StateDependentEigenSystem
-from dolfinx_symts._fenics.symmetry import Symmetry, detect_symmetry_at_state, fingerprint
-from dolfinx_symts._fenics.system import GridSystem
+from dolfinx_symts._method.symmetry import Symmetry, detect_symmetry_at_state, fingerprint
+from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._problems.base import MAX_NODES
 from dolfinx_symts._problems.nonlinear import Guess, checked_guess, nodal_guess
 from dolfinx_symts._problems.rayleigh import rayleigh_quotient
@@ -19,6 +16,9 @@ from dolfinx_symts._problems.run import Run
 from dolfinx_symts._problems.self_consistent import Feedback, SelfConsistentProblem
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.spectrum import EigenResult
+from dolfinx_symts._solvers.effort import Effort
+from dolfinx_symts._solvers.orthonormal import orthonormalised
+from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._tensor.alignment import Modes, Spectrum
 from dolfinx_symts._tensor.arrays import Array, outer
 from dolfinx_symts._tensor.axis import Axis

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from dolfinx_symts._fenics.collective import Scope
 from dolfinx_symts._fenics.discretisation import Discretisation
-from dolfinx_symts._fenics.effort import Effort
-from dolfinx_symts._fenics.symmetry import Fingerprint, Symmetry, detect_symmetry, fingerprint
+from dolfinx_symts._method.symmetry import Fingerprint, Symmetry, detect_symmetry, fingerprint
+from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._problems.run import Run
+from dolfinx_symts._solvers.effort import Effort
 from dolfinx_symts._tensor.axis import Axis
 
 

@@ -6,10 +6,10 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_symts._fenics.assembly import Assembler, Formulation
-from dolfinx_symts._fenics.collective import Scope
-from dolfinx_symts._fenics.effort import Effort
 from dolfinx_symts._fenics.output import values_at
+from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._results.function import TwoScaleFunction
+from dolfinx_symts._solvers.effort import Effort
 
 
 def rayleigh_quotient(

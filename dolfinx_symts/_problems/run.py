@@ -6,10 +6,10 @@ from typing import Generic, Protocol, Self, TypeVar
 
 from mpi4py import MPI
 
-from dolfinx_symts._fenics.effort import Effort
-from dolfinx_symts._fenics.symmetry import Fingerprint, Symmetry, fingerprint
-from dolfinx_symts._fenics.system import GridSystem
+from dolfinx_symts._method.symmetry import Fingerprint, Symmetry, fingerprint
 from dolfinx_symts._results.report import Refinement, Report, SolveRecord
+from dolfinx_symts._solvers.effort import Effort
+from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._tensor.axis import Axis
 from dolfinx_symts._tensor.grid import Cells, TwoScaleGrid, axes_of
 from dolfinx_symts._tensor.ordering import Permutation

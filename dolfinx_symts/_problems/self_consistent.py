@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from dolfinx_symts._fenics.assembly import Assembler
-from dolfinx_symts._fenics.collective import Scope
-from dolfinx_symts._fenics.eps import TOLERANCE, EigenSolver
-from dolfinx_symts._fenics.errors import ConvergenceError, UnresolvedError
-from dolfinx_symts._fenics.limits import Demand, assembled_demand
 from dolfinx_symts._fenics.state import StateDependentEigenSystem
+from dolfinx_symts._parallel.collective import Scope
+from dolfinx_symts._parallel.errors import ConvergenceError, UnresolvedError
 from dolfinx_symts._problems.form_problem import FormProblem
 from dolfinx_symts._problems.run import Run
 from dolfinx_symts._problems.spectral import R, SpectralProblem
 from dolfinx_symts._results.estimate import EigenvalueErrorEstimate
 from dolfinx_symts._results.report import label
+from dolfinx_symts._solvers.demand import Demand, assembled_demand
+from dolfinx_symts._solvers.eps import TOLERANCE, EigenSolver
 from dolfinx_symts._tensor.alignment import Modes, Spectrum, align, combine_modes
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.checks import positive_integer, positive_number

@@ -13,7 +13,7 @@ import numpy.typing as npt
 from dolfinx.fem import Function
 
 from dolfinx_symts._fenics import output
-from dolfinx_symts._fenics.limits import has_room
+from dolfinx_symts._parallel.memory import has_room
 from dolfinx_symts._results import archive, plotting
 from dolfinx_symts._results.points import checked_callback, checked_coordinates, checked_points
 from dolfinx_symts._results.report import Report, label

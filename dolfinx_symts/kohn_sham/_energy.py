@@ -15,7 +15,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.linalg
 
-from dolfinx_symts._fenics.collective import summed
+from dolfinx_symts._parallel.collective import summed
 from dolfinx_symts._tensor.alignment import Spectrum, inverse_square_root, products, rotated
 from dolfinx_symts._tensor.arrays import Array, outer
 from dolfinx_symts._tensor.axis import Axis, gram_matrix

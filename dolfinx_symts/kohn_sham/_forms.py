@@ -7,11 +7,11 @@ import ufl
 from dolfinx import default_scalar_type, fem
 
 from dolfinx_symts._fenics.assembly import Assembler
-from dolfinx_symts._fenics.effort import Effort
-from dolfinx_symts._fenics.ksp import LinearSolver
-from dolfinx_symts._fenics.options import SolverOptions
-from dolfinx_symts._fenics.system import GridSystem
 from dolfinx_symts._problems.self_consistent import Feedback
+from dolfinx_symts._solvers.effort import Effort
+from dolfinx_symts._solvers.ksp import LinearSolver
+from dolfinx_symts._solvers.options import SolverOptions
+from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._tensor.alignment import Modes
 from dolfinx_symts._tensor.arrays import Array, outer
 from dolfinx_symts.kohn_sham._model import SOFTENING, Atom, radius

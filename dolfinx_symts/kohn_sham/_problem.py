@@ -5,13 +5,13 @@ from dataclasses import replace
 from typing import Any
 
 from dolfinx_symts._fenics.assembly import Assembler
-from dolfinx_symts._fenics.limits import Demand, node_count
-from dolfinx_symts._fenics.symmetry import Symmetry, grid_symmetry
+from dolfinx_symts._method.symmetry import Symmetry, grid_symmetry
 from dolfinx_symts._problems.base import MAX_NODES
 from dolfinx_symts._problems.run import Run
 from dolfinx_symts._problems.self_consistent import Feedback, SelfConsistentProblem
 from dolfinx_symts._results.report import Report
 from dolfinx_symts._results.spectrum import KohnShamResult
+from dolfinx_symts._solvers.demand import Demand, node_count
 from dolfinx_symts._tensor.alignment import Modes, Spectrum
 from dolfinx_symts._tensor.checks import one_of, positive_number
 from dolfinx_symts._tensor.grading import point_grading

@@ -13,8 +13,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from dolfinx_symts._fenics.errors import SymmetryError
-from dolfinx_symts._fenics.system import GridSystem, diagonal, multiply
+from dolfinx_symts._parallel.errors import SymmetryError
+from dolfinx_symts._solvers.system import GridSystem, diagonal, multiply
 from dolfinx_symts._tensor.arrays import Array, outer
 from dolfinx_symts._tensor.axis import Axis
 from dolfinx_symts._tensor.component import Component

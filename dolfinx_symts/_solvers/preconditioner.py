@@ -7,9 +7,9 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse
 
-from dolfinx_symts._fenics.collective import Scope, anywhere, own_share, summed
-from dolfinx_symts._fenics.mesh import slab_order
-from dolfinx_symts._fenics.system import GridSystem, Unknowns, diagonal, multiply
+from dolfinx_symts._parallel.collective import Scope, anywhere, own_share, summed
+from dolfinx_symts._parallel.layout import slab_order
+from dolfinx_symts._solvers.system import GridSystem, Unknowns, diagonal, multiply
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.axis import gram_matrix
 from dolfinx_symts._tensor.fast_diagonalisation import FastDiagonalisation

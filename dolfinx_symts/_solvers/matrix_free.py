@@ -8,13 +8,12 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_symts._fenics.collective import Scope, own_share, shared_errors
-from dolfinx_symts._fenics.effort import Effort
-from dolfinx_symts._fenics.layout import Layout
-from dolfinx_symts._fenics.limits import Demand, node_count
-from dolfinx_symts._fenics.mesh import slab_order
-from dolfinx_symts._fenics.singularities import checked_entries
-from dolfinx_symts._fenics.system import Boundary, GridSystem
+from dolfinx_symts._parallel.collective import Scope, own_share, shared_errors
+from dolfinx_symts._parallel.layout import Layout, slab_order
+from dolfinx_symts._solvers.demand import Demand, node_count
+from dolfinx_symts._solvers.effort import Effort
+from dolfinx_symts._solvers.singularities import checked_entries
+from dolfinx_symts._solvers.system import Boundary, GridSystem
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.axis import Axis
 from dolfinx_symts._tensor.operator import TensorOperator, Term

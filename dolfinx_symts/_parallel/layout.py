@@ -1,12 +1,13 @@
 """Which nodes of a tensor grid a rank holds."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_symts._fenics.collective import summed
+from dolfinx_symts._parallel.collective import summed
 from dolfinx_symts._tensor.arrays import Array
 
 
@@ -32,3 +33,9 @@ class Layout:
         """Mark the entries on the boundary of the box."""
         last = np.subtract(self.shape, 1)[:, None]
         return np.asarray(((self.positions == 0) | (self.positions == last)).any(axis=0))
+
+
+def slab_order(sizes: Sequence[int]) -> tuple[int, ...]:
+    """Return the axes with the longest one first: the one that is cut among the ranks."""
+    longest = int(np.argmax(sizes))
+    return (longest, *(k for k in range(len(sizes)) if k != longest))

@@ -3,19 +3,16 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
-import psutil
 
-from dolfinx_symts._fenics.collective import anywhere
+from dolfinx_symts._parallel.memory import has_room
 
 SCALAR_BYTES = np.dtype(PETSc.ScalarType).itemsize
 _INDEX_BYTES = np.dtype(PETSc.IntType).itemsize
-_NEGLIGIBLE = 64e6
 
 
 @dataclass(frozen=True)
@@ -77,23 +74,3 @@ def require_room(comm: MPI.Comm, demand: Demand, memory_limit: float | None, wha
             f"{needs}, more than {limit}. Use fewer cells or more machines, "
             "or pass memory_limit=math.inf to try all the same."
         )
-
-
-def has_room(comm: MPI.Comm, total_bytes: float, memory_limit: float | None) -> bool:
-    """Tell whether the ranks can allocate this much between them. Collective."""
-    if memory_limit is not None:
-        return total_bytes <= memory_limit
-    if total_bytes < _NEGLIGIBLE:
-        return True
-    host = MPI.Get_processor_name()
-    share_of_host = comm.allgather(host).count(host) / comm.size
-    return not anywhere(comm, total_bytes * share_of_host > _available_bytes())
-
-
-def _available_bytes() -> float:
-    available = float(psutil.virtual_memory().available)
-    # In a container the host's free memory is not the limit.
-    container_limit = Path("/sys/fs/cgroup/memory.max")
-    if container_limit.exists() and (text := container_limit.read_text().strip()).isdigit():
-        available = min(available, int(text) - psutil.Process().memory_info().rss)
-    return available

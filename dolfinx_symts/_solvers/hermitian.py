@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dolfinx_symts._fenics.collective import anywhere, largest
-from dolfinx_symts._fenics.system import GridSystem, diagonal, multiply
+from dolfinx_symts._parallel.collective import anywhere, largest
+from dolfinx_symts._solvers.system import GridSystem, diagonal, multiply
 
 
 def require_hermitian_definite(system: GridSystem) -> None:

@@ -4,13 +4,14 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_symts._fenics import preconditioner
-from dolfinx_symts._fenics.collective import Scope, anywhere
-from dolfinx_symts._fenics.effort import Effort
-from dolfinx_symts._fenics.errors import ConvergenceError
-from dolfinx_symts._fenics.limits import SCALAR_BYTES, has_room
-from dolfinx_symts._fenics.options import SolverOptions, reason_name
-from dolfinx_symts._fenics.system import GridSystem, Unknowns, diagonal, multiply
+from dolfinx_symts._parallel.collective import Scope, anywhere
+from dolfinx_symts._parallel.errors import ConvergenceError
+from dolfinx_symts._parallel.memory import has_room
+from dolfinx_symts._solvers import preconditioner
+from dolfinx_symts._solvers.demand import SCALAR_BYTES
+from dolfinx_symts._solvers.effort import Effort
+from dolfinx_symts._solvers.options import SolverOptions, reason_name
+from dolfinx_symts._solvers.system import GridSystem, Unknowns, diagonal, multiply
 from dolfinx_symts._tensor.arrays import Array
 
 _RTOL = 1e-11

@@ -7,8 +7,8 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_symts._fenics.collective import Scope
-from dolfinx_symts._fenics.layout import Layout
+from dolfinx_symts._parallel.collective import Scope
+from dolfinx_symts._parallel.layout import Layout
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.axis import Axis
 

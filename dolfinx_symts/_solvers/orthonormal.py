@@ -7,8 +7,8 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_symts._fenics.collective import Scope
-from dolfinx_symts._fenics.system import GridSystem, Unknowns
+from dolfinx_symts._parallel.collective import Scope
+from dolfinx_symts._solvers.system import GridSystem, Unknowns
 from dolfinx_symts._tensor.alignment import Modes, Spectrum, inverse_square_root, products, rotated
 from dolfinx_symts._tensor.arrays import Array, apply_kronecker
 from dolfinx_symts._tensor.axis import gram_matrix

@@ -7,14 +7,14 @@ from slepc4py import SLEPc
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_symts._fenics.collective import Scope
-from dolfinx_symts._fenics.effort import Effort
-from dolfinx_symts._fenics.errors import ConvergenceError, UnresolvedError
-from dolfinx_symts._fenics.hermitian import require_hermitian_definite
-from dolfinx_symts._fenics.ksp import describe, preconditioner_types, use_preconditioner
-from dolfinx_symts._fenics.options import PETSC_ERRORS, SolverOptions, reason_name
-from dolfinx_symts._fenics.preconditioner import SeparablePreconditioner
-from dolfinx_symts._fenics.system import GridSystem, Unknowns, diagonal, multiply
+from dolfinx_symts._parallel.collective import Scope
+from dolfinx_symts._parallel.errors import ConvergenceError, UnresolvedError
+from dolfinx_symts._solvers.effort import Effort
+from dolfinx_symts._solvers.hermitian import require_hermitian_definite
+from dolfinx_symts._solvers.ksp import describe, preconditioner_types, use_preconditioner
+from dolfinx_symts._solvers.options import PETSC_ERRORS, SolverOptions, reason_name
+from dolfinx_symts._solvers.preconditioner import SeparablePreconditioner
+from dolfinx_symts._solvers.system import GridSystem, Unknowns, diagonal, multiply
 from dolfinx_symts._tensor.alignment import Modes
 from dolfinx_symts._tensor.component import Component
 

@@ -6,8 +6,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_symts._fenics.collective import anywhere, largest
-from dolfinx_symts._fenics.errors import SingularDataError
+from dolfinx_symts._parallel.collective import anywhere, largest
+from dolfinx_symts._parallel.errors import SingularDataError
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.axis import Axis
 

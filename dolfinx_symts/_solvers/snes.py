@@ -1,20 +1,36 @@
 """Newton's method on one grid, through SNES."""
 
+from typing import Protocol
+
 from petsc4py import PETSc
 
-from dolfinx_symts._fenics import ksp
-from dolfinx_symts._fenics.collective import Scope
-from dolfinx_symts._fenics.errors import ConvergenceError
-from dolfinx_symts._fenics.options import SolverOptions, reason_name
-from dolfinx_symts._fenics.preconditioner import SeparablePreconditioner
-from dolfinx_symts._fenics.state import ResidualSystem
-from dolfinx_symts._fenics.system import Unknowns
+from dolfinx_symts._parallel.collective import Scope
+from dolfinx_symts._parallel.errors import ConvergenceError
+from dolfinx_symts._solvers import ksp
+from dolfinx_symts._solvers.effort import Effort
+from dolfinx_symts._solvers.options import SolverOptions, reason_name
+from dolfinx_symts._solvers.preconditioner import SeparablePreconditioner
+from dolfinx_symts._solvers.system import GridSystem, Unknowns
 from dolfinx_symts._tensor.arrays import Array
 
 
-def solve_nonlinear(problem: ResidualSystem, start: Array, options: SolverOptions) -> Array:
+class Residual(Protocol):
+    """A nonlinear problem on one grid, whose Jacobian is the operator of ``system``."""
+
+    system: GridSystem
+
+    def residual(self, local: Array) -> Array:
+        """Move to the state with these values on this rank's nodes, and return its residual."""
+
+    def update_jacobian(self) -> None:
+        """Make the operator that of the state which `residual` saw last."""
+
+
+def solve_nonlinear(
+    problem: Residual, start: Array, options: SolverOptions, effort: Effort, scope: Scope
+) -> Array:
     """Return the solution on this rank's nodes, from a first guess on them. Collective."""
-    system, scope, effort = problem.system, problem.grid.scope, problem.grid.effort
+    system = problem.system
     unknowns = Unknowns(system, scope)
     effort.unknowns = unknowns.count
     if unknowns.count == 0:

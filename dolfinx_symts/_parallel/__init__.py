@@ -1,0 +1,1 @@
+"""Keeping MPI ranks in step: scopes, shared errors, layouts and the limits of a machine."""

@@ -1,0 +1,1 @@
+"""The algebra of one grid, with PETSc and SLEPc."""
