@@ -84,11 +84,6 @@ def test_a_huge_penalty_does_not_hide_the_load():
         symts.LinearProblem(forms, GRID, bcs=None, method="symmetrized").solve()
 
 
-def test_a_symmetric_operator_is_assembled_once_for_all_loads():
-    solves = symts.LinearProblem(CASES["tiny load"][0], GRID).solve().report.solves
-    assert [each.notes for each in solves[2:]] == [("solved with the matrix of 24x4x4",)] * 2
-
-
 def test_a_box_of_1_by_1_by_2_takes_three_solves():
     grid = symts.TwoScaleGrid((4, 4, 8), (12, 12, 24), box=(0, (1, 1, 2)))
     u = symts.LinearProblem(poisson(), grid).solve()

@@ -19,10 +19,8 @@ from dolfinx_symts._tensor.axis import Axis
 class Discretisation(Protocol):
     """Builds the systems of one problem. Building is collective."""
 
-    def system(
-        self, axes: tuple[Axis, ...], effort: Effort, scope: Scope, data_only: bool = False
-    ) -> GridSystem:
-        """Return the system on a grid, owned by ``scope``; with ``data_only``, no operator."""
+    def system(self, axes: tuple[Axis, ...], effort: Effort, scope: Scope) -> GridSystem:
+        """Return the system on a grid, owned by ``scope``."""
 
     def demand(self, cells: Sequence[int], degree: int) -> Demand:
         """Estimate what `system` allocates."""
@@ -34,14 +32,11 @@ class FormDiscretisation:
     def __init__(self, formulation: Formulation, comm: MPI.Comm, *, eigen: bool) -> None:
         self._formulation, self._comm, self._eigen = formulation, comm, eigen
 
-    def system(
-        self, axes: tuple[Axis, ...], effort: Effort, scope: Scope, data_only: bool = False
-    ) -> GridSystem:
+    def system(self, axes: tuple[Axis, ...], effort: Effort, scope: Scope) -> GridSystem:
         grid = Assembler(self._formulation, self._comm, axes, effort, scope)
         a, second = grid.forms(a=2, m=2) if self._eigen else grid.forms(a=2, L=1)
         system = GridSystem(axes, grid.layout, grid.boundary())
-        if not data_only:
-            system.operator = grid.checked_matrix(grid.compile(a), "the operator a")
+        system.operator = grid.checked_matrix(grid.compile(a), "the operator a")
         if self._eigen:
             system.mass = grid.checked_matrix(grid.compile(second), "the mass form m")
         elif second is None:

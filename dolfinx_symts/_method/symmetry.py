@@ -40,9 +40,9 @@ class Symmetry:
     dim: int
     differences: Mapping[Swap, Sequence[str]]
 
-    def classes(self, ignoring: Sequence[str] = ()) -> AxisClasses:
-        """Return the axes that are interchangeable, if these parts of the problem do not count."""
-        swaps = [pair for pair, parts in self.differences.items() if set(parts) <= set(ignoring)]
+    def classes(self) -> AxisClasses:
+        """Return the axes that are interchangeable."""
+        swaps = [pair for pair, parts in self.differences.items() if not parts]
         return classes_from_swaps(swaps, self.dim)
 
     def require_full(self, cure: str) -> None:

@@ -29,16 +29,13 @@ class MatrixFreeDiscretisation:
         self._terms, self._source = terms, source
         self._quadrature_degree, self._comm = quadrature_degree, comm
 
-    def system(
-        self, axes: tuple[Axis, ...], effort: Effort, scope: Scope, data_only: bool = False
-    ) -> GridSystem:
+    def system(self, axes: tuple[Axis, ...], effort: Effort, scope: Scope) -> GridSystem:
         with effort.phase("assemble"):
             slab = _Slab(self._comm, axes, self._quadrature_degree, scope)
             fixed = slab.layout.on_boundary()
             boundary = Boundary(fixed, np.zeros(len(fixed), PETSc.ScalarType))
             system = GridSystem(axes, slab.layout, boundary)
-            if not data_only:
-                system.operator = _Shell(slab, self._terms).matrix(scope)
+            system.operator = _Shell(slab, self._terms).matrix(scope)
             if self._source is None:
                 system.mass = _Shell(slab, [Term("the mass", 1.0)]).matrix(scope)
             else:
