@@ -1,6 +1,7 @@
 """The layers, the public names, and what importing says when DOLFINx is missing or old."""
 
 import ast
+import inspect
 import re
 import sys
 
@@ -68,3 +69,22 @@ def test_an_old_dolfinx_is_refused():
     assert compat.supported_version("0.10.0.post4") == (0, 10)
     with pytest.raises(ImportError, match="0.9 or newer, but found 0.5.2"):
         compat.supported_version("0.5.2")
+
+
+PROBLEMS = [
+    symts.LinearProblem,
+    symts.NonlinearProblem,
+    symts.EigenProblem,
+    symts.NonlinearEigenProblem,
+    symts.highdim.LinearProblem,
+    symts.highdim.EigenProblem,
+    symts.kohn_sham.KohnShamProblem,
+]
+
+
+@pytest.mark.parametrize("problem", PROBLEMS)
+def test_a_problem_is_flat_and_lists_its_options(problem):
+    assert problem.__bases__ == (object,)
+    assert {"degree", "method", "comm"} <= set(inspect.signature(problem).parameters)
+    with pytest.raises(TypeError, match=rf"^{problem.__name__}\.__init__.*'degre'"):
+        problem(degre=2)

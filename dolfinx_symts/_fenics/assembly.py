@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import dolfinx
@@ -17,11 +16,10 @@ from dolfinx_symts._fenics import compat
 from dolfinx_symts._fenics.dofmap import owned_part, tensor_space
 from dolfinx_symts._fenics.forms import bounded_quadrature, checked_forms, jit_defaults
 from dolfinx_symts._parallel.collective import Scope, largest, shared_errors
-from dolfinx_symts._solvers.effort import Effort
+from dolfinx_symts._solvers.job import Job
 from dolfinx_symts._solvers.singularities import checked_entries, require_finite
 from dolfinx_symts._solvers.system import Boundary, diagonal, multiply
 from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.axis import Axis
 
 Conditions: TypeAlias = Callable[[fem.FunctionSpace], Sequence[fem.DirichletBC]] | None
 
@@ -30,12 +28,17 @@ Conditions: TypeAlias = Callable[[fem.FunctionSpace], Sequence[fem.DirichletBC]]
 class Formulation:
     """A problem as the user wrote it in UFL."""
 
+    dim: int
     forms: Callable[..., Any]
     bcs: Conditions
     form_compiler_options: Mapping[str, Any] | None
     jit_options: Mapping[str, Any] | None
 
     def __post_init__(self) -> None:
+        if self.dim > 3:
+            raise ValueError(
+                f"DOLFINx has no meshes in {self.dim} dimensions: use dolfinx_symts.highdim."
+            )
         if not callable(self.forms):
             raise TypeError(
                 "forms must be a function that builds the forms on a given space V, "
@@ -51,14 +54,8 @@ class Formulation:
 class Assembler:
     """The mesh and space of one grid, and assembly on them. Every method is collective."""
 
-    def __init__(
-        self,
-        formulation: Formulation,
-        comm: MPI.Comm,
-        axes: tuple[Axis, ...],
-        effort: Effort,
-        scope: Scope,
-    ) -> None:
+    def __init__(self, formulation: Formulation, job: Job) -> None:
+        comm, axes, effort, scope = job.comm, job.axes, job.effort, job.scope
         with effort.phase("mesh"):
             self.V, self._ghosted = tensor_space(comm, axes)
         # Matrices live on the mesh's own communicator, so the mesh has to outlive them.

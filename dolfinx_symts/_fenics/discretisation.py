@@ -3,24 +3,21 @@
 from collections.abc import Sequence
 from typing import Protocol
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 
 from dolfinx_symts._fenics.assembly import Assembler, Formulation
-from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._solvers.demand import Demand, assembled_demand
-from dolfinx_symts._solvers.effort import Effort
+from dolfinx_symts._solvers.job import Job
 from dolfinx_symts._solvers.system import GridSystem
-from dolfinx_symts._tensor.axis import Axis
 
 
 class Discretisation(Protocol):
     """Builds the systems of one problem. Building is collective."""
 
-    def system(self, axes: tuple[Axis, ...], effort: Effort, scope: Scope) -> GridSystem:
-        """Return the system on a grid, owned by ``scope``."""
+    def system(self, job: Job) -> GridSystem:
+        """Return the system on a grid."""
 
     def demand(self, cells: Sequence[int], degree: int) -> Demand:
         """Estimate what `system` allocates."""
@@ -29,13 +26,13 @@ class Discretisation(Protocol):
 class FormDiscretisation:
     """Assembles ``(a, L)``, or for an eigenproblem ``(a, m)``, with DOLFINx."""
 
-    def __init__(self, formulation: Formulation, comm: MPI.Comm, *, eigen: bool) -> None:
-        self._formulation, self._comm, self._eigen = formulation, comm, eigen
+    def __init__(self, formulation: Formulation, *, eigen: bool) -> None:
+        self._formulation, self._eigen = formulation, eigen
 
-    def system(self, axes: tuple[Axis, ...], effort: Effort, scope: Scope) -> GridSystem:
-        grid = Assembler(self._formulation, self._comm, axes, effort, scope)
+    def system(self, job: Job) -> GridSystem:
+        grid = Assembler(self._formulation, job)
         a, second = grid.forms(a=2, m=2) if self._eigen else grid.forms(a=2, L=1)
-        system = GridSystem(axes, grid.layout, grid.boundary())
+        system = GridSystem(job.axes, grid.layout, grid.boundary())
         system.operator = grid.checked_matrix(grid.compile(a), "the operator a")
         if self._eigen:
             system.mass = grid.checked_matrix(grid.compile(second), "the mass form m")

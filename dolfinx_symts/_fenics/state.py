@@ -18,6 +18,7 @@ class ResidualSystem:
     def __init__(self, grid: Assembler, state: Array) -> None:
         self.grid, self._u = grid, fem.Function(grid.V)
         grid.assign(self._u, state)
+        self.start = grid.layout.local(state)
         (F,) = grid.forms(self._u, F=1)
         if F is None or self._u not in F.coefficients():
             raise ValueError("The residual F must depend on the Function u that forms is given.")
@@ -43,6 +44,7 @@ class StateDependentEigenSystem:
     def __init__(self, grid: Assembler, state: Array) -> None:
         self.grid, self._state = grid, fem.Function(grid.V)
         grid.assign(self._state, state)
+        self.start = state
         a, m = grid.forms(self._state, a=2, m=2)
         if self._state in m.coefficients():
             raise ValueError("The mass form m must not depend on the eigenfunction.")

@@ -8,12 +8,15 @@ what is too narrow for the coarse grid and what happens to vanish on it.
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
 
+from dolfinx_symts._fenics.discretisation import Discretisation
+from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._parallel.errors import SymmetryError
+from dolfinx_symts._solvers.job import Job
 from dolfinx_symts._solvers.system import GridSystem, diagonal, multiply
 from dolfinx_symts._tensor.arrays import Array, outer
 from dolfinx_symts._tensor.axis import Axis
@@ -160,3 +163,13 @@ def detect_symmetry_at_state(
         if np.abs(change).max() > _STATE_TOLERANCE * np.abs(coarse.values).max():
             differences[pair] = differences[pair] or ["the coarse solution"]
     return Symmetry(grid.dim, differences)
+
+
+def linear_symmetry(discretisation: Discretisation, grid: TwoScaleGrid, job: Job) -> Symmetry:
+    """Test the systems that ``discretisation`` builds; ``job`` has the coarse axes. Collective."""
+
+    def probe(axes: tuple[Axis, ...]) -> Fingerprint:
+        with Scope() as scope:
+            return fingerprint(discretisation.system(replace(job, axes=axes, scope=scope)))
+
+    return detect_symmetry(grid, job.axes[0].degree, probe(job.axes), probe)

@@ -1,54 +1,90 @@
 """Linear source problems."""
 
-from functools import cached_property
+from collections.abc import Callable, Mapping
+from typing import Any
 
-from dolfinx_symts._fenics.discretisation import Discretisation, FormDiscretisation
-from dolfinx_symts._method.symmetry import Symmetry
-from dolfinx_symts._parallel.collective import Scope
-from dolfinx_symts._problems.form_problem import FormProblem
-from dolfinx_symts._problems.probing import linear_symmetry
-from dolfinx_symts._problems.run import Run
-from dolfinx_symts._problems.source import SourceProblem
+from mpi4py import MPI
+
+from dolfinx_symts._fenics.assembly import Conditions, Formulation
+from dolfinx_symts._fenics.discretisation import FormDiscretisation
+from dolfinx_symts._fenics.dofmap import zero_on_boundary
+from dolfinx_symts._method.linear import LinearEquation
+from dolfinx_symts._method.settings import MAX_NODES, PREFIX, Settings
+from dolfinx_symts._method.study import Study
 from dolfinx_symts._results.estimate import ErrorEstimate
 from dolfinx_symts._results.function import TwoScaleFunction
-from dolfinx_symts._solvers.demand import Demand
-from dolfinx_symts._solvers.ksp import LinearSolver
-from dolfinx_symts._tensor.combination import Combination
-from dolfinx_symts._tensor.component import Component
-from dolfinx_symts._tensor.grid import Cells
+from dolfinx_symts._solvers.options import SolverOptions
+from dolfinx_symts._tensor.grid import TwoScaleGrid
 
 
-class LinearSourceProblem(SourceProblem):
-    """A linear source problem, however it is discretised."""
-
-    _discretisation: Discretisation
-
-    def _demand(self, cells: Cells, count: int) -> Demand:
-        return self._discretisation.demand(cells, self._degree).with_vectors(30, len(cells))
-
-    def _test_symmetry(self, run: Run[Component]) -> Symmetry:
-        return linear_symmetry(self._discretisation, run)
-
-    def _solve_grids(self, run: Run[Component], grids: list[Cells]) -> None:
-        for cells in grids:
-            with Scope() as scope:
-                effort = run.effort(cells)
-                system = self._discretisation.system(run.axes(cells), effort, scope)
-                run.observe(system)
-                with effort.phase("solve"):
-                    solver = LinearSolver(system, self._options, scope)
-                    local = solver.solve(system.load, system.boundary.values, effort)
-                run.solved[cells] = Component(system.axes, system.layout.gather(local))
-
-
-class LinearProblem(
-    FormProblem[Component, Combination, TwoScaleFunction, ErrorEstimate], LinearSourceProblem
-):
+class LinearProblem:
     """Find u with ``a(u, v) = L(v)`` for all v, where ``forms(V)`` returns ``(a, L)``.
 
     The operator need not be symmetric or definite.
     """
 
-    @cached_property
-    def _discretisation(self) -> Discretisation:  # type: ignore[override]
-        return FormDiscretisation(self._formulation, self._comm, eigen=False)
+    def __init__(
+        self,
+        forms: Callable[..., Any],
+        grid: TwoScaleGrid,
+        *,
+        bcs: Conditions = zero_on_boundary,
+        degree: int = 1,
+        method: str = "auto",
+        comm: MPI.Comm = MPI.COMM_WORLD,
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str = PREFIX,
+        form_compiler_options: Mapping[str, Any] | None = None,
+        jit_options: Mapping[str, Any] | None = None,
+        memory_limit: float | None = None,
+    ) -> None:
+        """Set the problem up. Nothing is meshed or compiled before ``solve``.
+
+        Args:
+            forms: Builds the UFL forms on the space ``V`` that it is given. It is called once
+                for each grid, including the thin grids of the symmetry test.
+            grid: The coarse and the fine grid, in 2D or 3D.
+            bcs: ``bcs(V)`` returns a list of ``DirichletBC``. ``None`` means no conditions.
+            degree: Degree of the Lagrange elements, 1 to 4.
+            method: ``"auto"`` uses whatever symmetry the problem has. ``"symmetrized"`` does the
+                paper's two solves or raises `SymmetryError`. ``"two-scale"`` does all d + 1
+                solves. ``"standard"`` does one on the full fine grid.
+            comm: The ranks that share the work.
+            petsc_options: Options for PETSc and SLEPc, without the prefix.
+            petsc_options_prefix: Their prefix in the options database and on the command line.
+            form_compiler_options: Options for FFCx. A ``"quadrature_degree"`` here holds for
+                every integral that has none of its own.
+            jit_options: Options for DOLFINx's JIT compiler.
+            memory_limit: Bytes that a solve may need on all ranks together; by default what
+                is free. ``math.inf`` turns the check off.
+        """
+        options = SolverOptions(petsc_options, petsc_options_prefix)
+        settings = Settings(grid, degree, method, comm, options, memory_limit)
+        formulation = Formulation(grid.dim, forms, bcs, form_compiler_options, jit_options)
+        self._study = Study(LinearEquation(FormDiscretisation(formulation, eigen=False)), settings)
+
+    def solve(self, *, tol: float | None = None, max_nodes: int = MAX_NODES) -> TwoScaleFunction:
+        """Solve the problem. Collective.
+
+        Args:
+            tol: Refine the grid until the estimated L2 error is below this.
+            max_nodes: With ``tol``, the most nodes that the grid of one solve may have.
+
+        Raises:
+            ConvergenceError: A solver failed, or ``tol`` is out of reach. In the latter case
+                the exception's ``result`` is the best one.
+        """
+        return self._study.solve(tol, max_nodes)
+
+    def estimate_error(self) -> ErrorEstimate:
+        """Estimate the error of the last solve, without an exact solution. Collective.
+
+        It solves again with half the fine and with half the coarse cell count, which together
+        cost less than the solve did. Without an earlier solve, it does one.
+
+        Returns:
+            The L2 error as a float, with the attributes ``fine`` and ``coarse`` (the share of
+            each grid), ``limited_by`` (``"fine"`` or ``"coarse"``) and ``reliable``. If the grid is
+            too coarse for the estimate to be trusted, a ``UserWarning`` says so too.
+        """
+        return self._study.estimate_error()

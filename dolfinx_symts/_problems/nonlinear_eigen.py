@@ -1,33 +1,26 @@
 """Nonlinear eigenproblems."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
+from mpi4py import MPI
 
-from dolfinx_symts._fenics.assembly import Assembler
-from dolfinx_symts._fenics.state import StateDependentEigenSystem
-from dolfinx_symts._method.symmetry import Symmetry, detect_symmetry_at_state, fingerprint
-from dolfinx_symts._parallel.collective import Scope
-from dolfinx_symts._problems.base import MAX_NODES
-from dolfinx_symts._problems.nonlinear import Guess, checked_guess, nodal_guess
-from dolfinx_symts._problems.rayleigh import rayleigh_quotient
-from dolfinx_symts._problems.run import Run
-from dolfinx_symts._problems.self_consistent import Feedback, SelfConsistentProblem
+from dolfinx_symts._fenics.assembly import Conditions, Formulation
+from dolfinx_symts._fenics.dofmap import zero_on_boundary
+from dolfinx_symts._method.nonlinear import Guess, checked_guess
+from dolfinx_symts._method.nonlinear_eigen import NonlinearEigenEquation
+from dolfinx_symts._method.rayleigh import rayleigh_quotient
+from dolfinx_symts._method.self_consistent import Iteration
+from dolfinx_symts._method.settings import MAX_NODES, PREFIX, Settings
+from dolfinx_symts._method.study import Study
+from dolfinx_symts._results.estimate import EigenvalueErrorEstimate
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.spectrum import EigenResult
-from dolfinx_symts._solvers.effort import Effort
-from dolfinx_symts._solvers.orthonormal import orthonormalised
-from dolfinx_symts._solvers.system import GridSystem
-from dolfinx_symts._tensor.alignment import Modes, Spectrum
-from dolfinx_symts._tensor.arrays import Array, outer
-from dolfinx_symts._tensor.axis import Axis
-from dolfinx_symts._tensor.component import Component
+from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._tensor.grid import TwoScaleGrid
-from dolfinx_symts._tensor.scheme import Scheme
 
 
-class NonlinearEigenProblem(SelfConsistentProblem[EigenResult]):
+class NonlinearEigenProblem:
     """Find the ground state of ``a(u; u, v) = λ m(u, v)`` with ``m(u, u) = 1``."""
 
     def __init__(
@@ -36,71 +29,51 @@ class NonlinearEigenProblem(SelfConsistentProblem[EigenResult]):
         grid: TwoScaleGrid,
         *,
         initial: Guess = None,
-        **options: Any,
+        scf_tol: float = 1e-8,
+        max_iterations: int = 500,
+        damping: float = 0.7,
+        progress: bool | None = None,
+        bcs: Conditions = zero_on_boundary,
+        degree: int = 1,
+        method: str = "auto",
+        comm: MPI.Comm = MPI.COMM_WORLD,
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str = PREFIX,
+        form_compiler_options: Mapping[str, Any] | None = None,
+        jit_options: Mapping[str, Any] | None = None,
+        memory_limit: float | None = None,
     ) -> None:
-        """Set the problem up.
+        """Set the problem up. The other arguments are those of `LinearProblem`.
 
         Args:
             forms: ``forms(V, w)`` returns ``(a, m)``, where ``a`` depends on the Function ``w``,
                 the current eigenfunction. It is called once for each grid and not for each
                 step, so the dependence has to be written in UFL.
-            grid: The coarse and the fine grid, in 2D or 3D.
             initial: The first ``w``, as a NumPy function of points of shape ``(d, m)``; by
                 default zero. Later grids start from the coarse solution.
-            **options: As for `LinearProblem`, and for the self-consistent iteration:
-                ``scf_tol=1e-8`` on the relative change in one step, ``max_iterations=500``,
-                the ``damping=0.7`` of Anderson mixing, and ``progress``, which prints each
-                step if true, nothing if false, and by default the steps after 10 seconds.
+            scf_tol: The relative change in one step at which the iteration stops.
+            max_iterations: The most steps on one grid.
+            damping: The step length of Anderson mixing.
+            progress: Prints each step if true, nothing if false, and by default the steps
+                after 10 seconds.
         """
-        super().__init__(forms, grid, **options)
-        self._initial = checked_guess(initial)
+        options = SolverOptions(petsc_options, petsc_options_prefix)
+        settings = Settings(grid, degree, method, comm, options, memory_limit, progress)
+        formulation = Formulation(grid.dim, forms, bcs, form_compiler_options, jit_options)
+        iteration = Iteration(scf_tol, max_iterations, damping)
+        self._formulation = formulation
+        self._study = Study(
+            NonlinearEigenEquation(formulation, checked_guess(initial), iteration), settings
+        )
 
     def solve(self, *, tol: float | None = None, max_nodes: int = MAX_NODES) -> EigenResult:
         """Return the combined eigenvalue and eigenfunction, as `EigenProblem` does. Collective."""
-        return self._solve(1, tol, max_nodes)
+        return self._study.solve(tol, max_nodes)
+
+    def estimate_error(self) -> EigenvalueErrorEstimate:
+        """Estimate each eigenvalue's error, as `EigenProblem.estimate_error` does. Collective."""
+        return self._study.estimate_error()
 
     def rayleigh_quotient(self, u: TwoScaleFunction) -> float:
         """Return ``a(u; u, u) / m(u, u)``. It meshes the fine grid, with no matrix. Collective."""
-        return rayleigh_quotient(self._formulation, u, self._comm, self._memory_limit, True)
-
-    def _feedback(self, grid: Assembler) -> Feedback:
-        return _OwnEigenfunction(grid, self._initial)
-
-    def _system(self, axes: tuple[Axis, ...], state: Array, scope: Scope) -> GridSystem:
-        grid = Assembler(self._formulation, self._comm, axes, Effort(), scope)
-        return StateDependentEigenSystem(grid, state).system
-
-    def _test_symmetry(self, run: Run[Modes]) -> Symmetry:
-        def probe(axes: tuple[Axis, ...], state: Array) -> Any:
-            with Scope() as scope:
-                return fingerprint(self._system(axes, state, scope))
-
-        coarse = run.solved[run.grid.coarse]
-        return detect_symmetry_at_state(run.grid, Component(coarse.axes, _ground(coarse)), probe)
-
-    def _combine(self, run: Run[Modes], scheme: Scheme) -> Spectrum:
-        spectrum, modes = self._combine_aligned(run, scheme)
-        return orthonormalised(
-            spectrum, modes, lambda scope: self._system(modes[0].axes, _ground(modes[0]), scope)
-        )
-
-
-def _ground(modes: Modes) -> Array:
-    """Return the lowest eigenvector with the phase that the result will have."""
-    return Spectrum(modes.eigenvalues, [1], [modes.functions]).canonical().parts[0].values[0]
-
-
-class _OwnEigenfunction(Feedback):
-    """The state is the eigenfunction itself."""
-
-    def __init__(self, grid: Assembler, initial: Guess) -> None:
-        self._grid, self._initial = grid, initial
-        self._weight = np.sqrt(outer([axis.integrals for axis in grid.axes]))
-
-    def initial(self, guess: Modes | None) -> Array:
-        if guess is None:
-            return nodal_guess(self._initial, self._grid.axes, self._grid.comm)
-        return Component(guess.axes, _ground(guess)).transfer(self._grid.axes)
-
-    def response(self, modes: Modes) -> tuple[Array, Array]:
-        return _ground(modes), self._weight
+        return rayleigh_quotient(self._formulation, u, self._study.settings, is_state=True)

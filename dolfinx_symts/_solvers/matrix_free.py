@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx_symts._parallel.collective import Scope, own_share, shared_errors
 from dolfinx_symts._parallel.layout import Layout, slab_order
 from dolfinx_symts._solvers.demand import Demand, node_count
-from dolfinx_symts._solvers.effort import Effort
+from dolfinx_symts._solvers.job import Job
 from dolfinx_symts._solvers.singularities import checked_entries
 from dolfinx_symts._solvers.system import Boundary, GridSystem
 from dolfinx_symts._tensor.arrays import Array
@@ -23,15 +23,14 @@ from dolfinx_symts._tensor.ordering import inverse, permuted
 class MatrixFreeDiscretisation:
     """Terms of an operator, with zero boundary values and a source or else a mass matrix."""
 
-    def __init__(
-        self, terms: Sequence[Term], source: Term | None, quadrature_degree: int, comm: MPI.Comm
-    ) -> None:
+    def __init__(self, terms: Sequence[Term], source: Term | None, quadrature_degree: int) -> None:
         self._terms, self._source = terms, source
-        self._quadrature_degree, self._comm = quadrature_degree, comm
+        self._quadrature_degree = quadrature_degree
 
-    def system(self, axes: tuple[Axis, ...], effort: Effort, scope: Scope) -> GridSystem:
-        with effort.phase("assemble"):
-            slab = _Slab(self._comm, axes, self._quadrature_degree, scope)
+    def system(self, job: Job) -> GridSystem:
+        axes, scope = job.axes, job.scope
+        with job.effort.phase("assemble"):
+            slab = _Slab(job.comm, axes, self._quadrature_degree, scope)
             fixed = slab.layout.on_boundary()
             boundary = Boundary(fixed, np.zeros(len(fixed), PETSc.ScalarType))
             system = GridSystem(axes, slab.layout, boundary)

@@ -16,7 +16,10 @@ from dolfinx_symts._tensor.norms import inner_products
 
 
 def orthonormalised(
-    spectrum: Spectrum, modes: Sequence[Modes], coarse_system: Callable[[Scope], GridSystem]
+    spectrum: Spectrum,
+    modes: Sequence[Modes],
+    coarse_system: Callable[[], GridSystem],
+    scope: Scope,
 ) -> Spectrum:
     """Return the closest functions that are orthonormal in m. Collective.
 
@@ -24,6 +27,7 @@ def orthonormalised(
         spectrum: The combined eigenpairs.
         modes: The eigenpairs of each grid, of which ``spectrum.parts`` are mixtures.
         coarse_system: Builds the coarse system again, which only a weighted m needs.
+        scope: Owns the PETSc objects.
     """
     if len(modes) == 1:
         return spectrum
@@ -31,8 +35,7 @@ def orthonormalised(
     if None not in densities:
         gram = densities[0] * inner_products(spectrum.weights, spectrum.parts).sum(axis=(0, 1))
     else:
-        with Scope() as scope:
-            gram = _weighted_gram(spectrum, modes, coarse_system(scope), scope)
+        gram = _weighted_gram(spectrum, modes, coarse_system(), scope)
     return spectrum.rotated(inverse_square_root(gram))
 
 

@@ -7,7 +7,6 @@ import ufl
 from dolfinx import default_scalar_type, fem
 
 from dolfinx_symts._fenics.assembly import Assembler
-from dolfinx_symts._problems.self_consistent import Feedback
 from dolfinx_symts._solvers.effort import Effort
 from dolfinx_symts._solvers.ksp import LinearSolver
 from dolfinx_symts._solvers.options import SolverOptions
@@ -32,7 +31,7 @@ def hamiltonian(atom: Atom, V: fem.FunctionSpace, potential: fem.Function) -> tu
     return a, ufl.inner(u, v) * ufl.dx
 
 
-class ElectronPotential(Feedback):
+class ElectronPotential:
     """The state is the Hartree and exchange-correlation potential at the nodes."""
 
     def __init__(self, atom: Atom, grid: Assembler, options: SolverOptions) -> None:

@@ -1,24 +1,25 @@
 """The Kohn-Sham problem of an atom, and a grid for it."""
 
 import math
-from dataclasses import replace
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
-from dolfinx_symts._fenics.assembly import Assembler
-from dolfinx_symts._method.symmetry import Symmetry, grid_symmetry
-from dolfinx_symts._problems.base import MAX_NODES
-from dolfinx_symts._problems.run import Run
-from dolfinx_symts._problems.self_consistent import Feedback, SelfConsistentProblem
-from dolfinx_symts._results.report import Report
+from mpi4py import MPI
+
+from dolfinx_symts._fenics.assembly import Formulation
+from dolfinx_symts._fenics.dofmap import zero_on_boundary
+from dolfinx_symts._method.self_consistent import Iteration
+from dolfinx_symts._method.settings import PREFIX, Settings
+from dolfinx_symts._method.study import Study
+from dolfinx_symts._results.estimate import EigenvalueErrorEstimate
 from dolfinx_symts._results.spectrum import KohnShamResult
-from dolfinx_symts._solvers.demand import Demand, node_count
-from dolfinx_symts._tensor.alignment import Modes, Spectrum
+from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._tensor.checks import one_of, positive_number
 from dolfinx_symts._tensor.grading import point_grading
-from dolfinx_symts._tensor.grid import Cells, TwoScaleGrid
-from dolfinx_symts._tensor.scheme import Scheme
-from dolfinx_symts.kohn_sham._energy import evaluate
-from dolfinx_symts.kohn_sham._forms import ElectronPotential, hamiltonian
+from dolfinx_symts._tensor.grid import TwoScaleGrid
+from dolfinx_symts.kohn_sham._equation import KohnShamEquation
+from dolfinx_symts.kohn_sham._forms import hamiltonian
 from dolfinx_symts.kohn_sham._model import Atom
 
 _CLOSED_SHELLS = (2, 4, 10, 12, 18)
@@ -34,7 +35,7 @@ def atom_grid(charge: float, coarse: int = 16, fine: int = 48) -> TwoScaleGrid:
     return TwoScaleGrid(coarse, fine, box=(-10.0, 10.0), grading=point_grading(0.5, strength))
 
 
-class KohnShamProblem(SelfConsistentProblem[KohnShamResult]):
+class KohnShamProblem:
     """The spin-restricted ground state of a closed-shell atom or ion, nucleus at the origin."""
 
     def __init__(
@@ -46,9 +47,19 @@ class KohnShamProblem(SelfConsistentProblem[KohnShamResult]):
         xc: str = "xalpha",
         alpha: float | None = None,
         scf_tol: float = 1e-6,
-        **options: Any,
+        max_iterations: int = 500,
+        damping: float = 0.7,
+        progress: bool | None = None,
+        degree: int = 1,
+        method: str = "auto",
+        comm: MPI.Comm = MPI.COMM_WORLD,
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str = PREFIX,
+        form_compiler_options: Mapping[str, Any] | None = None,
+        jit_options: Mapping[str, Any] | None = None,
+        memory_limit: float | None = None,
     ) -> None:
-        """Set the problem up.
+        """Set the problem up. The other arguments are those of `NonlinearEigenProblem`.
 
         Args:
             grid: A 3D grid around the origin, such as `atom_grid` gives.
@@ -57,11 +68,9 @@ class KohnShamProblem(SelfConsistentProblem[KohnShamResult]):
             xc: ``"xalpha"`` for Slater's Xα, or ``"lda"`` for Dirac exchange with VWN correlation.
             alpha: The α of Xα; by default 0.77298, the paper's value for helium.
             scf_tol: The relative change of the potential at which the iteration stops.
-            **options: As for `NonlinearEigenProblem`, without ``bcs`` and ``initial``.
         """
-        if "bcs" in options:
-            raise TypeError("KohnShamProblem takes no bcs: the orbitals vanish on the boundary.")
-        super().__init__(self._forms, grid, scf_tol=scf_tol, **options)
+        options = SolverOptions(petsc_options, petsc_options_prefix)
+        settings = Settings(grid, degree, method, comm, options, memory_limit, progress)
         one_of(xc, ("xalpha", "lda"), "xc")
         if xc == "lda" and alpha is not None:
             raise ValueError('alpha belongs to xc="xalpha"; in the LDA it is 2/3.')
@@ -73,42 +82,26 @@ class KohnShamProblem(SelfConsistentProblem[KohnShamResult]):
                 "The nucleus is at the origin, which must lie inside a 3D box, such as "
                 f"box=(-8, 8); this one is {grid.box}."
             )
-        self._atom = Atom(
+        atom = Atom(
             positive_number(charge, "charge"),
             _closed_shell(charge if electrons is None else electrons),
             positive_number(alpha, "alpha"),
             has_correlation=xc == "lda",
             cloud_rate=4.5 / clearance,  # then 1e-8 of its charge is outside the box
         )
-        self._count = self._atom.electrons // 2
+        formulation = Formulation(
+            3, partial(hamiltonian, atom), zero_on_boundary, form_compiler_options, jit_options
+        )
+        iteration = Iteration(scf_tol, max_iterations, damping)
+        self._study = Study(KohnShamEquation(atom, formulation, iteration, grid.fine), settings)
 
     def solve(self) -> KohnShamResult:
         """Find the ground state. Collective."""
-        return self._solve(self._count, None, MAX_NODES)
+        return self._study.solve()
 
-    def _forms(self, *arguments: Any) -> Any:
-        return hamiltonian(self._atom, *arguments)
-
-    def _feedback(self, grid: Assembler) -> Feedback:
-        return ElectronPotential(self._atom, grid, self._options)
-
-    def _demand(self, cells: Cells, count: int) -> Demand:
-        demand = super()._demand(cells, count)
-        fine_grid = (
-            node_count(self._grid.fine, self._degree) * 8 * (4 * count + 4 * self._degree + 6)
-        )
-        return replace(demand, replicated_bytes=demand.replicated_bytes + fine_grid)
-
-    def _test_symmetry(self, run: Run[Modes]) -> Symmetry:
-        return grid_symmetry(run.grid)  # closed shells are spherical, so only the grid can differ
-
-    def _combine(self, run: Run[Modes], scheme: Scheme) -> Spectrum:
-        spectrum, _ = self._combine_aligned(run, scheme)
-        return evaluate(self._atom, spectrum, run.axes(scheme.fine), self._comm)
-
-    def _result(self, combined: Spectrum, grid: TwoScaleGrid, report: Report) -> KohnShamResult:
-        orbitals = super()._result(combined, grid, report).eigenfunctions
-        return KohnShamResult(combined.eigenvalues, orbitals, report, combined.energies)
+    def estimate_error(self) -> EigenvalueErrorEstimate:
+        """Estimate each eigenvalue's error, as `EigenProblem.estimate_error` does. Collective."""
+        return self._study.estimate_error()
 
 
 def _closed_shell(electrons: float) -> int:

@@ -1,0 +1,132 @@
+"""Linear eigenproblems: the paper's Algorithm 4.2, with alignment."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_symts._fenics.discretisation import Discretisation
+from dolfinx_symts._method.equation import Known, Retry
+from dolfinx_symts._method.estimate import eigenvalue_error
+from dolfinx_symts._method.symmetry import Symmetry, linear_symmetry
+from dolfinx_symts._parallel.errors import UnresolvedError
+from dolfinx_symts._results.function import TwoScaleFunction
+from dolfinx_symts._results.report import Report, label
+from dolfinx_symts._results.spectrum import EigenResult
+from dolfinx_symts._solvers.demand import Demand
+from dolfinx_symts._solvers.effort import Effort
+from dolfinx_symts._solvers.eps import ROUGH, EigenSolver
+from dolfinx_symts._solvers.job import Job
+from dolfinx_symts._solvers.orthonormal import orthonormalised
+from dolfinx_symts._solvers.system import GridSystem
+from dolfinx_symts._tensor.alignment import Modes, Spectrum
+from dolfinx_symts._tensor.block import ACCEPTABLE_LEAK, Block
+from dolfinx_symts._tensor.grid import Cells, TwoScaleGrid
+
+_GAP = 0.02
+"""The least gap at which a block may end, as a part of the spectrum computed so far."""
+
+
+def eigen_result(
+    combined: Spectrum, grid: TwoScaleGrid, report: Report, comm: MPI.Comm
+) -> EigenResult:
+    """Wrap combined eigenpairs for the user."""
+    functions = [TwoScaleFunction(u, grid, report, comm) for u in combined.functions()]
+    return EigenResult(combined.eigenvalues, functions, report)
+
+
+@dataclass(frozen=True)
+class EigenEquation:
+    """The lowest ``count`` eigenpairs of ``a(u, v) = λ m(u, v)``, however it is discretised.
+
+    Eigenvectors are aligned as a block. The block grows beyond the count until it ends at a gap
+    that is too wide for a mode outside it to overtake one of the wanted, or to mix with it.
+    """
+
+    discretisation: Discretisation
+    count: int = 1
+    least_block: int = 0
+    attempt: int = 0
+    """A finer grid may rank the modes differently, so each attempt computes more of them."""
+    best: Block | None = None
+    """The best of the smaller blocks."""
+
+    extrapolate = staticmethod(eigenvalue_error)
+    result = staticmethod(eigen_result)
+
+    def demand(self, cells: Cells, degree: int) -> Demand:
+        demand = self.discretisation.demand(cells, degree)
+        return demand.with_vectors(15 + 16 * self.count, self.count * (2 + 2 * len(cells)))
+
+    def build(self, job: Job, start: Modes | None) -> GridSystem:
+        return self.discretisation.system(job)
+
+    def solve(self, system: GridSystem, job: Job, known: Known) -> Modes:
+        with job.effort.phase("solve"):
+            solver = EigenSolver(system, job.options, job.scope)
+            wanted = max(self.count, min(self._size(known), solver.size))
+            if known.coarse is None and not known.is_alone:
+                return _solve_to_gap(solver, wanted, job.effort, known.start)
+            return solver.solve(wanted, job.effort, known.start)
+
+    def suffices(self, solution: Modes, known: Known) -> bool:
+        has_gap = known.coarse is not None or known.is_alone or solution.following is not None
+        return len(solution) >= self._size(known) and has_gap
+
+    def _size(self, known: Known) -> int:
+        if known.coarse is None:
+            return max(self.count, self.least_block)
+        size = len(known.coarse)
+        return size + (0, 2 + size // 4, 8 + size)[self.attempt]
+
+    def symmetry(self, grid: TwoScaleGrid, coarse: Modes, job: Job) -> Symmetry:
+        return linear_symmetry(self.discretisation, grid, job)
+
+    def add_up(
+        self, weights: Sequence[int], solutions: Sequence[Modes], fine: Job
+    ) -> Spectrum | Retry:
+        coarse, *others = solutions
+        block, best = Block(weights, coarse, others, self.count), self.best
+        # Every rank has to take the same decisions, whatever its round-off.
+        block.matches, block.is_lowest, block.leak = fine.comm.bcast(
+            (block.matches, block.is_lowest, block.leak)
+        )
+        is_leaky = block.is_lowest and block.leak > ACCEPTABLE_LEAK
+        if (not block.matches and self.attempt < 2) or (is_leaky and self.attempt == 0):
+            return Retry(replace(self, attempt=self.attempt + 1))
+
+        if block.is_lowest and (best is None or block.leak < best.leak):
+            best = block
+        can_grow = coarse.following != math.inf and len(coarse) < 3 * self.count + 12
+        if can_grow and (best is None or best.leak > ACCEPTABLE_LEAK):
+            return Retry(replace(self, least_block=len(coarse) + 1, attempt=0, best=best))
+        if best is None:
+            raise UnresolvedError(
+                f"The coarse grid of {label([axis.cells for axis in coarse.axes])} cells cannot "
+                f"represent the {self.count} lowest mode(s): they do not match those of the finer "
+                "grids. Use more coarse cells or a higher degree, or ask for fewer eigenpairs."
+            )
+        return orthonormalised(
+            best.spectrum,
+            best.modes,
+            lambda: self.build(replace(fine, axes=coarse.axes), None),
+            fine.scope,
+        )
+
+
+def _solve_to_gap(solver: EigenSolver, size: int, effort: Effort, guess: Modes | None) -> Modes:
+    """Return the modes up to the first gap after ``size`` of them."""
+    end = size
+    while end < solver.size:
+        beyond = 1 + (end - 1) // 3 if end == size else 4
+        guess = solver.solve(min(end + beyond, solver.size), effort, guess, ROUGH)
+        values = guess.eigenvalues
+        gaps = np.diff(values) > _GAP * np.maximum(values[1:] - values[0], solver.spacing)
+        if gaps[end - 1 :].any():
+            end += int(np.argmax(gaps[end - 1 :]))
+            return replace(solver.solve(end, effort, guess), following=values[end])
+        end = len(values)
+    return replace(solver.solve(end, effort, guess), following=math.inf)

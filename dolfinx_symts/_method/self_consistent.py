@@ -1,0 +1,93 @@
+"""Eigenproblems whose operator depends on their eigenfunctions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from dolfinx_symts._fenics.state import StateDependentEigenSystem
+from dolfinx_symts._parallel.errors import ConvergenceError, UnresolvedError
+from dolfinx_symts._results.report import label
+from dolfinx_symts._solvers.demand import Demand, assembled_demand
+from dolfinx_symts._solvers.eps import TOLERANCE, EigenSolver
+from dolfinx_symts._solvers.job import Job
+from dolfinx_symts._tensor.alignment import Modes, Spectrum, align, combine_modes
+from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.checks import positive_integer, positive_number
+from dolfinx_symts._tensor.grid import Cells
+from dolfinx_symts._tensor.mixing import AndersonMixer
+
+
+class Feedback(Protocol):
+    """How the eigenfunctions on one grid determine the state that the operator sees."""
+
+    def response(self, modes: Modes) -> tuple[Array, Array]:
+        """Return the state that ``modes`` produce, and nodal weights that measure its change."""
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """The user's options for the self-consistent iteration."""
+
+    scf_tol: float
+    max_iterations: int
+    damping: float
+
+    def __post_init__(self) -> None:
+        positive_number(self.scf_tol, "scf_tol")
+        positive_integer(self.max_iterations, "max_iterations")
+        positive_number(self.damping, "damping")
+
+
+def self_consistent_modes(
+    problem: StateDependentEigenSystem,
+    feedback: Feedback,
+    count: int,
+    iteration: Iteration,
+    job: Job,
+    modes: Modes | None,
+) -> Modes:
+    """Iterate with Anderson mixing, from the problem's state and a guess of the modes."""
+    effort, name, state = job.effort, label(job.cells), problem.start
+    with effort.phase("solve"):
+        solver = EigenSolver(problem.system, job.options, job.scope)
+    mixer, residual = AndersonMixer(iteration.damping), 1e-2
+    effort.history.clear()
+    for step in range(1, iteration.max_iterations + 1):
+        # Early eigenvectors need only be somewhat more accurate than the state is.
+        tolerance = max(1e-3 * min(residual, 1e-2), TOLERANCE)
+        with effort.phase("solve"):
+            modes = solver.solve(count, effort, modes, tolerance)
+        output, weight = feedback.response(modes)
+        change = np.linalg.norm(weight * (output - state)) / np.linalg.norm(weight * output)
+        residual = job.comm.bcast(float(change))
+        effort.history.append(residual)
+        lowest = modes.eigenvalues[0]
+        job.progress.step(f"{name} step {step}: residual {residual:.1e}, eigenvalue {lowest:.8g}")
+        if residual <= iteration.scf_tol and tolerance <= max(iteration.scf_tol, TOLERANCE):
+            return modes
+        state = mixer.propose(state, output, weight)
+        problem.set_state(state)
+    raise ConvergenceError(
+        f"The self-consistent iteration on {name} cells did not converge: after "
+        f"max_iterations={iteration.max_iterations} the residual is {residual:.1e}, above "
+        f"scf_tol={iteration.scf_tol:g}. Allow more iterations, or lower the damping."
+    )
+
+
+def self_consistent_demand(cells: Cells, degree: int, count: int) -> Demand:
+    """Estimate what the iteration allocates."""
+    return assembled_demand(cells, degree, matrices=8).with_vectors(15 + 16 * count, 50 + 8 * count)
+
+
+def combine_ground_states(weights: Sequence[int], modes: Sequence[Modes]) -> Spectrum:
+    """Return the combination of the occupied modes of each grid, not normalised yet."""
+    alignments = [align(each, modes[0]) for each in modes]
+    if not all(each.matches for each in alignments):
+        raise UnresolvedError(
+            f"The coarse grid of {label([axis.cells for axis in modes[0].axes])} cells cannot "
+            "represent the ground state: it does not match that of the finer grids. "
+            "Use more coarse cells."
+        )
+    return combine_modes(weights, alignments)

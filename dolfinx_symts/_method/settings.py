@@ -1,0 +1,41 @@
+"""The options that all problems share."""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+from dolfinx_symts._solvers.options import SolverOptions
+from dolfinx_symts._tensor.checks import element_degree, one_of, positive_number
+from dolfinx_symts._tensor.grid import Cells, TwoScaleGrid
+from dolfinx_symts._tensor.scheme import Scheme, full_scheme, two_scale_scheme
+
+METHODS = ("auto", "symmetrized", "two-scale", "standard")
+PREFIX = "symts_"
+MAX_NODES = 2_000_000
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The user's choices, checked. `LinearProblem` describes them."""
+
+    grid: TwoScaleGrid
+    degree: int
+    method: str
+    comm: MPI.Comm
+    options: SolverOptions
+    memory_limit: float | None
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.grid, TwoScaleGrid):
+            raise TypeError(f"grid must be a TwoScaleGrid, not {type(self.grid).__name__}.")
+        if not isinstance(self.comm, MPI.Comm):
+            raise TypeError(f"comm must be an mpi4py communicator, not {type(self.comm).__name__}.")
+        one_of(self.method, METHODS, "method")
+        if self.memory_limit is not None:
+            positive_number(self.memory_limit, "memory_limit")
+        object.__setattr__(self, "degree", element_degree(self.degree))
+
+    def scheme(self, coarse: Cells, fine: Cells) -> Scheme:
+        """Return the grids that the method combines."""
+        return full_scheme(fine) if self.method == "standard" else two_scale_scheme(coarse, fine)

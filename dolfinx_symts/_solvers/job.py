@@ -1,0 +1,30 @@
+"""The setting in which one grid is worked on."""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+from dolfinx_symts._parallel.collective import Scope
+from dolfinx_symts._parallel.progress import Progress
+from dolfinx_symts._solvers.effort import Effort
+from dolfinx_symts._solvers.options import SolverOptions
+from dolfinx_symts._tensor.axis import Axis
+from dolfinx_symts._tensor.grid import Cells
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """One grid, the ranks that share it, and what its solvers report to."""
+
+    axes: tuple[Axis, ...]
+    comm: MPI.Comm
+    options: SolverOptions
+    effort: Effort
+    scope: Scope
+    """Owns the PETSc objects of the grid."""
+    progress: Progress
+
+    @property
+    def cells(self) -> Cells:
+        """The number of cells along each axis."""
+        return tuple(axis.cells for axis in self.axes)
