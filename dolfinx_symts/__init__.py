@@ -9,7 +9,8 @@ from dolfinx_symts._fenics import compat as _compat  # noqa: F401
 
 # isort: split
 from dolfinx_symts import highdim, kohn_sham
-from dolfinx_symts._fenics.dofmap import LexicographicMap, permute_function, zero_on_boundary
+from dolfinx_symts._fenics.adapter import zero_on_boundary
+from dolfinx_symts._fenics.dofmap import LexicographicMap, permute_function
 from dolfinx_symts._parallel.errors import ConvergenceError, SymmetryError
 from dolfinx_symts._problems.combine import combine
 from dolfinx_symts._problems.eigen import EigenProblem

@@ -8,15 +8,12 @@ A coefficient is a number or a NumPy function of ``x``, a sequence of d arrays t
 against each other.
 """
 
-import numbers
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
-from petsc4py import PETSc
 
-from dolfinx_symts._fenics.discretisation import Discretisation
 from dolfinx_symts._method.eigen import EigenEquation
 from dolfinx_symts._method.linear import LinearEquation
 from dolfinx_symts._method.settings import MAX_NODES, PREFIX, Settings
@@ -24,11 +21,11 @@ from dolfinx_symts._method.study import Study
 from dolfinx_symts._results.estimate import EigenvalueErrorEstimate, ErrorEstimate
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.spectrum import EigenResult
-from dolfinx_symts._solvers.matrix_free import MatrixFreeDiscretisation
+from dolfinx_symts._solvers.mesh_free import Coefficient, MeshFreeDiscretisation
 from dolfinx_symts._solvers.options import SolverOptions
+from dolfinx_symts._solvers.system import Discretisation
 from dolfinx_symts._tensor.checks import one_of, positive_integer, positive_number
 from dolfinx_symts._tensor.grid import TwoScaleGrid
-from dolfinx_symts._tensor.operator import Coefficient, Term
 from dolfinx_symts._tensor.quadrature import default_degree
 
 __all__ = ["EigenProblem", "LinearProblem"]
@@ -64,7 +61,7 @@ class LinearProblem:
         options = SolverOptions(petsc_options, petsc_options_prefix)
         settings = Settings(grid, degree, method, comm, options, memory_limit)
         discretisation = _discretise(
-            settings, diffusion, potential, _term("source", source), quadrature_degree
+            settings, quadrature_degree, diffusion=diffusion, potential=potential, source=source
         )
         self._study = Study(LinearEquation(discretisation), settings)
 
@@ -98,7 +95,7 @@ class EigenProblem:
         options = SolverOptions(petsc_options, petsc_options_prefix)
         settings = Settings(grid, degree, method, comm, options, memory_limit)
         self._equation = EigenEquation(
-            _discretise(settings, diffusion, potential, None, quadrature_degree)
+            _discretise(settings, quadrature_degree, diffusion=diffusion, potential=potential)
         )
         self._study = Study(self._equation, settings)
 
@@ -115,28 +112,14 @@ class EigenProblem:
 
 
 def _discretise(
-    settings: Settings,
-    diffusion: Coefficient,
-    potential: Coefficient | None,
-    source: Term | None,
-    quadrature_degree: int | None,
+    settings: Settings, quadrature_degree: int | None, **coefficients: Coefficient | None
 ) -> Discretisation:
-    dim = settings.grid.dim
-    one_of(dim, range(2, 7), "The dimension")
-    if not callable(diffusion):
-        positive_number(diffusion, "diffusion")
-    terms = [_term("diffusion", diffusion, k) for k in range(dim)]
-    if potential is not None:
-        terms.append(_term("potential", potential))
+    one_of(settings.grid.dim, range(2, 7), "The dimension")
+    if not callable(coefficients["diffusion"]):
+        positive_number(coefficients["diffusion"], "diffusion")
+    if coefficients["potential"] is None:
+        del coefficients["potential"]
     if quadrature_degree is None:
         quadrature_degree = default_degree(settings.degree)
-    positive_integer(quadrature_degree, "quadrature_degree")
-    return MatrixFreeDiscretisation(terms, source, quadrature_degree)
-
-
-def _term(name: str, coefficient: Coefficient, derivative: int | None = None) -> Term:
-    if not callable(coefficient) and not isinstance(coefficient, numbers.Number):
-        raise TypeError(f"{name} must be a number or a function of x, not {coefficient!r}.")
-    if isinstance(coefficient, complex) and not isinstance(PETSc.ScalarType(0), complex):
-        raise TypeError(f"The {name} is complex, which needs a complex build of PETSc.")
-    return Term(f"the {name}", coefficient, derivative)
+    given: Mapping[str, Any] = coefficients
+    return MeshFreeDiscretisation(given, positive_integer(quadrature_degree, "quadrature_degree"))

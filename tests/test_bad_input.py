@@ -36,7 +36,7 @@ def nan_on_one_rank(x):
 
 CASES = {
     "method": (ValueError, "method must be one of 'auto'", {"method": "symmetrised"}),
-    "degree": (ValueError, "degree must be one of 1, 2, 3, 4", {"degree": 5}),
+    "degree": (ValueError, "degree must be one of 1, 2, .* 8, not 9", {"degree": 9}),
     "grid": (TypeError, "TwoScaleGrid", {"grid": (3, 6)}),
     "forms not callable": (TypeError, "forms must be a function", {"forms": ()}),
     "one form": (TypeError, r"must return \(a, L\)", {"forms": operator}),

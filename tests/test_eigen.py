@@ -212,13 +212,57 @@ def test_postprocessing_improves_an_eigenfunction_and_its_rayleigh_quotient():
         assert 0 < problem.rayleigh_quotient(better) - 2 * np.pi**2 < excess / 25
 
 
-def test_a_hard_wall_falls_back_and_says_so():
+def test_a_hard_wall():
     forms = schroedinger(potential=lambda x: 1e6 * (x[0] + x[1] > 0.8))
     grid = symts.TwoScaleGrid(30, 30, dim=2)
     result = solve(forms, grid, 2, method="standard")
     dense = solve(forms, grid, 2, method="standard", petsc_options={"eps_type": "lapack"})
     assert result.eigenvalues == pytest.approx(dense.eigenvalues, rel=1e-9)
+
+
+@pytest.mark.serial
+def test_the_block_method_falls_back_and_says_so():
+    forms = schroedinger(potential=lambda x: 1e7 * (x.sum(axis=0) > 1.2))
+    grid = symts.TwoScaleGrid(26, 26)
+    result = solve(forms, grid, method="standard")
+    direct = solve(forms, grid, method="standard", petsc_options={"st_type": "sinvert"})
+    assert result.eigenvalues == pytest.approx(direct.eigenvalues, rel=1e-9)
     assert "fallback" in str(result.report)
+    assert result.report.solves[0].assembly == "dolfinx"
+
+
+@pytest.mark.parametrize("thickness", [0.02, 1e-3])
+def test_a_thin_box(thickness):
+    grid = symts.TwoScaleGrid(8, 32, box=(0, (1, 1, thickness)))
+    exact = laplace_spectrum([32] * 3, 3, (1, 1, thickness))
+    for method in "auto", "standard":
+        result = solve(LAPLACE, grid, 3, method=method)
+        assert result.eigenvalues == pytest.approx(exact, rel=1e-11)
+        assert max(each.iterations for each in result.report.solves) <= 10
+
+
+def test_henon_heiles_levels():
+    def forms(V):
+        u, v, (x, y) = symbols(V)
+        potential = x**2 + y**2 + 5**0.5 / 10 * (x * y**2 - x**3 / 3)
+        return (
+            ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.inner(potential * u, v)
+        ) * ufl.dx, ufl.inner(u, v) * ufl.dx
+
+    result = solve(forms, symts.TwoScaleGrid(12, 36, dim=2, box=(-6, 6)), 13, degree=4)
+    assert result.eigenvalues[10] == pytest.approx(2 * 4.8701456, abs=1e-5)  # a published value
+
+
+def test_shift_and_invert_finds_every_copy_of_a_multiple_eigenvalue():
+    for count in 4, 10, 17:
+        found = solve(
+            LAPLACE,
+            symts.TwoScaleGrid(8, 8),
+            count,
+            method="standard",
+            petsc_options={"st_type": "sinvert"},
+        )
+        assert found.eigenvalues == pytest.approx(laplace_spectrum([8] * 3, count), rel=1e-10)
 
 
 @pytest.mark.parametrize(

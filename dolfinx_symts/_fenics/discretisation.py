@@ -1,46 +1,82 @@
-"""The two ways to turn a linear problem into a `GridSystem` share this interface."""
+"""The systems that the user's forms give on one grid."""
 
 from collections.abc import Sequence
-from typing import Protocol
+from dataclasses import dataclass
 
-from petsc4py import PETSc
+import ufl
 
-import numpy as np
-
-from dolfinx_symts._fenics.assembly import Assembler, Formulation
-from dolfinx_symts._solvers.demand import Demand, assembled_demand
+from dolfinx_symts._fenics.formulation import Formulation, MeshedGrid
+from dolfinx_symts._fenics.variables import Variable
+from dolfinx_symts._solvers.demand import Demand
 from dolfinx_symts._solvers.job import Job
 from dolfinx_symts._solvers.system import GridSystem
+from dolfinx_symts._tensor.arrays import Array
 
 
-class Discretisation(Protocol):
-    """Builds the systems of one problem. Building is collective."""
-
-    def system(self, job: Job) -> GridSystem:
-        """Return the system on a grid."""
-
-    def demand(self, cells: Sequence[int], degree: int) -> Demand:
-        """Estimate what `system` allocates."""
-
-
+@dataclass(frozen=True)
 class FormDiscretisation:
-    """Assembles ``(a, L)``, or for an eigenproblem ``(a, m)``, with DOLFINx."""
+    """``(a, L)``, or for an eigenproblem ``(a, m)``."""
 
-    def __init__(self, formulation: Formulation, *, eigen: bool) -> None:
-        self._formulation, self._eigen = formulation, eigen
+    formulation: Formulation
+    eigen: bool
 
     def system(self, job: Job) -> GridSystem:
-        grid = Assembler(self._formulation, job)
-        a, second = grid.forms(a=2, m=2) if self._eigen else grid.forms(a=2, L=1)
-        system = GridSystem(job.axes, grid.layout, grid.boundary())
-        system.operator = grid.checked_matrix(grid.compile(a), "the operator a")
-        if self._eigen:
-            system.mass = grid.checked_matrix(grid.compile(second), "the mass form m")
-        elif second is None:
-            system.load = np.zeros(len(system.boundary.fixed), PETSc.ScalarType)
-        else:
-            system.load = grid.checked_vector(grid.compile(second), "the load L")
-        return system
+        grid = MeshedGrid(self.formulation, job)
+        if self.eigen:
+            return eigen_system(grid, *grid.forms(a=2, m=2))
+        a, L = grid.forms(a=2, L=1)
+        return GridSystem(
+            grid.slab,
+            grid.boundary(),
+            grid.operator(a, "the operator a"),
+            load=grid.load(L, "the load L"),
+        )
 
     def demand(self, cells: Sequence[int], degree: int) -> Demand:
-        return assembled_demand(cells, degree, matrices=4 if self._eigen else 2)
+        return self.formulation.demand(cells, degree, 2 if self.eigen else 1)
+
+
+def eigen_system(grid: MeshedGrid, a: ufl.Form, m: ufl.Form) -> GridSystem:
+    """Return the system of an eigenproblem. Collective."""
+    return GridSystem(
+        grid.slab,
+        grid.boundary(),
+        grid.operator(a, "the operator a"),
+        grid.operator(m, "the mass form m"),
+    )
+
+
+@dataclass(frozen=True)
+class NonlinearSystem:
+    """A system that depends on a state."""
+
+    system: GridSystem
+    state: Variable
+
+    def move_to(self, owned: Array) -> None:
+        """Change the state. Collective."""
+        self.state.set(owned)
+        self.system.operator.refresh()
+
+
+def residual_system(grid: MeshedGrid, start: Array) -> NonlinearSystem:
+    """Return the residual ``F(u)`` as the load, and its Jacobian as the operator. Collective."""
+    u = grid.variable(start)
+    (F,) = grid.forms(u, F=1)
+    if F is None or u.function not in F.coefficients():
+        raise ValueError("The residual F must depend on the Function u that forms is given.")
+    jacobian = grid.operator(
+        ufl.derivative(F, u.function, ufl.TrialFunction(grid.V)), "the Jacobian of F"
+    )
+    return NonlinearSystem(
+        GridSystem(grid.slab, grid.boundary(), jacobian, load=grid.load(F, "the residual F")), u
+    )
+
+
+def nonlinear_eigen_system(grid: MeshedGrid, start: Array) -> NonlinearSystem:
+    """Return the forms ``(a, m)``, of which the first depends on the state. Collective."""
+    w = grid.variable(start)
+    a, m = grid.forms(w, a=2, m=2)
+    if w.function in m.coefficients():
+        raise ValueError("The mass form m must not depend on the eigenfunction.")
+    return NonlinearSystem(eigen_system(grid, a, m), w)

@@ -1,7 +1,6 @@
-"""The adapter between DOLFINx's order of the DOFs and the lexicographic one."""
+"""The public map between DOLFINx's order of the DOFs and the lexicographic one."""
 
 import math
-import weakref
 from collections.abc import Sequence
 
 from mpi4py import MPI
@@ -13,36 +12,10 @@ from dolfinx.fem import Function, FunctionSpace
 
 from dolfinx_symts._fenics import compat
 from dolfinx_symts._fenics.mesh import create_space
-from dolfinx_symts._parallel.collective import anywhere, shared_errors
-from dolfinx_symts._parallel.layout import Layout
+from dolfinx_symts._parallel.collective import anywhere, shared_errors, summed
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.axis import Axis
 from dolfinx_symts._tensor.ordering import as_permutation, permuted, unflatten
-
-_KNOWN: dict[int, Layout] = {}
-"""The nodes of the living spaces that `tensor_space` made, by ``id``: spaces have no hash."""
-
-
-def tensor_space(comm: MPI.Comm, axes: Sequence[Axis]) -> tuple[FunctionSpace, Layout]:
-    """Return a new space on these axes, and the nodes of its owned and ghost DOFs. Collective."""
-    V = create_space(comm, axes)
-    shape = tuple(axis.size for axis in axes)
-    layout = Layout(comm, shape, _positions(_coordinates(V), [axis.nodes for axis in axes]))
-    _KNOWN[id(V)] = layout
-    weakref.finalize(V, _KNOWN.pop, id(V))
-    return V, layout
-
-
-def owned_part(V: FunctionSpace, layout: Layout) -> Layout:
-    """Drop the ghosts."""
-    return Layout(layout.comm, layout.shape, layout.positions[:, : V.dofmap.index_map.size_local])
-
-
-def zero_on_boundary(V: FunctionSpace) -> list[dolfinx.fem.DirichletBC]:
-    """Return the default boundary condition: zero on the whole boundary of the box. Collective."""
-    layout = _KNOWN.get(id(V)) or LexicographicMap(V)._layout
-    dofs = np.flatnonzero(layout.on_boundary()).astype(np.int32)
-    return [dolfinx.fem.dirichletbc(np.zeros(V.value_shape, dolfinx.default_scalar_type), dofs, V)]
 
 
 class LexicographicMap:
@@ -77,28 +50,32 @@ class LexicographicMap:
                 "The nodes of V do not form a tensor grid that is aligned with the axes."
             )
         self._space = V
-        self._layout = Layout(comm, self.shape, _positions(coordinates, self.nodes))
-        self.indices = np.ravel_multi_index(tuple(self._layout.positions), self.shape, order="F")
+        self._positions = nearest_nodes(coordinates, self.nodes)
+        self.indices = np.ravel_multi_index(tuple(self._positions), self.shape, order="F")
 
     def to_lexicographic(self, u: Function) -> Array:
         """Return the whole vector of ``u``, the same on every rank. Collective."""
         if u.function_space != self._space:
             raise ValueError("u is not in the space that this map was made for.")
-        owned = owned_part(self._space, self._layout)
-        components = self._components
-        whole = owned.gather(u.x.array.reshape(-1, *components)[: owned.positions.shape[1]])
-        return whole.reshape((-1, *components), order="F")
+        owned, components = self._space.dofmap.index_map.size_local, self._components
+        whole = np.zeros((math.prod(self.shape), *components), u.x.array.dtype)
+        whole[self.indices[:owned]] = u.x.array.reshape(-1, *components)[:owned]
+        return summed(self._space.mesh.comm, whole)
 
     def from_lexicographic(self, values: npt.ArrayLike) -> Function:
         """Return the Function, ghosts included, of a whole vector that every rank passes."""
         vector = np.asarray(values)
-        with shared_errors(self._layout.comm):
+        with shared_errors(self._space.mesh.comm):
             expected = (math.prod(self.shape), *self._components)
             if vector.shape != expected:
                 raise ValueError(f"values must have shape {expected}, not {vector.shape}.")
         u = new_function(self._space, vector)
         u.x.array[:] = vector[self.indices].ravel()
         return u
+
+    def _on_boundary(self) -> Array:
+        last = np.subtract(self.shape, 1)[:, None]
+        return np.asarray(((self._positions == 0) | (self._positions == last)).any(axis=0))
 
     @property
     def _components(self) -> tuple[int, ...]:
@@ -146,7 +123,7 @@ def _coordinates(V: FunctionSpace) -> Array:
     return np.asarray(V.tabulate_dof_coordinates()[:, : V.mesh.geometry.dim].T)
 
 
-def _positions(coordinates: Array, nodes: Sequence[Array]) -> Array:
+def nearest_nodes(coordinates: Array, nodes: Sequence[Array]) -> Array:
     """Find the nearest node on each axis; the coordinates carry round-off."""
     borders = [(each[1:] + each[:-1]) / 2 for each in nodes]
     return np.array(list(map(np.searchsorted, borders, coordinates)), dtype=np.int32)

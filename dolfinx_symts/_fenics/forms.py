@@ -3,7 +3,7 @@
 import cmath
 import hashlib
 import platform
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -86,15 +86,17 @@ def _check_terminals(form: ufl.Form, name: str, V: dolfinx.fem.FunctionSpace) ->
 
 def bounded_quadrature(form: ufl.Form, element_degree: int, given: int | None) -> ufl.Form:
     """Give a degree to each integral that has none: ``given``, or else a bounded estimate."""
-    integrals = []
-    for integral in form.integrals():
-        metadata = dict(integral.metadata())
-        has_rule = metadata.get("quadrature_rule", "default") in ("custom", "vertex")
-        if metadata.get("quadrature_degree", -1) < 0 and not has_rule:
-            degree = _degree(integral.integrand(), element_degree) if given is None else given
-            integral = integral.reconstruct(metadata=metadata | {"quadrature_degree": degree})
-        integrals.append(integral)
-    return ufl.Form(integrals)
+    return ufl.Form([bounded_integral(element_degree, given, each) for each in form.integrals()])
+
+
+def bounded_integral(element_degree: int, given: int | None, integral: Any) -> Any:
+    """Do the same for one integral."""
+    metadata = dict(integral.metadata())
+    has_rule = metadata.get("quadrature_rule", "default") in ("custom", "vertex")
+    if metadata.get("quadrature_degree", -1) >= 0 or has_rule:
+        return integral
+    degree = _degree(integral.integrand(), element_degree) if given is None else given
+    return integral.reconstruct(metadata=metadata | {"quadrature_degree": degree})
 
 
 def _degree(integrand: Any, element_degree: int) -> int:
@@ -106,15 +108,15 @@ def _degree(integrand: Any, element_degree: int) -> int:
     return int(min(max(estimate, 2 * element_degree), cap))
 
 
-def split_by_dependence(form: ufl.Form, state: Any) -> tuple[ufl.Form, ufl.Form]:
-    """Return the terms of ``form`` that do not depend on ``state``, and those that do."""
+def split_by_dependence(form: ufl.Form, variables: Collection[Any]) -> list[ufl.Form]:
+    """Return the terms of ``form`` that depend on none of the ``variables``, and those that do."""
     fixed: list[Any] = []
     varying: list[Any] = []
     for integral in form.integrals():
         for term in _summands(integral.integrand()):
-            depends = any(each is state for each in traverse_unique_terminals(term))
+            depends = any(each in variables for each in traverse_unique_terminals(term))
             (varying if depends else fixed).append(integral.reconstruct(integrand=term))
-    return ufl.Form(fixed), ufl.Form(varying)
+    return [ufl.Form(fixed), ufl.Form(varying)]
 
 
 def _summands(expression: Any) -> Iterator[Any]:

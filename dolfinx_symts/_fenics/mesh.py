@@ -8,6 +8,7 @@ cost of ``create_box``.
 import itertools
 import math
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 from mpi4py import MPI
@@ -18,30 +19,50 @@ import numpy as np
 import ufl
 
 from dolfinx_symts._fenics import compat
-from dolfinx_symts._parallel.collective import shares
-from dolfinx_symts._parallel.layout import slab_order
+from dolfinx_symts._parallel.collective import own_share, shares
+from dolfinx_symts._parallel.slab import longest_axis
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.axis import Axis
+from dolfinx_symts._tensor.ordering import Permutation
 
 
 def create_space(comm: MPI.Comm, axes: Sequence[Axis]) -> dolfinx.fem.FunctionSpace:
     """Return the Lagrange space of these axes on a new mesh. Collective."""
     mesh = create_mesh(comm, [axis.vertices for axis in axes])
-    return dolfinx.fem.functionspace(mesh, ("Lagrange", axes[0].degree))
+    return dolfinx.fem.functionspace(mesh, _element(len(axes), axes[0].degree, None))
+
+
+@cache
+def _element(dim: int, degree: int, shape: tuple[int, ...] | None) -> Any:
+    """Basix takes a tenth of a second for a hexahedron of degree 8."""
+    cell = "quadrilateral" if dim == 2 else "hexahedron"
+    return basix.ufl.element("Lagrange", cell, degree, shape=shape, dtype=np.float64)
+
+
+def mesh_order(cells: Sequence[int]) -> Permutation:
+    """Return the axes in the order in which the cells are numbered, the slowest first."""
+    longest = longest_axis(cells)
+    return (longest, *(k for k in range(len(cells)) if k != longest))
+
+
+def local_layers(comm: MPI.Comm, count: int) -> Array:
+    """Return the layers of cells that this rank has: its own, and then the ghosts."""
+    own = np.arange(count)[own_share(comm, count)]
+    ghosts = np.concatenate([own[:1] - 1, own[-1:] + 1])
+    return np.concatenate([own, ghosts[(ghosts >= 0) & (ghosts < count)]])
 
 
 def create_mesh(comm: MPI.Comm, vertices: Sequence[Array]) -> dolfinx.mesh.Mesh:
     """Return the mesh with these vertices on each axis, and ghost cells across facets."""
     dim = len(vertices)
-    order = slab_order([len(each) for each in vertices])
+    order = mesh_order([len(each) for each in vertices])
     long, *across = (vertices[k] for k in order)
     count = len(long) - 1
     bounds = shares(count, comm.size)
     owner_of_layer = np.repeat(np.arange(comm.size, dtype=np.int32), np.diff(bounds))
     owner_of_plane = np.append(owner_of_layer, owner_of_layer[-1])
 
-    start, stop = bounds[comm.rank : comm.rank + 2]
-    layers = np.arange(max(start - 1, 0), min(stop + 1, count)) if stop > start else np.arange(0)
+    layers = local_layers(comm, count)
     planes = np.union1d(layers, layers + 1)
     plane_shape = [len(each) for each in across]
     plane_size = math.prod(plane_shape)
@@ -61,8 +82,7 @@ def create_mesh(comm: MPI.Comm, vertices: Sequence[Array]) -> dolfinx.mesh.Mesh:
         window = tuple(slice(1, None) if each else slice(-1) for each in steps)
         corners.append(numbers[(position_of_plane[layers + step], *window)].ravel())
 
-    cell = "quadrilateral" if dim == 2 else "hexahedron"
-    domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dim,), dtype=np.float64))
+    domain = ufl.Mesh(_element(dim, 1, (dim,)))
     cells = np.stack(corners, axis=1)
     return compat.mesh_from_parts(comm, vertex_map, cell_map, cells, x.reshape(-1, dim), domain)
 

@@ -8,14 +8,12 @@ from mpi4py import MPI
 
 import dolfinx
 import dolfinx.io
-import numpy as np
 from dolfinx.fem import Function
 
-from dolfinx_symts._fenics.dofmap import new_function, tensor_space
+from dolfinx_symts._fenics.adapter import Adapter
 from dolfinx_symts._parallel.collective import shared_errors
-from dolfinx_symts._parallel.layout import Layout
+from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.demand import require_room, space_demand
-from dolfinx_symts._tensor.arrays import Array, pick
 from dolfinx_symts._tensor.axis import Axis
 from dolfinx_symts._tensor.combination import Combination
 from dolfinx_symts._tensor.grid import Cells, TwoScaleGrid, axes_of
@@ -36,25 +34,11 @@ def interpolants(
     comm: MPI.Comm, axes: Sequence[Axis], named: Mapping[str, Combination]
 ) -> list[Function]:
     """Return the interpolants on one new distributed mesh. Collective."""
-    V, layout = tensor_space(comm, axes)
-    functions = []
-    for name, combination in named.items():
-        values = values_at(layout, axes, combination)
-        u = new_function(V, values)
-        u.name, u.x.array[:] = name, values
-        u.x.scatter_forward()  # the ghosts are right already, but only up to round-off
-        functions.append(u)
+    adapter = Adapter(Slab(comm, axes))
+    functions = list(map(adapter.interpolate, named.values()))
+    for u, name in zip(functions, named, strict=True):
+        u.name = name
     return functions
-
-
-def values_at(layout: Layout, axes: Sequence[Axis], combination: Combination) -> Array:
-    """Evaluate at this rank's nodes, through the smallest tensor grid that holds them."""
-    if layout.positions.size == 0:
-        return np.zeros(0, combination.dtype)
-    box = [slice(each.min(), each.max() + 1) for each in layout.positions]
-    values = combination.sample(pick([axis.nodes for axis in axes], box))
-    inside = [each - part.start for each, part in zip(layout.positions, box, strict=True)]
-    return np.asarray(values[tuple(inside)])
 
 
 def write(

@@ -8,23 +8,21 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_symts._fenics.discretisation import Discretisation
 from dolfinx_symts._method.equation import Known, Retry
 from dolfinx_symts._method.estimate import eigenvalue_error
 from dolfinx_symts._method.symmetry import Symmetry, linear_symmetry
 from dolfinx_symts._parallel.errors import UnresolvedError
 from dolfinx_symts._results.function import TwoScaleFunction
-from dolfinx_symts._results.report import Report, label
+from dolfinx_symts._results.report import Report
 from dolfinx_symts._results.spectrum import EigenResult
 from dolfinx_symts._solvers.demand import Demand
-from dolfinx_symts._solvers.effort import Effort
 from dolfinx_symts._solvers.eps import ROUGH, EigenSolver
 from dolfinx_symts._solvers.job import Job
 from dolfinx_symts._solvers.orthonormal import orthonormalised
-from dolfinx_symts._solvers.system import GridSystem
+from dolfinx_symts._solvers.system import Discretisation, GridSystem
 from dolfinx_symts._tensor.alignment import Modes, Spectrum
-from dolfinx_symts._tensor.block import ACCEPTABLE_LEAK, Block
-from dolfinx_symts._tensor.grid import Cells, TwoScaleGrid
+from dolfinx_symts._tensor.block import ACCEPTABLE_LEAK, ModeBlock
+from dolfinx_symts._tensor.grid import Cells, TwoScaleGrid, label
 
 _GAP = 0.02
 """The least gap at which a block may end, as a part of the spectrum computed so far."""
@@ -51,7 +49,7 @@ class EigenEquation:
     least_block: int = 0
     attempt: int = 0
     """A finer grid may rank the modes differently, so each attempt computes more of them."""
-    best: Block | None = None
+    best: ModeBlock | None = None
     """The best of the smaller blocks."""
 
     extrapolate = staticmethod(eigenvalue_error)
@@ -65,12 +63,13 @@ class EigenEquation:
         return self.discretisation.system(job)
 
     def solve(self, system: GridSystem, job: Job, known: Known) -> Modes:
+        system.check(job.effort)
         with job.effort.phase("solve"):
-            solver = EigenSolver(system, job.options, job.scope)
+            solver = EigenSolver(system, job)
             wanted = max(self.count, min(self._size(known), solver.size))
             if known.coarse is None and not known.is_alone:
-                return _solve_to_gap(solver, wanted, job.effort, known.start)
-            return solver.solve(wanted, job.effort, known.start)
+                return _solve_to_gap(solver, wanted, known.start)
+            return solver.solve(wanted, known.start)
 
     def suffices(self, solution: Modes, known: Known) -> bool:
         has_gap = known.coarse is not None or known.is_alone or solution.following is not None
@@ -89,20 +88,32 @@ class EigenEquation:
         self, weights: Sequence[int], solutions: Sequence[Modes], fine: Job
     ) -> Spectrum | Retry:
         coarse, *others = solutions
-        block, best = Block(weights, coarse, others, self.count), self.best
-        # Every rank has to take the same decisions, whatever its round-off.
-        block.matches, block.is_lowest, block.leak = fine.comm.bcast(
-            (block.matches, block.is_lowest, block.leak)
-        )
-        is_leaky = block.is_lowest and block.leak > ACCEPTABLE_LEAK
-        if (not block.matches and self.attempt < 2) or (is_leaky and self.attempt == 0):
-            return Retry(replace(self, attempt=self.attempt + 1))
-
-        if block.is_lowest and (best is None or block.leak < best.leak):
-            best = block
-        can_grow = coarse.following != math.inf and len(coarse) < 3 * self.count + 12
-        if can_grow and (best is None or best.leak > ACCEPTABLE_LEAK):
-            return Retry(replace(self, least_block=len(coarse) + 1, attempt=0, best=best))
+        matches, best = False, self.best
+        smallest = self.count if best is None else len(best.modes[0]) + 1
+        for end in fine.comm.bcast(_block_ends(coarse, smallest)):
+            candidate = (
+                coarse
+                if end == len(coarse)
+                else replace(coarse[:end], following=coarse.eigenvalues[end])
+            )
+            block = ModeBlock(weights, candidate, others, self.count)
+            # Every rank has to take the same decisions, whatever its round-off.
+            matches, is_lowest, block.leak = fine.comm.bcast(
+                (block.matches, block.is_lowest, block.leak)
+            )
+            if is_lowest and (best is None or block.leak < best.leak):
+                best = block
+            if best is not None and best.leak <= ACCEPTABLE_LEAK:
+                break
+        else:
+            if self.attempt == 0 and not (matches and best is None):
+                return Retry(replace(self, attempt=1))
+            if self.attempt == 1 and not matches and best is None:
+                return Retry(replace(self, attempt=2))
+            is_stuck = best is not None and self.best is not None and best.leak > self.best.leak / 2
+            if coarse.following != math.inf and len(coarse) < 3 * self.count + 12 and not is_stuck:
+                larger = len(coarse) + 1 + len(coarse) // 2
+                return Retry(replace(self, least_block=larger, attempt=1, best=best))
         if best is None:
             raise UnresolvedError(
                 f"The coarse grid of {label([axis.cells for axis in coarse.axes])} cells cannot "
@@ -117,16 +128,24 @@ class EigenEquation:
         )
 
 
-def _solve_to_gap(solver: EigenSolver, size: int, effort: Effort, guess: Modes | None) -> Modes:
+def _solve_to_gap(solver: EigenSolver, size: int, guess: Modes | None) -> Modes:
     """Return the modes up to the first gap after ``size`` of them."""
     end = size
     while end < solver.size:
         beyond = 1 + (end - 1) // 3 if end == size else 4
-        guess = solver.solve(min(end + beyond, solver.size), effort, guess, ROUGH)
+        guess = solver.solve(min(end + beyond, solver.size), guess, ROUGH)
         values = guess.eigenvalues
         gaps = np.diff(values) > _GAP * np.maximum(values[1:] - values[0], solver.spacing)
         if gaps[end - 1 :].any():
             end += int(np.argmax(gaps[end - 1 :]))
-            return replace(solver.solve(end, effort, guess), following=values[end])
+            return replace(solver.solve(end, guess), following=values[end])
         end = len(values)
-    return replace(solver.solve(end, effort, guess), following=math.inf)
+    return replace(solver.solve(end, guess), following=math.inf)
+
+
+def _block_ends(modes: Modes, smallest: int) -> list[int]:
+    """Return each number of the lowest modes at which a block may end."""
+    values = modes.eigenvalues
+    least_gap = _GAP * np.ptp(values) + 1e-8 * np.abs(values).max()
+    ends = np.flatnonzero((np.diff(values) > least_gap) & (modes.following is not None)) + 1
+    return [*(int(end) for end in ends if end >= smallest), len(modes)]

@@ -39,7 +39,7 @@ class Equation(Protocol):
     def build(self, job: Job, start: Any) -> Any:
         """Return the system on a grid. A nonlinear one is set to the solution ``start``."""
 
-    def solve(self, system: Any, job: Job, known: Known) -> Any:
+    def solve(self, system: Any, job: Job, known: Known, /) -> Any:
         """Return the solution of a system."""
 
     def suffices(self, solution: Any, known: Known) -> bool:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from dolfinx_symts._fenics.discretisation import Discretisation
 from dolfinx_symts._method.equation import Known
 from dolfinx_symts._method.estimate import function_error
 from dolfinx_symts._method.symmetry import Symmetry, linear_symmetry
@@ -11,7 +10,7 @@ from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._solvers.demand import Demand
 from dolfinx_symts._solvers.job import Job
 from dolfinx_symts._solvers.ksp import LinearSolver
-from dolfinx_symts._solvers.system import GridSystem
+from dolfinx_symts._solvers.system import Discretisation, GridSystem
 from dolfinx_symts._tensor.combination import Combination
 from dolfinx_symts._tensor.component import Component
 from dolfinx_symts._tensor.grid import Cells, TwoScaleGrid
@@ -33,10 +32,11 @@ class LinearEquation:
         return self.discretisation.system(job)
 
     def solve(self, system: GridSystem, job: Job, known: Known) -> Component:
+        system.check(job.effort)
         with job.effort.phase("solve"):
-            solver = LinearSolver(system, job.options, job.scope)
-            local = solver.solve(system.load, system.boundary.values, job.effort)
-            return Component(job.axes, system.layout.gather(local))
+            solver = LinearSolver(system.operator, system.boundary.fixed, job)
+            owned = solver.solve(system.load.first, system.boundary.values)
+            return Component(system.slab.axes, system.slab.gather(owned))
 
     def suffices(self, solution: Component, known: Known) -> bool:
         return True

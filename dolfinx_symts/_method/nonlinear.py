@@ -7,8 +7,8 @@ from typing import TypeAlias
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_symts._fenics.assembly import Assembler, Formulation
-from dolfinx_symts._fenics.state import ResidualSystem
+from dolfinx_symts._fenics.discretisation import NonlinearSystem, residual_system
+from dolfinx_symts._fenics.formulation import Formulation, MeshedGrid
 from dolfinx_symts._method.equation import Known
 from dolfinx_symts._method.estimate import function_error
 from dolfinx_symts._method.symmetry import (
@@ -20,10 +20,9 @@ from dolfinx_symts._method.symmetry import (
 from dolfinx_symts._parallel.collective import Scope, shared_errors
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.points import checked_callback
-from dolfinx_symts._solvers.demand import Demand, assembled_demand
+from dolfinx_symts._solvers.demand import Demand
 from dolfinx_symts._solvers.job import Job
 from dolfinx_symts._solvers.snes import solve_nonlinear
-from dolfinx_symts._solvers.system import diagonal
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.axis import Axis
 from dolfinx_symts._tensor.combination import Combination
@@ -44,16 +43,18 @@ class NonlinearEquation:
     result = TwoScaleFunction
 
     def demand(self, cells: Cells, degree: int) -> Demand:
-        return assembled_demand(cells, degree, matrices=2).with_vectors(40, len(cells))
+        return self.formulation.demand(cells, degree, 1).with_vectors(40, len(cells))
 
-    def build(self, job: Job, start: Component | None) -> ResidualSystem:
+    def build(self, job: Job, start: Component | None) -> NonlinearSystem:
         state = start.transfer(job.axes) if start else nodal_guess(self.initial, job)
-        return ResidualSystem(Assembler(self.formulation, job), state)
+        grid = MeshedGrid(self.formulation, job)
+        return residual_system(grid, grid.slab.local(state))
 
-    def solve(self, system: ResidualSystem, job: Job, known: Known) -> Component:
+    def solve(self, problem: NonlinearSystem, job: Job, known: Known) -> Component:
+        problem.system.check(job.effort)
         with job.effort.phase("solve"):
-            local = solve_nonlinear(system, system.start, job.options, job.effort, job.scope)
-        return Component(job.axes, system.system.layout.gather(local))
+            owned = solve_nonlinear(problem.system, problem.move_to, problem.state.owned, job)
+        return Component(job.axes, problem.system.slab.gather(owned))
 
     def suffices(self, solution: Component, known: Known) -> bool:
         return True
@@ -61,10 +62,11 @@ class NonlinearEquation:
     def symmetry(self, grid: TwoScaleGrid, coarse: Component, job: Job) -> Symmetry:
         def probe(axes: tuple[Axis, ...], state: Array) -> Fingerprint:
             with Scope() as scope:
-                assembler = Assembler(self.formulation, replace(job, axes=axes, scope=scope))
-                system = ResidualSystem(assembler, state).system
+                system = self.build(
+                    replace(job, axes=axes, scope=scope), Component(axes, state)
+                ).system
                 # Near a solution the residual is what is left of much larger terms.
-                return fingerprint(system, 1e-2 * abs(diagonal(system.operator) * abs(state).max()))
+                return fingerprint(system, 1e-2 * abs(system.operator.diagonal * abs(state).max()))
 
         return detect_symmetry_at_state(grid, coarse, probe)
 

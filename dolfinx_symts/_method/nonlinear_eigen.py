@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dolfinx_symts._fenics.assembly import Assembler, Formulation
-from dolfinx_symts._fenics.state import StateDependentEigenSystem
+from dolfinx_symts._fenics.discretisation import NonlinearSystem, nonlinear_eigen_system
+from dolfinx_symts._fenics.formulation import Formulation, MeshedGrid
 from dolfinx_symts._method.eigen import eigen_result
 from dolfinx_symts._method.equation import Known
 from dolfinx_symts._method.estimate import eigenvalue_error
@@ -47,13 +47,14 @@ class NonlinearEigenEquation:
     result = staticmethod(eigen_result)
 
     def demand(self, cells: Cells, degree: int) -> Demand:
-        return self_consistent_demand(cells, degree, 1)
+        return self_consistent_demand(self.formulation, cells, degree, 1)
 
-    def build(self, job: Job, start: Modes | None) -> StateDependentEigenSystem:
+    def build(self, job: Job, start: Modes | None) -> NonlinearSystem:
         state = _ground(start).transfer(job.axes) if start else nodal_guess(self.initial, job)
-        return StateDependentEigenSystem(Assembler(self.formulation, job), state)
+        grid = MeshedGrid(self.formulation, job)
+        return nonlinear_eigen_system(grid, grid.slab.local(state))
 
-    def solve(self, system: StateDependentEigenSystem, job: Job, known: Known) -> Modes:
+    def solve(self, system: NonlinearSystem, job: Job, known: Known) -> Modes:
         return self_consistent_modes(
             system, _OwnEigenfunction(job.axes), 1, self.iteration, job, known.start
         )
@@ -64,8 +65,8 @@ class NonlinearEigenEquation:
     def symmetry(self, grid: TwoScaleGrid, coarse: Modes, job: Job) -> Symmetry:
         def probe(axes: tuple[Axis, ...], state: Array) -> Fingerprint:
             with Scope() as scope:
-                assembler = Assembler(self.formulation, replace(job, axes=axes, scope=scope))
-                return fingerprint(StateDependentEigenSystem(assembler, state).system)
+                meshed = MeshedGrid(self.formulation, replace(job, axes=axes, scope=scope))
+                return fingerprint(nonlinear_eigen_system(meshed, meshed.slab.local(state)).system)
 
         return detect_symmetry_at_state(grid, _ground(coarse), probe)
 

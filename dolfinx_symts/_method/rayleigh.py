@@ -1,10 +1,9 @@
 """The Rayleigh quotient of a combined function."""
 
+import numpy as np
 import ufl
-from dolfinx import fem
 
-from dolfinx_symts._fenics.assembly import Assembler, Formulation
-from dolfinx_symts._fenics.output import values_at
+from dolfinx_symts._fenics.formulation import Formulation, MeshedGrid
 from dolfinx_symts._method.settings import Settings
 from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._parallel.progress import Progress
@@ -24,14 +23,21 @@ def rayleigh_quotient(
         raise TypeError(f"u must be a TwoScaleFunction, not {type(u).__name__}.")
     axes, comm = u._mesh_axes(None, settings.memory_limit), settings.comm
     with Scope() as scope:
-        grid = Assembler(
-            formulation, Job(axes, comm, settings.options, Effort(), scope, Progress(comm, False))
+        job = Job(
+            axes,
+            comm,
+            settings.options,
+            Effort(),
+            scope,
+            Progress(comm, False),
+            settings.memory_limit,
         )
-        w = fem.Function(grid.V)
-        values = values_at(grid.layout, axes, u._combination)
-        grid.assign_owned(w, values)
+        grid = MeshedGrid(formulation, job)
+        w = grid.variable(grid.adapter.owned(grid.adapter.interpolate(u._combination).x.array))
         a, m = (
-            comm.allreduce(values.conj() @ grid.vector(grid.compile(ufl.action(form, w)))).real
+            comm.allreduce(
+                np.vdot(w.owned, grid.load(ufl.action(form, w.function), "").vector())
+            ).real
             for form in grid.forms(*[w] * is_state, a=2, m=2)
         )
     return float(a / m)

@@ -44,7 +44,13 @@ class Run:
         axes = axes_of(self.grid, cells, settings.degree)
         with Scope() as scope:
             yield Job(
-                axes, settings.comm, settings.options, effort or Effort(), scope, self._progress
+                axes,
+                settings.comm,
+                settings.options,
+                effort or Effort(),
+                scope,
+                self._progress,
+                settings.memory_limit,
             )
 
     def solve(self, equation: Equation, grids: Sequence[Cells], known: Known) -> list[Any]:
@@ -90,6 +96,7 @@ class Run:
                 dict(effort.times),
                 tuple(effort.history),
                 tuple(effort.notes),
+                effort.assembly,
             )
             for cells, effort in self._efforts.items()
             if cells in self._solved

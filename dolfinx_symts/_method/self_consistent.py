@@ -6,16 +6,17 @@ from typing import Protocol
 
 import numpy as np
 
-from dolfinx_symts._fenics.state import StateDependentEigenSystem
+from dolfinx_symts._fenics.discretisation import NonlinearSystem
+from dolfinx_symts._fenics.formulation import Formulation
 from dolfinx_symts._parallel.errors import ConvergenceError, UnresolvedError
-from dolfinx_symts._results.report import label
-from dolfinx_symts._solvers.demand import Demand, assembled_demand
+from dolfinx_symts._solvers.demand import Demand
 from dolfinx_symts._solvers.eps import TOLERANCE, EigenSolver
 from dolfinx_symts._solvers.job import Job
+from dolfinx_symts._solvers.singularities import require_finite
 from dolfinx_symts._tensor.alignment import Modes, Spectrum, align, combine_modes
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.checks import positive_integer, positive_number
-from dolfinx_symts._tensor.grid import Cells
+from dolfinx_symts._tensor.grid import Cells, label
 from dolfinx_symts._tensor.mixing import AndersonMixer
 
 
@@ -41,7 +42,7 @@ class Iteration:
 
 
 def self_consistent_modes(
-    problem: StateDependentEigenSystem,
+    problem: NonlinearSystem,
     feedback: Feedback,
     count: int,
     iteration: Iteration,
@@ -49,16 +50,18 @@ def self_consistent_modes(
     modes: Modes | None,
 ) -> Modes:
     """Iterate with Anderson mixing, from the problem's state and a guess of the modes."""
-    effort, name, state = job.effort, label(job.cells), problem.start
+    effort, name, slab = job.effort, label(job.cells), problem.system.slab
+    state = slab.gather(problem.state.owned)
+    problem.system.check(effort)
     with effort.phase("solve"):
-        solver = EigenSolver(problem.system, job.options, job.scope)
+        solver = EigenSolver(problem.system, job, is_repeated=True)
     mixer, residual = AndersonMixer(iteration.damping), 1e-2
     effort.history.clear()
     for step in range(1, iteration.max_iterations + 1):
         # Early eigenvectors need only be somewhat more accurate than the state is.
         tolerance = max(1e-3 * min(residual, 1e-2), TOLERANCE)
         with effort.phase("solve"):
-            modes = solver.solve(count, effort, modes, tolerance)
+            modes = solver.solve(count, modes, tolerance)
         output, weight = feedback.response(modes)
         change = np.linalg.norm(weight * (output - state)) / np.linalg.norm(weight * output)
         residual = job.comm.bcast(float(change))
@@ -68,7 +71,10 @@ def self_consistent_modes(
         if residual <= iteration.scf_tol and tolerance <= max(iteration.scf_tol, TOLERANCE):
             return modes
         state = mixer.propose(state, output, weight)
-        problem.set_state(state)
+        with effort.phase("assemble"):
+            problem.move_to(slab.local(state))
+            require_finite(job.comm, problem.system.operator.diagonal, "the operator a")
+            solver.refresh()
     raise ConvergenceError(
         f"The self-consistent iteration on {name} cells did not converge: after "
         f"max_iterations={iteration.max_iterations} the residual is {residual:.1e}, above "
@@ -76,9 +82,11 @@ def self_consistent_modes(
     )
 
 
-def self_consistent_demand(cells: Cells, degree: int, count: int) -> Demand:
+def self_consistent_demand(
+    formulation: Formulation, cells: Cells, degree: int, count: int
+) -> Demand:
     """Estimate what the iteration allocates."""
-    return assembled_demand(cells, degree, matrices=8).with_vectors(15 + 16 * count, 50 + 8 * count)
+    return formulation.demand(cells, degree, 4).with_vectors(15 + 16 * count, 50 + 8 * count)
 
 
 def combine_ground_states(weights: Sequence[int], modes: Sequence[Modes]) -> Spectrum:

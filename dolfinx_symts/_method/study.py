@@ -15,10 +15,10 @@ from dolfinx_symts._method.estimate import Halved
 from dolfinx_symts._method.run import Run
 from dolfinx_symts._method.settings import MAX_NODES, Settings
 from dolfinx_symts._parallel.errors import ConvergenceError, SingularDataError, UnresolvedError
-from dolfinx_symts._results.report import Refinement, label
+from dolfinx_symts._results.report import Refinement
 from dolfinx_symts._solvers.demand import node_count, require_room
 from dolfinx_symts._tensor.checks import positive_number
-from dolfinx_symts._tensor.grid import Cells, TwoScaleGrid
+from dolfinx_symts._tensor.grid import Cells, TwoScaleGrid, label
 from dolfinx_symts._tensor.scheme import Scheme
 
 

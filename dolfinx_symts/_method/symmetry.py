@@ -13,11 +13,11 @@ from typing import TypeAlias
 
 import numpy as np
 
-from dolfinx_symts._fenics.discretisation import Discretisation
 from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._parallel.errors import SymmetryError
+from dolfinx_symts._solvers.effort import Effort
 from dolfinx_symts._solvers.job import Job
-from dolfinx_symts._solvers.system import GridSystem, diagonal, multiply
+from dolfinx_symts._solvers.system import Discretisation, GridSystem
 from dolfinx_symts._tensor.arrays import Array, outer
 from dolfinx_symts._tensor.axis import Axis
 from dolfinx_symts._tensor.component import Component
@@ -65,27 +65,28 @@ def fingerprint(system: GridSystem, load_terms: Array | float = 0.0) -> Fingerpr
 
     ``load_terms`` is the size of any terms that cancel in the load.
     """
-    layout, boundary = system.layout, system.boundary
+    system.check(Effort())
+    slab, boundary = system.slab, system.boundary
     # Cell sizes come from differences of coordinates, which amplifies their round-off.
-    noise = max(np.abs(axis.vertices).max() / axis.widths.min() for axis in system.axes)
+    noise = max(np.abs(axis.vertices).max() / axis.widths.min() for axis in slab.axes)
     tolerance = _TOLERANCE + 64 * np.finfo(float).eps * noise
     # Axes of equal size get equal factors, so the vector is permuted along with the grid.
-    generic = outer([np.random.default_rng(size).uniform(0.5, 1, size) for size in layout.shape])
+    generic = outer([np.random.default_rng(size).uniform(0.5, 1, size) for size in slab.shape])
 
     found: Fingerprint = {}
     for name, matrix in ("the operator", system.operator), ("the mass form", system.mass):
         if matrix is not None:
-            action = multiply(matrix, layout.local(generic))
-            row_scale = np.abs(diagonal(matrix)) + np.abs(action)
-            found[name] = layout.gather(action), tolerance * layout.gather(row_scale)
+            action = matrix.apply(slab.local(generic))
+            row_scale = np.abs(matrix.diagonal) + np.abs(action)
+            found[name] = slab.gather(action), tolerance * slab.gather(row_scale)
     if system.load is not None:
         # A row that the operator makes huge, as a penalty does, must not hide the other rows.
         rows = found["the operator"][1] + np.finfo(float).tiny ** 0.25
-        sizes = layout.gather(np.abs(system.load) + load_terms)
+        sizes = slab.gather(np.abs(system.load.first) + load_terms)
         load_scale = np.minimum(sizes.max(), rows * np.max(sizes / rows))
-        found[LOAD] = layout.gather(system.load), tolerance * load_scale
-    found[BOUNDARY_VALUES] = layout.gather(boundary.values), tolerance * boundary.scale
-    found["the boundary data's location"] = layout.gather(boundary.fixed.astype(float)), 0.5
+        found[LOAD] = slab.gather(system.load.first), tolerance * load_scale
+    found[BOUNDARY_VALUES] = slab.gather(boundary.values), tolerance * boundary.scale
+    found["the boundary data's location"] = slab.gather(boundary.fixed.astype(float)), 0.5
     return found
 
 

@@ -6,9 +6,9 @@ from typing import Any
 
 from mpi4py import MPI
 
-from dolfinx_symts._fenics.assembly import Conditions, Formulation
+from dolfinx_symts._fenics.adapter import zero_on_boundary
 from dolfinx_symts._fenics.discretisation import FormDiscretisation
-from dolfinx_symts._fenics.dofmap import zero_on_boundary
+from dolfinx_symts._fenics.formulation import Conditions, Formulation
 from dolfinx_symts._method.eigen import EigenEquation
 from dolfinx_symts._method.rayleigh import rayleigh_quotient
 from dolfinx_symts._method.settings import MAX_NODES, PREFIX, Settings
@@ -35,6 +35,7 @@ class EigenProblem:
         bcs: Conditions = zero_on_boundary,
         degree: int = 1,
         method: str = "auto",
+        assembly: str = "auto",
         comm: MPI.Comm = MPI.COMM_WORLD,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = PREFIX,
@@ -45,7 +46,9 @@ class EigenProblem:
         """Set the problem up. The arguments are those of `LinearProblem`."""
         options = SolverOptions(petsc_options, petsc_options_prefix)
         settings = Settings(grid, degree, method, comm, options, memory_limit)
-        formulation = Formulation(grid.dim, forms, bcs, form_compiler_options, jit_options)
+        formulation = Formulation(
+            grid.dim, forms, bcs, assembly, form_compiler_options, jit_options
+        )
         self._formulation = formulation
         self._equation = EigenEquation(FormDiscretisation(formulation, eigen=True))
         self._study = Study(self._equation, settings)

@@ -5,9 +5,9 @@ from typing import Any
 
 from mpi4py import MPI
 
-from dolfinx_symts._fenics.assembly import Conditions, Formulation
+from dolfinx_symts._fenics.adapter import zero_on_boundary
 from dolfinx_symts._fenics.discretisation import FormDiscretisation
-from dolfinx_symts._fenics.dofmap import zero_on_boundary
+from dolfinx_symts._fenics.formulation import Conditions, Formulation
 from dolfinx_symts._method.linear import LinearEquation
 from dolfinx_symts._method.settings import MAX_NODES, PREFIX, Settings
 from dolfinx_symts._method.study import Study
@@ -31,6 +31,7 @@ class LinearProblem:
         bcs: Conditions = zero_on_boundary,
         degree: int = 1,
         method: str = "auto",
+        assembly: str = "auto",
         comm: MPI.Comm = MPI.COMM_WORLD,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = PREFIX,
@@ -45,10 +46,12 @@ class LinearProblem:
                 for each grid, including the thin grids of the symmetry test.
             grid: The coarse and the fine grid, in 2D or 3D.
             bcs: ``bcs(V)`` returns a list of ``DirichletBC``. ``None`` means no conditions.
-            degree: Degree of the Lagrange elements, 1 to 4.
+            degree: Degree of the Lagrange elements, 1 to 8.
             method: ``"auto"`` uses whatever symmetry the problem has. ``"symmetrized"`` does the
                 paper's two solves or raises `SymmetryError`. ``"two-scale"`` does all d + 1
                 solves. ``"standard"`` does one on the full fine grid.
+            assembly: ``"auto"`` applies the cell terms by tensor kernels, with no matrix and no
+                compiler. ``"dolfinx"`` has DOLFINx assemble everything.
             comm: The ranks that share the work.
             petsc_options: Options for PETSc and SLEPc, without the prefix.
             petsc_options_prefix: Their prefix in the options database and on the command line.
@@ -60,7 +63,9 @@ class LinearProblem:
         """
         options = SolverOptions(petsc_options, petsc_options_prefix)
         settings = Settings(grid, degree, method, comm, options, memory_limit)
-        formulation = Formulation(grid.dim, forms, bcs, form_compiler_options, jit_options)
+        formulation = Formulation(
+            grid.dim, forms, bcs, assembly, form_compiler_options, jit_options
+        )
         self._study = Study(LinearEquation(FormDiscretisation(formulation, eigen=False)), settings)
 
     def solve(self, *, tol: float | None = None, max_nodes: int = MAX_NODES) -> TwoScaleFunction:

@@ -5,8 +5,8 @@ from typing import Any
 
 from mpi4py import MPI
 
-from dolfinx_symts._fenics.assembly import Conditions, Formulation
-from dolfinx_symts._fenics.dofmap import zero_on_boundary
+from dolfinx_symts._fenics.adapter import zero_on_boundary
+from dolfinx_symts._fenics.formulation import Conditions, Formulation
 from dolfinx_symts._method.nonlinear import Guess, NonlinearEquation, checked_guess
 from dolfinx_symts._method.settings import MAX_NODES, PREFIX, Settings
 from dolfinx_symts._method.study import Study
@@ -28,6 +28,7 @@ class NonlinearProblem:
         bcs: Conditions = zero_on_boundary,
         degree: int = 1,
         method: str = "auto",
+        assembly: str = "auto",
         comm: MPI.Comm = MPI.COMM_WORLD,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = PREFIX,
@@ -45,7 +46,9 @@ class NonlinearProblem:
         """
         options = SolverOptions(petsc_options, petsc_options_prefix)
         settings = Settings(grid, degree, method, comm, options, memory_limit)
-        formulation = Formulation(grid.dim, forms, bcs, form_compiler_options, jit_options)
+        formulation = Formulation(
+            grid.dim, forms, bcs, assembly, form_compiler_options, jit_options
+        )
         self._study = Study(NonlinearEquation(formulation, checked_guess(initial)), settings)
 
     def solve(self, *, tol: float | None = None, max_nodes: int = MAX_NODES) -> TwoScaleFunction:

@@ -5,8 +5,8 @@ from typing import Any
 
 from mpi4py import MPI
 
-from dolfinx_symts._fenics.assembly import Conditions, Formulation
-from dolfinx_symts._fenics.dofmap import zero_on_boundary
+from dolfinx_symts._fenics.adapter import zero_on_boundary
+from dolfinx_symts._fenics.formulation import Conditions, Formulation
 from dolfinx_symts._method.nonlinear import Guess, checked_guess
 from dolfinx_symts._method.nonlinear_eigen import NonlinearEigenEquation
 from dolfinx_symts._method.rayleigh import rayleigh_quotient
@@ -36,6 +36,7 @@ class NonlinearEigenProblem:
         bcs: Conditions = zero_on_boundary,
         degree: int = 1,
         method: str = "auto",
+        assembly: str = "auto",
         comm: MPI.Comm = MPI.COMM_WORLD,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = PREFIX,
@@ -59,7 +60,9 @@ class NonlinearEigenProblem:
         """
         options = SolverOptions(petsc_options, petsc_options_prefix)
         settings = Settings(grid, degree, method, comm, options, memory_limit, progress)
-        formulation = Formulation(grid.dim, forms, bcs, form_compiler_options, jit_options)
+        formulation = Formulation(
+            grid.dim, forms, bcs, assembly, form_compiler_options, jit_options
+        )
         iteration = Iteration(scf_tol, max_iterations, damping)
         self._formulation = formulation
         self._study = Study(

@@ -24,7 +24,7 @@ from dolfinx_symts._tensor.grid import Grading, TwoScaleGrid
 from dolfinx_symts._tensor.ordering import swap
 from dolfinx_symts._tensor.patch import PatchBasis
 
-_FORMAT, _VERSION = "dolfinx_symts", 1
+_FORMAT, _VERSION = "dolfinx_symts", 2
 _UNREADABLE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, OverflowError)
 _INCONSISTENT = (LookupError, TypeError, ValueError, AttributeError)
 
@@ -124,7 +124,13 @@ class _Arrays:
     def _axis(self, axis: Basis) -> dict[str, Any]:
         if isinstance(axis, PatchBasis):
             return self._axis(axis.source) | {"patches": self.name(axis.vertices)}
-        return {"vertices": self.name(axis.vertices), "degree": axis.degree, "patches": None}
+        assert isinstance(axis, Axis)
+        return {
+            "vertices": self.name(axis.vertices),
+            "degree": axis.degree,
+            "trim": axis.trim,
+            "patches": None,
+        }
 
     def _find(self, array: Array) -> str | None:
         return next(
@@ -147,7 +153,11 @@ def _contents(header: Mapping[str, Any], archive: zipfile.ZipFile) -> Contents:
             arrays[name] = np.lib.format.read_array(member, allow_pickle=False)
 
     def basis(axis: Mapping[str, Any]) -> Basis:
-        source = Axis(arrays[axis["vertices"]], element_degree(axis["degree"]))
+        source = Axis(
+            arrays[axis["vertices"]],
+            element_degree(axis["degree"]),
+            tuple(axis.get("trim", (0, 0))),
+        )
         return source if axis["patches"] is None else PatchBasis(source, arrays[axis["patches"]])
 
     def term(entry: Mapping[str, Any]) -> tuple[float, Component]:

@@ -16,12 +16,12 @@ from dolfinx_symts._fenics import output
 from dolfinx_symts._parallel.memory import has_room
 from dolfinx_symts._results import archive, plotting
 from dolfinx_symts._results.points import checked_callback, checked_coordinates, checked_points
-from dolfinx_symts._results.report import Report, label
+from dolfinx_symts._results.report import Report
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.axis import Axis
 from dolfinx_symts._tensor.checks import cell_counts, one_of
 from dolfinx_symts._tensor.combination import Combination
-from dolfinx_symts._tensor.grid import TwoScaleGrid, axes_of
+from dolfinx_symts._tensor.grid import TwoScaleGrid, axes_of, label
 from dolfinx_symts._tensor.norms import squared_error, squared_norm
 from dolfinx_symts._tensor.patch import postprocessed
 

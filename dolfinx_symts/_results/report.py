@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from dolfinx_symts._tensor.grid import label
+
 
 @dataclass(frozen=True)
 class SolveRecord:
@@ -19,6 +21,8 @@ class SolveRecord:
         times: Seconds on rank 0 for each phase.
         history: The residual after each step of a nonlinear iteration.
         notes: Anything unusual, such as a fallback to another solver.
+        assembly: ``"tensor"`` if the operator's cell terms ran on tensor kernels, and
+            ``"dolfinx"`` if DOLFINx assembled them.
     """
 
     cells: tuple[int, ...]
@@ -28,6 +32,7 @@ class SolveRecord:
     times: Mapping[str, float]
     history: tuple[float, ...]
     notes: tuple[str, ...]
+    assembly: str = "dolfinx"
 
 
 @dataclass(frozen=True)
@@ -130,8 +135,3 @@ def report_from_dict(data: Mapping[str, Any]) -> Report:
     history = [build(Refinement, each) for each in data["history"]]
     report: Report = build(Report, {**data, "solves": solves, "history": history})
     return report
-
-
-def label(cells: Sequence[int]) -> str:
-    """Write cell counts as in ``144x12x12``."""
-    return "x".join(map(str, cells))

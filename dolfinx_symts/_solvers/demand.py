@@ -11,6 +11,7 @@ import numpy as np
 
 from dolfinx_symts._parallel.memory import has_room
 
+IS_COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
 SCALAR_BYTES = np.dtype(PETSc.ScalarType).itemsize
 _INDEX_BYTES = np.dtype(PETSc.IntType).itemsize
 
@@ -50,12 +51,19 @@ def space_demand(cells: Sequence[int], degree: int) -> Demand:
     return Demand(nodes, per_cell * math.prod(cells) + 100 * nodes, local_entries=dofmap)
 
 
-def assembled_demand(cells: Sequence[int], degree: int, matrices: int) -> Demand:
+def assembled_demand(
+    cells: Sequence[int], degree: int, matrices: int, components: int = 1
+) -> Demand:
     """Estimate a space with some sparse matrices on it."""
     space = space_demand(cells, degree)
-    nonzeros = space.nodes * (degree + 2) ** len(cells)
-    matrix_bytes = matrices * nonzeros * (SCALAR_BYTES + _INDEX_BYTES)
-    return Demand(space.nodes, space.shared_bytes + matrix_bytes, local_entries=nonzeros)
+    size = matrix_bytes(components * space.nodes, degree, len(cells), components)
+    nonzeros = size / (SCALAR_BYTES + _INDEX_BYTES)
+    return Demand(space.nodes, space.shared_bytes + matrices * size, local_entries=nonzeros)
+
+
+def matrix_bytes(rows: int, degree: int, dim: int, components: int) -> int:
+    """Estimate the size of a sparse matrix."""
+    return int(rows * components * (degree + 2) ** dim * (SCALAR_BYTES + _INDEX_BYTES))
 
 
 def require_room(comm: MPI.Comm, demand: Demand, memory_limit: float | None, what: str) -> None:

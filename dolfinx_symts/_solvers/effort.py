@@ -16,13 +16,15 @@ class Effort:
     history: list[float] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     times: dict[str, float] = field(default_factory=dict)
+    assembly: str = "tensor"
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
-        """Add the time that the block takes to a phase."""
-        start = time.perf_counter()
+        """Add the time that the block takes to a phase, less that of the phases inside it."""
+        start = time.perf_counter() - sum(self.times.values())
         yield
-        self.times[name] = self.times.get(name, 0.0) + time.perf_counter() - start
+        own = time.perf_counter() - sum(self.times.values()) - start
+        self.times[name] = self.times.get(name, 0.0) + own
 
     def note_fallback(self, failures: list[str]) -> None:
         """Tell the user why the default solver was not the one that succeeded."""

@@ -1,22 +1,35 @@
-"""The lowest eigenpairs on one grid: SLEPc's LOBPCG with fast diagonalisation."""
+"""The lowest eigenpairs on one grid, through SLEPc."""
 
-from mpi4py import MPI
+from collections.abc import Sequence
+
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
 import numpy as np
-import numpy.typing as npt
 
 from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._parallel.errors import ConvergenceError, UnresolvedError
-from dolfinx_symts._solvers.effort import Effort
 from dolfinx_symts._solvers.hermitian import require_hermitian_definite
-from dolfinx_symts._solvers.ksp import describe, preconditioner_types, use_preconditioner
-from dolfinx_symts._solvers.options import PETSC_ERRORS, SolverOptions, reason_name
+from dolfinx_symts._solvers.job import Job
+from dolfinx_symts._solvers.ksp import (
+    assembled_matrix,
+    describe,
+    preconditioner_types,
+    use_preconditioner,
+)
+from dolfinx_symts._solvers.options import PETSC_ERRORS, reason_name
+from dolfinx_symts._solvers.pencil import Pencil
 from dolfinx_symts._solvers.preconditioner import SeparablePreconditioner
-from dolfinx_symts._solvers.system import GridSystem, Unknowns, diagonal, multiply
+from dolfinx_symts._solvers.shift_invert import (
+    ShiftInvert,
+    factorising_is_quicker,
+    iteration_budget,
+)
+from dolfinx_symts._solvers.system import GridSystem
+from dolfinx_symts._solvers.unknowns import Unknowns
 from dolfinx_symts._tensor.alignment import Modes
-from dolfinx_symts._tensor.component import Component
+from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.grid import label
 
 TOLERANCE = 1e-10
 """On the residual, relative to the distance between eigenvalues."""
@@ -25,89 +38,116 @@ ROUGH = 1e-3
 
 _ITERATIONS = 300
 _DENSE_FALLBACK = 2000
+_PRECONDITIONED = ("lobpcg", "gd", "jd", "rqcg")
 
 
 class EigenSolver:
-    """Solves for ``system.operator``, which may change between solves. Collective.
+    """Solves by a preconditioned block method, or where that is slower by shift-and-invert.
 
-    A block method finds every copy of a multiple eigenvalue, which Krylov-Schur does not.
+    A block method finds every copy of a multiple eigenvalue. Davidson's goes first, because
+    SLEPc's LOBPCG applies the operators three times as often. Call `refresh` when the operator
+    has changed. Everything is collective.
     """
 
-    def __init__(self, system: GridSystem, options: SolverOptions, scope: Scope) -> None:
-        self._system, self._options, self._comm = system, options, system.layout.comm
-        self._unknowns = unknowns = Unknowns(system, scope)
-        self.size = unknowns.count
+    def __init__(self, system: GridSystem, job: Job, is_repeated: bool = False) -> None:
+        """``is_repeated`` announces many solves with small changes, which suits a block method."""
+        self._system, self._job, self._options = system, job, job.options
+        self._unknowns = Unknowns(system.slab, system.boundary.fixed)
+        self.size = job.effort.unknowns = self._unknowns.count
         self.spacing = 0.0
         """The order of the distance between the eigenvalues of the last solve."""
-        self._random = np.random.default_rng(self._comm.rank)
+        self._is_repeated = is_repeated
+        self._chosen = job.options.has("eps_type", "eps_max_it", "st_type", "st_pc_type")
+        self._untried: list[str] = []
+        self._scope = job.scope.enter_context(Scope())
         require_hermitian_definite(system)
         if self.size:
-            self._mass = scope.own(unknowns.restrict(system.mass))
-            self._separable = SeparablePreconditioner(system, unknowns, scope)
-            self._chosen = options.has("eps_type", "eps_max_it", "st_type", "st_pc_type")
-            self._pc_types = preconditioner_types(system, unknowns, self._chosen)
-            if self.size <= _DENSE_FALLBACK and not self._chosen:
-                self._pc_types.append("dense")
-            self._most_iterations = _ITERATIONS * (1 if len(self._pc_types) > 1 else 10)
-            self._node_masses = multiply(system.mass, 1.0).real
-            total_mass = self._comm.allreduce(self._node_masses.sum())
-            self._density = total_mass / system.volume
-            self._mass_per_node = total_mass / np.prod(system.layout.shape)
+            self._separable = SeparablePreconditioner(self._unknowns)
+            self.refresh()
 
-    def solve(
-        self, count: int, effort: Effort, guess: Modes | None = None, tolerance: float = TOLERANCE
-    ) -> Modes:
+    def refresh(self) -> None:
+        """Take the operator as it is now."""
+        self._scope.close()
+        self._pencil = Pencil(self._system, self._unknowns, self._separable)
+        self._shift_invert: ShiftInvert | None = None
+
+    def solve(self, count: int, guess: Modes | None = None, tolerance: float = TOLERANCE) -> Modes:
         """Return the ``count`` lowest eigenpairs, starting from those of any grid."""
         if count > self.size:
-            cells = " x ".join(str(axis.cells) for axis in self._system.axes)
             raise UnresolvedError(
-                f"{count} eigenpair(s) were asked for, but the grid of {cells} cells has only "
-                f"{self.size} unknowns. Ask for fewer, or use a finer coarse grid."
+                f"{count} eigenpair(s) were asked for, but the grid of "
+                f"{label(self._job.cells)} cells has only {self.size} unknowns. "
+                "Ask for fewer, or use a finer coarse grid."
             )
-        effort.unknowns = self.size
-        with Scope() as scope:
-            self._matrix = scope.own(self._unknowns.restrict(self._system.operator))
-            self._fit = self._separable.fit()
-            self._floor = self._least_potential()
-            while True:
-                modes = self._first_success(count, effort, guess, tolerance)
-                # Large coefficients inflate the first idea of the scale, and so the tolerance.
-                if self._scale(modes) > self._scale(guess) / 30:
-                    self.spacing = self._scale(modes)
-                    return modes
-                guess = modes
+        self._untried = self._untried or self._strategies(count)
+        while True:
+            modes = self._first_success(count, guess, tolerance)
+            # Large coefficients inflate the first idea of the scale, and so the tolerance.
+            self.spacing = self._pencil.scale(modes)
+            if self.spacing > self._pencil.scale(guess) / 30:
+                return modes
+            guess = modes
 
-    def _least_potential(self) -> float:
-        """Return the least ratio of row sums of A and M, below which no eigenvalue is expected."""
-        ratios = multiply(self._system.operator, 1.0).real / np.abs(self._node_masses)
-        return float(self._comm.allreduce(ratios[self._unknowns.free].min(initial=np.inf), MPI.MIN))
+    def _strategies(self, count: int) -> list[str]:
+        """Return what to try, in order: preconditioners for LOBPCG, and other methods."""
+        if self._chosen:
+            is_krylov = self._options.value("eps_type") in (None, "krylovschur")
+            return [
+                "sinvert" if is_krylov and self._options.value("st_type") == "sinvert" else "python"
+            ]
+        types = preconditioner_types(self._system.operator, self._unknowns, False)
+        strategies = ["sinvert" if each == "lu" else each for each in types]
+        if not self._pencil.is_separable:
+            is_quicker = not self._is_repeated and factorising_is_quicker(self._unknowns, count)
+            others = strategies[1:] or ["python"]
+            strategies = ["sinvert", "python"] if is_quicker else ["gd", *others]
+        return strategies + ["dense"] * (self.size <= _DENSE_FALLBACK)
 
-    def _scale(self, known: Modes | None) -> float:
-        """Return the order of the distance between the lowest eigenvalues."""
-        spacing = self._fit.spacing / self._density
-        height = np.inf if known is None else abs(known.eigenvalues[-1] - self._floor)
-        return float(np.clip(height, 1e-7 * spacing, spacing))
-
-    def _first_success(
-        self, count: int, effort: Effort, guess: Modes | None, tolerance: float
-    ) -> Modes:
+    def _first_success(self, count: int, guess: Modes | None, tolerance: float) -> Modes:
         failures: list[str] = []
-        while self._pc_types:
+        effort = self._job.effort
+        while self._untried:
             with Scope() as scope:
-                eps = self._create(count, guess, tolerance, scope)
-                failure = self._attempt(eps, count, effort)
-                if failure is None:
-                    effort.note_fallback(failures)
-                    return self._modes(eps, count)
-            failures.append(f"{effort.solver} {failure}")
-            del self._pc_types[0]
+                outcome = self._attempt(count, guess, tolerance, scope)
+            if isinstance(outcome, Modes):
+                effort.note_fallback(failures)
+                return outcome
+            failures.append(f"{effort.solver} {outcome}")
+            del self._untried[0]
         raise ConvergenceError(
             f"The eigensolver did not converge on {self.size} unknowns: {'; '.join(failures)}. "
             "Allow more iterations with eps_max_it, or choose another solver with petsc_options."
         )
 
-    def _attempt(self, eps: SLEPc.EPS, count: int, effort: Effort) -> str | None:
-        """Solve, and return what went wrong if anything did."""
+    def _attempt(
+        self, count: int, guess: Modes | None, tolerance: float, scope: Scope
+    ) -> Modes | str:
+        """Return the modes, or what went wrong."""
+        strategy, effort = self._untried[0], self._job.effort
+        # Spare vectors keep the rate up when the count cuts through a cluster.
+        needs_spares = count > 1 and tolerance < ROUGH and not self._pencil.is_separable
+        block = count + needs_spares * (2 + count // 8)
+        transform = self._options.value("st_type")
+        kind = self._options.value("eps_type") or (
+            "gd"
+            if strategy == "gd"
+            else "lobpcg"
+            if transform in (None, "precond")
+            else "krylovschur"
+        )
+        too_small = self.size < (5 * block if self._chosen else max(10 * block, 100))
+        if (
+            kind == "lapack"
+            or strategy == "dense"
+            or (too_small and (kind == "lobpcg" or strategy != "python"))
+        ):
+            eps = self._create(count, self._dense_matrices(scope), scope)
+            eps.setType(SLEPc.EPS.Type.LAPACK)
+        elif strategy == "sinvert":
+            return self._by_shift_invert(count)
+        else:
+            eps = self._iterative(kind, count, block, guess, tolerance, scope)
+
         with self._options.blamed():
             eps.setUp()
         effort.solver = eps.getType()
@@ -118,117 +158,115 @@ class EigenSolver:
         except PETSC_ERRORS:  # the basis for the Ritz step has become singular
             return "broke down"
         effort.iterations += eps.getIterationNumber()
-        if eps.getConverged() >= count:
-            return None
-        reason = reason_name(SLEPc.EPS.ConvergedReason, eps.getConvergedReason())
-        return (
-            f"stopped with {reason} after {eps.getIterationNumber()} iterations, "
-            f"with {eps.getConverged()} of {count} eigenpairs"
-        )
+        if eps.getConverged() < count:
+            return _failure(eps, count)
+        found = np.array([eps.getEigenvalue(j).real for j in range(eps.getConverged())])
+        lowest, x = np.argsort(found, kind="stable")[:count], scope.own(self._unknowns.vector())
 
-    def _create(self, count: int, guess: Modes | None, tolerance: float, scope: Scope) -> SLEPc.EPS:
-        eps = scope.own(SLEPc.EPS().create(self._comm))
-        eps.setOperators(self._matrix, self._mass)
+        def vector(index: int) -> Array:
+            eps.getEigenvector(index, x)
+            return self._unknowns.expand(x)
+
+        return self._pencil.modes(found[lowest], map(vector, lowest))
+
+    def _by_shift_invert(self, count: int) -> Modes | str:
+        if self._shift_invert is None:
+            is_default = self._untried[1:2] == ["python"]
+            matrices = self._matrices(self._scope, by_dolfinx=not is_default)
+            self._shift_invert = ShiftInvert(self._pencil, matrices, self._job, self._scope)
+        eps = self._shift_invert.eps
+        self._job.effort.solver = describe(eps.getType(), eps.getST().getKSP().getPC())
+        return self._shift_invert.lowest(count) or _failure(eps, count)
+
+    def _matrices(self, scope: Scope, by_dolfinx: bool) -> list[PETSc.Mat]:
+        operators, unknowns = (self._system.operator, self._system.mass), self._unknowns
+        if by_dolfinx and operators[0].whole is not None:
+            return [scope.own(assembled_matrix(each, unknowns, self._job)) for each in operators]
+        return [scope.own(unknowns.matrix(each, assembled=False)) for each in operators]
+
+    def _shells(self, scope: Scope) -> list[PETSc.Mat]:
+        return [
+            scope.own(self._unknowns.shell(each))
+            for each in (self._system.operator, self._system.mass)
+        ]
+
+    def _dense_matrices(self, scope: Scope) -> list[PETSc.Mat]:
+        if len(self._system.slab.shape) <= 3:
+            return self._matrices(scope, by_dolfinx=False)
+        return [scope.own(each.convert("aij", PETSc.Mat())) for each in self._shells(scope)]
+
+    def _create(self, count: int, matrices: Sequence[PETSc.Mat], scope: Scope) -> SLEPc.EPS:
+        eps = scope.own(SLEPc.EPS().create(self._job.comm))
+        eps.setOperators(*matrices)
         eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
         eps.setDimensions(nev=count)
         eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
-        # Spare vectors keep the rate up when the count cuts through a cluster.
-        block = count + (0 if count == 1 or tolerance >= ROUGH else 2 + count // 8)
-        transform = self._options.value("st_type")
-        kind = self._options.value("eps_type") or (
-            "lobpcg" if transform in (None, "precond") else "krylovschur"
-        )
-        too_small = self.size < (5 * block if self._chosen else max(10 * block, 100))
-        if kind == "lapack" or (kind == "lobpcg" and (too_small or self._pc_types[0] == "dense")):
-            explicit = (m.convert("aij", PETSc.Mat()) for m in (self._matrix, self._mass))
-            eps.setOperators(*map(scope.own, explicit))
-            eps.setType(SLEPc.EPS.Type.LAPACK)
-            return eps
-
-        self._margin = 0.0
-        self._aim_at([np.inf] if guess is None else guess.eigenvalues[:count])
-        start = self._start(block, guess, scope)
-        below_spectrum = self._floor - 1e-6 * self._scale(None)
-        with self._options.blamed():
-            eps.setType(kind)
-        eps.setTolerances(tolerance, self._most_iterations)
-        if kind in ("lobpcg", "gd", "jd", "rqcg"):
-            self._precondition(eps.getST(), below_spectrum, scope)
-        elif transform == "sinvert":
-            eps.setTarget(below_spectrum)
-            eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
-        if kind == "lobpcg":
-            eps.setLOBPCGBlockSize(block)
-            eps.setMonitor(lambda _eps, _step, _done, values, _: self._aim_at(values[:count]))
-            # A test relative to the eigenvalue would fail at zero, and change with a shift.
-            eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)
-        self._options.apply_to(eps)
-        if kind == "lobpcg" and eps.getConvergenceTest() == SLEPc.EPS.Conv.ABS:
-            relative, iterations = eps.getTolerances()
-            absolute = relative * self._scale(guess) * np.sqrt(self._mass_per_node)
-            eps.setTolerances(max(absolute, self._round_off(start[:count])), iterations)
-        eps.setInitialSpace(start)
         return eps
 
-    def _aim_at(self, eigenvalues: npt.ArrayLike) -> None:
-        """Shift the fit so that it resembles A - λM for these λ, but stays definite."""
-        depth = max(0.0, self._fit.lowest - np.real(eigenvalues).mean() * self._density)
-        margin = self._fit.spacing + depth
-        if margin > 1.5 * self._margin:
-            self._margin = margin
-            self._separable.factor(margin - self._fit.lowest)
+    def _iterative(
+        self, kind: str, count: int, block: int, guess: Modes | None, tolerance: float, scope: Scope
+    ) -> SLEPc.EPS:
+        pencil, options, pc_type = self._pencil, self._options, self._untried[0]
+        is_tuned = kind == "lobpcg" or pc_type == "gd"
+        pc_type = "python" if pc_type == "gd" else pc_type
+        is_ours = kind in _PRECONDITIONED and pc_type == "python" and not options.has("st_pc_type")
+        has_entries = not is_ours and self._system.operator.whole is not None
+        matrices = self._matrices(scope, by_dolfinx=True) if has_entries else self._shells(scope)
+        eps, start = self._create(count, matrices, scope), pencil.start(block, guess)
+        with options.blamed():
+            eps.setType(kind)
+        # The others lock converged vectors, and stall behind a rough one.
+        eps.setTolerances(tolerance if is_tuned else TOLERANCE, self._most_iterations(block))
+        if kind in _PRECONDITIONED:
+            shifted = matrices[0]
+            if has_entries:
+                shifted = scope.own(shifted.copy())
+                shifted.axpy(1e-3 * pencil.spacing - pencil.floor, matrices[1])
+            st = eps.getST()
+            st.setType(SLEPc.ST.Type.PRECOND)
+            st.setPreconditionerMat(shifted)
+            # The default, a few steps of GMRES, is slower and stalls on an indefinite operator.
+            st.getKSP().setType("preonly")
+            use_preconditioner(st.getKSP().getPC(), pc_type, self._separable)
+        elif options.value("st_type") == "sinvert":
+            eps.setTarget(pencil.floor - 0.1 * pencil.spacing)
+            eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
+        if is_tuned:
+            _set_block_size(eps, count, block)
+            eps.setMonitor(lambda _eps, _step, _done, values, _: pencil.aim_at(values[:count]))
+            # A test relative to the eigenvalue would fail at zero, and change with a shift.
+            eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)
+        options.apply_to(eps)
+        if is_tuned and eps.getConvergenceTest() == SLEPc.EPS.Conv.ABS:
+            relative, iterations = eps.getTolerances()
+            absolute = relative * pencil.scale(guess) * np.sqrt(pencil.mass_per_node)
+            eps.setTolerances(max(absolute, pencil.round_off(start[:count])), iterations)
+        vectors = [scope.own(self._unknowns.vector()) for _ in start]
+        for vector, values in zip(vectors, start, strict=True):
+            vector.array[:] = values
+        eps.setInitialSpace(vectors)
+        return eps
 
-    def _precondition(self, st: SLEPc.ST, below_spectrum: float, scope: Scope) -> None:
-        matrix, pc_type = self._matrix, self._pc_types[0]
-        if pc_type != "python" or self._options.has("st_pc_type"):
-            matrix = scope.own(matrix.copy())
-            matrix.axpy(-below_spectrum, self._mass)
-        st.setType(SLEPc.ST.Type.PRECOND)
-        st.setPreconditionerMat(matrix)
-        # The default, a few steps of GMRES, is slower and stalls on an indefinite operator.
-        st.getKSP().setType("preonly")
-        use_preconditioner(st.getKSP().getPC(), pc_type, self._separable)
+    def _most_iterations(self, block: int) -> int:
+        """Give up once a factorisation would have been done."""
+        if self._untried[1:2] == ["sinvert"]:
+            return int(np.clip(iteration_budget(self._unknowns, block), 40, _ITERATIONS))
+        return _ITERATIONS * (1 if len(self._untried) > 1 else 10)
 
-    def _start(self, size: int, guess: Modes | None, scope: Scope) -> list[PETSc.Vec]:
-        """Return the guesses, and smooth random vectors for the rest of the block.
 
-        Rough ones would all be preconditioned onto the same few modes, and LOBPCG break down.
-        """
-        layout, axes = self._system.layout, self._system.axes
-        rough = scope.own(self._unknowns.vector())
-        vectors = [scope.own(self._unknowns.vector()) for _ in range(size)]
-        for j, vector in enumerate(vectors):
-            rough.array[:] = self._random.standard_normal(rough.getLocalSize())
-            self._separable.apply(None, rough, vector)
-            vector.normalize()
-            if guess is not None and j < len(guess):
-                known = layout.local(Component(guess.axes, guess.vectors[j]).transfer(axes))
-                rough.array[:] = known[self._unknowns.free]
-                # Noise lets in modes of another parity, which another grid may have missed.
-                vector.aypx(0.0 if guess.axes == axes else 1e-4 * rough.norm(), rough)
-        return vectors
+def _set_block_size(eps: SLEPc.EPS, count: int, block: int) -> None:
+    if eps.getType() == SLEPc.EPS.Type.LOBPCG:
+        eps.setLOBPCGBlockSize(block)
+        return
+    eps.setGDBlockSize(count)
+    eps.setGDInitialSize(block)
+    eps.setGDRestart(block + 2, count)
+    eps.setDimensions(count, block + 5 * count + 6, block + 4 * count + 6)
 
-    def _round_off(self, start: list[PETSc.Vec]) -> float:
-        """Estimate the residual that rounding leaves for vectors like these."""
-        stiffness, mass = (
-            np.abs(diagonal(matrix))[self._unknowns.free]
-            for matrix in (self._system.operator, self._system.mass)
-        )
-        squares = np.abs([vector.array_r for vector in start]) ** 2
-        rounding, norm = (self._comm.allreduce(squares @ each) for each in (stiffness**2, mass))
-        return float(50 * np.finfo(float).eps * np.sqrt(np.max(rounding / norm)))
 
-    def _modes(self, eps: SLEPc.EPS, count: int) -> Modes:
-        system, layout = self._system, self._system.layout
-        found = np.array([eps.getEigenvalue(j).real for j in range(eps.getConverged())])
-        lowest = np.argsort(found, kind="stable")[:count]
-        vectors, duals = np.empty((2, count, *layout.shape), PETSc.ScalarType)
-        with Scope() as scope:
-            x = scope.own(self._unknowns.vector())
-            for j, index in enumerate(lowest):
-                eps.getEigenvector(index, x)
-                local = self._unknowns.expand(x, np.zeros(len(system.boundary.fixed)))
-                dual = multiply(system.mass, local)
-                norm = np.sqrt(self._comm.allreduce(np.vdot(local, dual).real))
-                vectors[j], duals[j] = layout.gather(local / norm), layout.gather(dual / norm)
-        return Modes(system.axes, found[lowest], vectors, duals)
+def _failure(eps: SLEPc.EPS, count: int) -> str:
+    reason = reason_name(SLEPc.EPS.ConvergedReason, eps.getConvergedReason())
+    return (
+        f"stopped with {reason} after {eps.getIterationNumber()} iterations, "
+        f"with {eps.getConverged()} of {count} eigenpairs"
+    )

@@ -3,19 +3,21 @@
 import numpy as np
 
 from dolfinx_symts._parallel.collective import anywhere, largest
-from dolfinx_symts._solvers.system import GridSystem, diagonal, multiply
+from dolfinx_symts._solvers.system import GridSystem
 
 
 def require_hermitian_definite(system: GridSystem) -> None:
     """Refuse a system whose lowest eigenpairs are not defined. Collective."""
-    comm, boundary = system.layout.comm, system.boundary
+    comm, boundary = system.slab.comm, system.boundary
     if largest(comm, boundary.values) > 1e-12 * boundary.scale:
         raise ValueError("The Dirichlet conditions of an eigenproblem must be zero.")
 
     free = ~boundary.fixed
-    x, y = np.random.default_rng(comm.rank).standard_normal((2, len(free))) * free
+    x, y = np.random.default_rng(comm.rank).standard_normal((2, *free.shape)) * free
     for name, matrix in ("operator a", system.operator), ("mass form m", system.mass):
-        terms = np.array([y * multiply(matrix, x), -x * multiply(matrix, y).conj()])
+        if matrix.is_evidently_hermitian:
+            continue
+        terms = np.array([y * matrix.apply(x), -x * matrix.apply(y).conj()])
         size = np.sqrt(comm.allreduce(np.vdot(terms, terms).real))
         if abs(comm.allreduce(terms.sum())) > 1e-10 * size:
             raise ValueError(
@@ -23,7 +25,7 @@ def require_hermitian_definite(system: GridSystem) -> None:
                 "Remove convection and complex absorption, or use SLEPc directly."
             )
 
-    entries, row_sums = diagonal(system.mass).real, multiply(system.mass, 1.0).real
+    entries, row_sums = system.mass.diagonal.real, system.mass.row_sums.real
     has_mass = comm.allreduce(row_sums.sum()) > 1e-12 * comm.allreduce(entries.sum())
     if anywhere(comm, np.any(entries[free] <= 0)) or not has_mass:
         raise ValueError(

@@ -23,6 +23,7 @@ class Job:
     scope: Scope
     """Owns the PETSc objects of the grid."""
     progress: Progress
+    memory_limit: float | None
 
     @property
     def cells(self) -> Cells:

@@ -8,7 +8,8 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_symts._parallel.collective import Scope
-from dolfinx_symts._solvers.system import GridSystem, Unknowns
+from dolfinx_symts._solvers.system import GridSystem
+from dolfinx_symts._solvers.unknowns import Unknowns
 from dolfinx_symts._tensor.alignment import Modes, Spectrum, inverse_square_root, products, rotated
 from dolfinx_symts._tensor.arrays import Array, apply_kronecker
 from dolfinx_symts._tensor.axis import gram_matrix
@@ -56,9 +57,9 @@ def _weighted_gram(
     product is taken to be that of their projections onto the coarse space, which is exact for
     nested grids and a weight that is a product of functions of one coordinate.
     """
-    unknowns, layout = Unknowns(system, scope), system.layout
-    ksp = scope.own(PETSc.KSP().create(layout.comm))
-    ksp.setOperators(scope.own(unknowns.restrict(system.mass)))
+    unknowns, slab = Unknowns(system.slab, system.boundary.fixed), system.slab
+    ksp = scope.own(PETSc.KSP().create(slab.comm))
+    ksp.setOperators(scope.own(unknowns.shell(system.mass)))
     ksp.setType("cg")
     ksp.getPC().setType("jacobi")
     ksp.setTolerances(rtol=1e-13, atol=0.0)
@@ -66,12 +67,12 @@ def _weighted_gram(
 
     def project(moments: Array) -> Array:
         with Scope() as brief:
-            b, x = (brief.own(unknowns.vector(each)) for each in (layout.local(moments), None))
+            b, x = (brief.own(unknowns.vector(each)) for each in (slab.local(moments), None))
             ksp.solve(b, x)
-            return layout.gather(unknowns.expand(x, system.boundary.values))
+            return slab.gather(unknowns.expand(x))
 
     tested = [
-        rotated(own.duals_on(system.axes), products(own.duals, part.values))
+        rotated(own.duals_on(slab.axes), products(own.duals, part.values))
         for own, part in zip(modes, spectrum.parts, strict=True)
     ]
     projected = [np.array([project(each) for each in moments]) for moments in tested]

@@ -1,24 +1,28 @@
-"""Fast diagonalisation as a PETSc preconditioner, fitted to the assembled operator."""
+"""Fast diagonalisation as a PETSc preconditioner, fitted to the operator."""
 
 import math
+from collections.abc import Sequence
 
 from petsc4py import PETSc
 
 import numpy as np
 import scipy.sparse
 
-from dolfinx_symts._parallel.collective import Scope, anywhere, own_share, summed
-from dolfinx_symts._parallel.layout import slab_order
-from dolfinx_symts._solvers.system import GridSystem, Unknowns, diagonal, multiply
-from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.axis import gram_matrix
+from dolfinx_symts._parallel.collective import anywhere, shares
+from dolfinx_symts._parallel.slab import Slab
+from dolfinx_symts._solvers.operator import Operator
+from dolfinx_symts._solvers.unknowns import Unknowns
+from dolfinx_symts._tensor.arrays import Array, outer
+from dolfinx_symts._tensor.band import Band
 from dolfinx_symts._tensor.fast_diagonalisation import FastDiagonalisation
+from dolfinx_symts._tensor.quadrature import gauss_line
+from dolfinx_symts._tensor.summary import Summary
 
 NAME = "fast diagonalisation"
 
 
-class SeparablePreconditioner:
-    """A Python context for PETSc's PC that inverts the separable part of ``system.operator``.
+class SeparableFit:
+    """The separable part of an operator, for one component. Its methods are collective.
 
     Restricting the operator to functions of one coordinate gives a banded matrix for each axis.
     Their Kronecker sum is the operator itself where that is separable, with its coefficients
@@ -29,111 +33,156 @@ class SeparablePreconditioner:
     it, so each application redistributes the vector there and back.
     """
 
-    def __init__(self, system: GridSystem, unknowns: Unknowns, scope: Scope) -> None:
-        self._system, self._unknowns, self._comm = system, unknowns, system.layout.comm
-        self._order = slab_order(system.layout.shape)
-        self._kept = [self._between_dirichlet_faces(k) for k in self._order]
-        self._shape = [kept.stop - kept.start for kept in self._kept]
-        self._create_scatters(scope)
+    def __init__(self, slab: Slab, free: Array, component: int) -> None:
+        self._slab, self._component, self._comm = slab, component, slab.comm
+        self._order = (slab.long, *(k for k in range(len(slab.shape)) if k != slab.long))
+        self._kept = [self._between_dirichlet_faces(free, k) for k in range(len(slab.shape))]
+        kept = self._kept[slab.long]
+        self._rows = np.clip(slab.plane_bounds, kept.start, kept.stop) - kept.start
+        self._own_rows = slice(*self._rows[self._comm.rank : self._comm.rank + 2])
+        self._window = tuple(
+            slice(max(each.start - owned.start, 0), max(each.stop - owned.start, 0))
+            for each, owned in zip(self._kept, slab.owned, strict=True)
+        )
+        line_count = math.prod(self._kept[k].stop - self._kept[k].start for k in self._order[1:])
+        self._lines = shares(line_count, self._comm.size)
+
+    def fit(self, summary: Summary) -> None:
+        """Fit to the summary of an operator. Call `factor` next."""
+        stiffness: list[scipy.sparse.csr_array] = []
+        mass = []
+        for k in self._order:
+            axis, kept = self._slab.axes[k], self._kept[k]
+            diagonals = summary.along[k][self._component].real * (
+                np.ptp(axis.vertices) / self._slab.volume
+            )
+            gram = (
+                gauss_line(axis, 2 * axis.degree + 1)
+                .pairs(False, False)
+                .combine_rows(np.ones(1))
+                .reshape(diagonals.shape)
+            )
+            if stiffness:  # every axis sees the mean of the potential; count it once
+                diagonals = (
+                    diagonals - summary.totals[self._component].real / self._slab.volume * gram
+                )
+            band = Band.square(diagonals[kept]).sparse()
+            stiffness.append((band + band.T) / 2)
+            mass.append(Band.square(gram[kept]).sparse())
+        self.inverse = FastDiagonalisation(stiffness, mass)
+
+    def factor(self, shift: float) -> None:
+        """Get ready to invert the fit plus ``shift`` times the mass matrix."""
+        self.inverse.factor(shift, slice(*self._lines[self._comm.rank : self._comm.rank + 2]))
+
+    def solve_in_place(self, owned: Array) -> None:
+        """Replace a right-hand side by the solution."""
+        view = owned[self._component][self._window].transpose(self._order)
+        modes = self.inverse.to_modes(view)
+        slabs = np.ascontiguousarray(modes.reshape(len(modes), self._lines[-1]).T)
+        slabs = self._solve_lines(slabs) if self._comm.size > 1 else self.inverse.solve_lines(slabs)
+        view[...] = self.inverse.from_modes(np.ascontiguousarray(slabs.T).reshape(view.shape))
+
+    def mode(self, factors: Sequence[Array]) -> Array:
+        """Return one of the `FastDiagonalisation.lowest_modes` on the owned nodes."""
+        owned = np.zeros(self._slab.owned_shape, PETSc.ScalarType)
+        view = owned[self._component][self._window].transpose(self._order)
+        view[...] = outer([factors[0][self._own_rows], *factors[1:]])
+        return owned
+
+    def _solve_lines(self, slabs: Array) -> Array:
+        """Solve for ``slabs[line, own row]``, by way of ``lines[own line, row]``."""
+        comm, rows, lines = self._comm, np.diff(self._rows), np.diff(self._lines)
+        sent, received = lines * rows[comm.rank], rows * lines[comm.rank]
+        flat = np.empty(received.sum(), slabs.dtype)
+        comm.Alltoallv([slabs, sent], [flat, received])
+        pieces = np.split(flat, np.cumsum(received)[:-1])
+        blocks = [
+            each.reshape(lines[comm.rank], count) for each, count in zip(pieces, rows, strict=True)
+        ]
+        solved = self.inverse.solve_lines(np.hstack(blocks))
+        for block, values in zip(blocks, np.hsplit(solved, self._rows[1:-1]), strict=True):
+            block[...] = values
+        comm.Alltoallv([flat, received], [slabs, sent])
+        return slabs
+
+    def _between_dirichlet_faces(self, free: Array, k: int) -> slice:
+        size = self._slab.shape[k]
+        nodes, planes = (
+            np.arange(size)[self._slab.owned[k]],
+            np.moveaxis(free[self._component], k, 0),
+        )
+        low, high = (anywhere(self._comm, planes[nodes == end].any()) for end in (0, size - 1))
+        return slice(0 if low else 1, size if high else size - 1)
+
+
+class SeparablePreconditioner:
+    """A Python context for PETSc's PC that inverts a `SeparableFit` for each component."""
+
+    def __init__(self, unknowns: Unknowns) -> None:
+        self._unknowns, slab = unknowns, unknowns.slab
+        self._fits = [
+            SeparableFit(slab, unknowns.free, component)
+            for component in range(slab.components)
+            if anywhere(slab.comm, unknowns.free[component].any())
+        ]
 
     def install(self, pc: PETSc.PC) -> None:
         """Make ``pc`` use this preconditioner."""
         pc.setType(PETSc.PC.Type.PYTHON)
         pc.setPythonContext(self)
 
-    def fit(self) -> FastDiagonalisation:
-        """Fit the separable part of the operator as it is now. Call `factor` next."""
-        system = self._system
-        stiffness: list[scipy.sparse.csr_array] = []
-        mass = []
-        for k, kept in zip(self._order, self._kept, strict=True):
-            axis = system.axes[k]
-            band = self._restricted_to(k) * (np.ptp(axis.vertices) / system.volume)
-            gram = gram_matrix(axis, axis)
-            if stiffness:  # every axis sees the mean of the potential; count it once
-                band = band - band.sum() / gram.sum() * gram
-            stiffness.append(band[kept, kept])
-            mass.append(gram[kept, kept])
-        self._inverse = FastDiagonalisation(stiffness, mass, system.axes[0].degree)
-        return self._inverse
+    def fit(self, operator: Operator) -> None:
+        """Fit the operator as it is now. Call `factor` next."""
+        for each in self._fits:
+            each.fit(operator.summary)
 
     def factor(self, shift: float) -> None:
         """Get ready to invert the fit plus ``shift`` times the mass matrix."""
-        self._inverse.factor(shift, self._own_lines)
+        for each in self._fits:
+            each.factor(shift)
 
-    def prepare_for_linear_solve(self) -> None:
+    def prepare_for_linear_solve(self, operator: Operator) -> None:
         """Fit and factor, keeping the fit definite if the operator is so itself."""
-        inverse, operator = self.fit(), self._system.operator
-        shift = 0.0
-        if inverse.lowest < 1e-3 * inverse.spacing:
-            potential = multiply(operator, 1.0).real + 1e-12 * np.abs(diagonal(operator))
-            if not anywhere(self._comm, np.any(potential[self._unknowns.free] < 0)):
-                shift = inverse.spacing - inverse.lowest
-        self.factor(shift)
+        self.fit(operator)
+        free, comm = self._unknowns.free, self._unknowns.slab.comm
+        potential = operator.row_sums.real + 1e-12 * np.abs(operator.diagonal)
+        is_definite = not anywhere(comm, np.any(potential[free] < 0))
+        for each in self._fits:
+            inverse, shift = each.inverse, 0.0
+            if is_definite and not inverse.is_clearly_definite:
+                shift = (inverse.spacing - inverse.lowest) * (
+                    inverse.lowest < 1e-3 * inverse.spacing
+                )
+            each.factor(shift)
+
+    @property
+    def lowest(self) -> float:
+        """The lowest eigenvalue of the fit."""
+        return min(each.inverse.lowest for each in self._fits)
+
+    @property
+    def spacing(self) -> float:
+        """The order of the distance between its lowest eigenvalues."""
+        return min(each.inverse.spacing for each in self._fits)
+
+    def lowest_modes(self, count: int) -> list[Array]:
+        """Return its lowest eigenvectors, on the owned nodes."""
+        found = [
+            (value, fit, factors)
+            for fit in self._fits
+            for value, factors in fit.inverse.lowest_modes(count)
+        ]
+        return [
+            fit.mode(factors) for _, fit, factors in sorted(found, key=lambda each: each[0])[:count]
+        ]
+
+    def solve(self, owned: Array) -> Array:
+        """Return the approximate solution, in place of a right-hand side on the owned nodes."""
+        for each in self._fits:
+            each.solve_in_place(owned)
+        return owned
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Set ``y`` to the approximate solution for the right-hand side ``x``."""
-        slabs, lines, inverse = self._slabs, self._lines, self._inverse
-        shape = (-1, *self._shape[1:])
-        slabs.zeroEntries()
-        self._to_slabs.scatter(x, slabs)
-        slabs.array[:] = inverse.to_modes(slabs.array.reshape(shape)).ravel()
-        self._to_lines.scatter(slabs, lines)
-        lines.array[:] = inverse.solve_lines(lines.array)
-        self._to_lines.scatter(lines, slabs, mode=PETSc.ScatterMode.REVERSE)
-        slabs.array[:] = inverse.from_modes(slabs.array.reshape(shape)).ravel()
-        self._to_slabs.scatter(slabs, y, mode=PETSc.ScatterMode.REVERSE)
-
-    def _between_dirichlet_faces(self, k: int) -> slice:
-        free, size = (
-            self._system.layout.positions[k, self._unknowns.free],
-            self._system.axes[k].size,
-        )
-        low, high = (anywhere(self._comm, np.any(free == end)) for end in (0, size - 1))
-        return slice(0 if low else 1, size if high else size - 1)
-
-    def _restricted_to(self, k: int) -> scipy.sparse.csr_array:
-        """Return the real symmetric part of the operator on functions of ``x[k]`` alone.
-
-        Columns that are further apart than the band do not meet, so 2p + 1 products find all.
-        """
-        axis, position = self._system.axes[k], self._system.layout.positions[k]
-        period, rows = 2 * axis.degree + 1, np.arange(axis.size)
-        colour_of = position % period
-        sums = np.zeros((period, axis.size))
-        for colour in range(period):
-            product = multiply(self._system.operator, colour_of == colour)
-            sums[colour] = np.bincount(position, product.real, axis.size)
-        summed(self._comm, sums)
-        columns = rows + np.arange(-axis.degree, axis.degree + 1)[:, None]
-        rows, inside = np.broadcast_to(rows, columns.shape), (columns >= 0) & (columns < axis.size)
-        rows, columns = rows[inside], columns[inside]
-        band = scipy.sparse.csr_array((sums[columns % period, rows], (rows, columns)))
-        return scipy.sparse.csr_array((band + band.T) / 2)
-
-    def _create_scatters(self, scope: Scope) -> None:
-        length, line_count = self._shape[0], math.prod(self._shape[1:])
-        rows, lines = own_share(self._comm, length), own_share(self._comm, line_count)
-        self._own_lines = lines
-
-        def vector(local_size: int) -> PETSc.Vec:
-            return scope.own(PETSc.Vec().createMPI((local_size, None), comm=self._comm))
-
-        def index_set(indices: Array) -> PETSc.IS:
-            return PETSc.IS().createGeneral(indices.astype(PETSc.IntType), comm=self._comm)
-
-        self._slabs = vector((rows.stop - rows.start) * line_count)
-        self._lines = vector((lines.stop - lines.start) * length)
-        positions = self._system.layout.positions[:, self._unknowns.free]
-        in_box = [
-            positions[k] - kept.start for k, kept in zip(self._order, self._kept, strict=True)
-        ]
-        along_lines = np.arange(lines.start, lines.stop)[:, None] + line_count * np.arange(length)
-        with Scope() as brief:
-            source = brief.own(self._unknowns.vector())
-            targets = brief.own(index_set(np.ravel_multi_index(in_box, self._shape)))
-            self._to_slabs = scope.own(PETSc.Scatter().create(source, None, self._slabs, targets))
-            sources = brief.own(index_set(along_lines.ravel()))
-            self._to_lines = scope.own(
-                PETSc.Scatter().create(self._slabs, sources, self._lines, None)
-            )
+        """Do the same for PETSc."""
+        y.array[:] = self._unknowns.of(self.solve(self._unknowns.expand(x)))

@@ -1,6 +1,7 @@
 """Refusing assembled entries that are not finite, or that sampled a singularity."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable
 
 from mpi4py import MPI
 
@@ -8,8 +9,8 @@ import numpy as np
 
 from dolfinx_symts._parallel.collective import anywhere, largest
 from dolfinx_symts._parallel.errors import SingularDataError
+from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.axis import Axis
 
 _SPIKE = 1e6
 """Entries this far above the median may come from a quadrature point on a singularity."""
@@ -30,9 +31,8 @@ def require_finite(comm: MPI.Comm, entries: Array, name: str) -> None:
 
 
 def checked_entries(
-    comm: MPI.Comm,
+    slab: Slab,
     entries: Array,
-    axes: Sequence[Axis],
     assemble_shifted: Callable[[Array], Array],
     name: str,
 ) -> Array:
@@ -41,10 +41,13 @@ def checked_entries(
     Round-off often makes 1/r huge and not infinite. Unlike a coefficient that is merely large,
     it then collapses when the grid is shifted a little.
     """
+    comm, axes = slab.comm, slab.axes
     require_finite(comm, entries, name)
     sizes = np.abs(entries)
     top = largest(comm, sizes)
-    if anywhere(comm, sizes.size and top > _SPIKE * np.median(sizes)):
+    # Where one cell has most of the nodes, there is nothing for a spike to stand out from.
+    is_tiny = math.prod(min(1, (axis.degree + 1) / axis.size) for axis in axes) > 0.4
+    if is_tiny or anywhere(comm, 2 * np.count_nonzero(_SPIKE * sizes < top) > sizes.size):
         shift = 1e-6 * min(axis.widths.min() for axis in axes) * np.sqrt(1 + np.arange(len(axes)))
         shifted = np.abs(assemble_shifted(shift))
         if anywhere(comm, np.any((sizes > top / 10) & (shifted < 1e-3 * sizes))):

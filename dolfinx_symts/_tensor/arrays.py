@@ -9,8 +9,10 @@ import numpy as np
 import numpy.typing as npt
 import scipy.sparse
 
+from dolfinx_symts._tensor.band import Band
+
 Array: TypeAlias = npt.NDArray[Any]
-Matrix: TypeAlias = Array | scipy.sparse.csr_array
+Matrix: TypeAlias = Array | scipy.sparse.csr_array | Band
 
 BLOCK_SIZE = 2**18
 """Number of entries that a piece of a large tensor grid may have."""
@@ -18,37 +20,55 @@ BLOCK_SIZE = 2**18
 _DENSE_SIZE = 64
 """Up to this size a dense product beats a sparse one, which has to copy its operand."""
 
-
-def fastest(matrix: Matrix) -> Matrix:
-    """Return ``matrix`` in the format in which `apply_along` is fastest."""
-    if isinstance(matrix, np.ndarray):
-        return matrix
-    return matrix.toarray() if min(matrix.shape) <= _DENSE_SIZE else matrix.tocsr()
+_SHORT_RUN = 48
+"""Lines that interleave within this many entries are too many tiny products for BLAS."""
 
 
 def apply_along(matrix: Matrix, values: Array, axis: int) -> Array:
     """Multiply every line of ``values`` along ``axis`` by ``matrix``."""
     before, size, after = values.shape[:axis], values.shape[axis], values.shape[axis + 1 :]
-    lines = values.reshape(math.prod(before), size, math.prod(after))
-    matrix, rows = fastest(matrix), matrix.shape[0]
-    if isinstance(matrix, np.ndarray):
-        result = lines[:, :, 0] @ matrix.T if lines.shape[2] == 1 else matrix @ lines
-    else:
+    count, rows, stride = math.prod(before), matrix.shape[0], math.prod(after)
+    lines = values.reshape(count, size, stride)
+    if isinstance(matrix, Band):
+        if len(matrix.pieces) > 1:
+            result = np.empty((count, rows, stride), np.result_type(matrix.entries, values))
+            for part, window, dense in matrix.pieces:
+                if stride == 1:
+                    np.matmul(lines[:, window, 0], dense.T, out=result[:, part, 0])
+                else:
+                    np.matmul(dense, lines[:, window], out=result[:, part])
+            return result.reshape(*before, rows, *after)
+        _, window, matrix = matrix.pieces[0]
+        lines, size = lines[:, window], window.stop - window.start
+    elif not isinstance(matrix, np.ndarray) and min(matrix.shape) <= _DENSE_SIZE:
+        matrix = matrix.toarray()
+
+    if not isinstance(matrix, np.ndarray):
         product = matrix @ lines.transpose(1, 0, 2).reshape(size, -1)
-        result = product.reshape(rows, lines.shape[0], lines.shape[2]).transpose(1, 0, 2)
+        result = product.reshape(rows, count, stride).transpose(1, 0, 2)
+    elif stride == 1:
+        result = lines[:, :, 0] @ matrix.T
+    elif max(size, rows) * stride <= _SHORT_RUN and count > 100:
+        result = lines.reshape(count, -1) @ np.kron(matrix.T, np.eye(stride))
+    else:
+        result = matrix @ lines
     return result.reshape(*before, rows, *after)
 
 
-def apply_kronecker(matrices: Sequence[Matrix], values: Array) -> Array:
-    """Apply one matrix to each of the last axes of ``values``.
+def apply_kronecker(matrices: Sequence[Matrix | None], values: Array) -> Array:
+    """Apply one matrix to each of the last axes of ``values``; ``None`` leaves an axis alone.
 
-    Matrices that shrink the array go first, so no intermediate is larger than
-    both the input and the output.
+    The order is the one with the fewest operations. Matrices that shrink the array go first,
+    so no intermediate is larger than both the input and the output.
     """
     offset = values.ndim - len(matrices)
-    growth = [matrix.shape[0] / max(matrix.shape[1], 1) for matrix in matrices]
-    for axis in sorted(range(len(matrices)), key=lambda k: (growth[k], -k)):
-        values = apply_along(matrices[axis], values, offset + axis)
+    order = [
+        (1 / max(matrix.shape[1], 1) - 1 / max(matrix.shape[0], 1), -k, matrix)
+        for k, matrix in enumerate(matrices)
+        if matrix is not None
+    ]
+    for _, minus_k, matrix in sorted(order):
+        values = apply_along(matrix, values, offset - minus_k)
     return values
 
 

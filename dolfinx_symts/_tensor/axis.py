@@ -7,13 +7,13 @@ from functools import cache, cached_property, lru_cache
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
-from numpy.polynomial import legendre, polynomial
+from numpy.polynomial import legendre
 
-from dolfinx_symts._tensor.arrays import Array, Matrix
+from dolfinx_symts._tensor.arrays import Array
 
 
 class Basis(abc.ABC):
-    """Continuous functions of one variable that are polynomials between ``vertices``."""
+    """Functions of one variable that are polynomials between ``vertices``."""
 
     def __init__(self, vertices: Array, degree: int, size: int, key: Hashable) -> None:
         self.vertices = vertices
@@ -71,28 +71,61 @@ class Basis(abc.ABC):
 
 
 class Axis(Basis):
-    """Lagrange elements with Gauss-Lobatto nodes, which is Basix's default variant."""
+    """Lagrange elements with Gauss-Lobatto nodes, which is Basix's default variant.
 
-    def __init__(self, vertices: Array, degree: int) -> None:
-        size = degree * (len(vertices) - 1) + 1
-        super().__init__(vertices, degree, size, (vertices.tobytes(), degree))
+    ``trim`` is 1 for each end whose node is left out, so that all functions vanish there. In
+    ten dimensions nearly all nodes of a small grid lie on its boundary.
+    """
+
+    def __init__(self, vertices: Array, degree: int, trim: tuple[int, int] = (0, 0)) -> None:
+        size = degree * (len(vertices) - 1) + 1 - sum(trim)
+        super().__init__(vertices, degree, size, (vertices.tobytes(), degree, trim))
+        self.trim = trim
 
     @cached_property
     def nodes(self) -> Array:
         """The coordinates of the nodes, ascending."""
-        inner = self.vertices[:-1, None] + self.widths[:, None] * _lobatto_nodes(self.degree)[:-1]
-        return np.append(inner.ravel(), self.vertices[-1])
+        inner = self.vertices[:-1, None] + self.widths[:, None] * lobatto_nodes(self.degree)[:-1]
+        return np.append(inner.ravel(), self.vertices[-1])[self.trim[0] :][: self.size]
 
     def tabulate(self, points: Array, derivative: bool = False) -> tuple[Array, Array]:
         cells = self.locate(points)
         widths = self.widths[cells]
-        reference = (points - self.vertices[cells]) / widths
-        coefficients = _lagrange_coefficients(self.degree)
+        reference = 2 * (points - self.vertices[cells]) / widths - 1
+        table = _lagrange_table(self.degree, reference, derivative)
         if derivative:
-            table = polynomial.polyval(reference, polynomial.polyder(coefficients)) / widths
-        else:
-            table = polynomial.polyval(reference, coefficients)
-        return self.degree * cells, table
+            table *= 2 / widths
+        first = self.degree * cells - self.trim[0]
+        if not any(self.trim):
+            return first, table
+        width = min(len(table), self.size)
+        inside = np.clip(first, 0, self.size - width)
+        rows = 1 + inside - first + np.arange(width)[:, None]
+        return inside, np.take_along_axis(np.pad(table, [(1, 1), (0, 0)]), rows, axis=0)
+
+    def interior(self) -> "Axis":
+        """Return the axis without its two end nodes, unless it has no others."""
+        return Axis(self.vertices, self.degree, (1, 1)) if self.cells * self.degree > 1 else self
+
+    def moved(self, shift: float) -> "Axis":
+        """Return the same axis elsewhere."""
+        return Axis(self.vertices + shift, self.degree, self.trim)
+
+
+class BrokenAxis(Basis):
+    """Polynomials in each cell that need not join, given by their values at Gauss points."""
+
+    def __init__(self, vertices: Array, degree: int) -> None:
+        size = (degree + 1) * (len(vertices) - 1)
+        super().__init__(vertices, degree, size, (vertices.tobytes(), degree, "broken"))
+
+    def tabulate(self, points: Array, derivative: bool = False) -> tuple[Array, Array]:
+        _, table = Axis(self.vertices, max(self.degree, 1)).tabulate(points, derivative)
+        if self.degree == 0:
+            return self.locate(points), np.full((1, len(points)), 0.0 if derivative else 1.0)
+        nodes = _legendre_rule(self.degree + 1)[0]
+        to_lobatto = np.linalg.inv(_lagrange_table(self.degree, nodes, False))
+        return (self.degree + 1) * self.locate(points), to_lobatto @ table
 
 
 def gauss_rule(vertices: Array, count: int) -> tuple[Array, Array]:
@@ -120,7 +153,8 @@ def gram_matrix(test: Basis, trial: Basis, derivative: bool = False) -> scipy.sp
     return scipy.sparse.csr_array(weighted.T @ trial.matrix(points, derivative))
 
 
-def projection_matrix(target: Basis, source: Basis) -> Matrix:
+@lru_cache(maxsize=16)
+def projection_matrix(target: Basis, source: Basis) -> Array | scipy.sparse.csr_array:
     """Return the matrix of the L2 projection from one basis onto another."""
     if target == source:
         return scipy.sparse.csr_array(scipy.sparse.identity(target.size))
@@ -141,12 +175,19 @@ def _legendre_rule(count: int) -> tuple[Array, Array]:
 
 
 @cache
-def _lobatto_nodes(degree: int) -> Array:
+def lobatto_nodes(degree: int) -> Array:
+    """Return the nodes of one cell, on [0, 1]."""
     interior = np.sort(legendre.Legendre.basis(degree).deriv().roots().real)
     return np.concatenate([[0.0], (interior + 1) / 2, [1.0]])
 
 
+def _lagrange_table(degree: int, points: Array, derivative: bool) -> Array:
+    """Return each Lagrange polynomial at points of [-1, 1]. Monomials would lose digits."""
+    coefficients = _legendre_coefficients(degree, derivative)
+    return np.asarray(coefficients.T @ legendre.legvander(points, len(coefficients) - 1).T)
+
+
 @cache
-def _lagrange_coefficients(degree: int) -> Array:
-    """Column k holds the monomial coefficients of the k-th Lagrange polynomial."""
-    return np.linalg.inv(polynomial.polyvander(_lobatto_nodes(degree), degree))
+def _legendre_coefficients(degree: int, derivative: bool) -> Array:
+    coefficients = np.linalg.inv(legendre.legvander(2 * lobatto_nodes(degree) - 1, degree))
+    return legendre.legder(coefficients) if derivative else coefficients

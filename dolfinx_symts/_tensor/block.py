@@ -12,7 +12,7 @@ _REACH = 3
 """Modes that are more falls away than this add only to the ordinary error of the method."""
 
 
-class Block:
+class ModeBlock:
     """The combination of the modes that match ``coarse``, cut to the lowest ``count``.
 
     Modes outside the block matter in two ways: on the fine grid they may overtake a wanted one,
@@ -40,9 +40,15 @@ class Block:
         self.spectrum = replace(wanted, eigenvalues=whole.eigenvalues[:count])
         if coarse.following is None:
             return
-        fall = np.abs(coarse.eigenvalues - whole.eigenvalues).max()
-        unmatched = min(each.unmatched.min(initial=np.inf) for each in self._alignments)
-        lowest_outside = min(coarse.following - 1.5 * fall, unmatched - fall / 2)
+        falls = np.abs(coarse.eigenvalues - whole.eigenvalues)
+        fall = falls.max()
+        # What all modes have in common, as across a thin box, lets none overtake another.
+        common = falls.min() if len(coarse) > count else 0.0
+        lowest_outside = coarse.following - fall - (fall - common) / 2
+        for each in self._alignments:
+            still_to_fall = np.abs(each.modes.eigenvalues - whole.eigenvalues).min() * bool(common)
+            unmatched = each.unmatched.min(initial=np.inf)
+            lowest_outside = min(lowest_outside, unmatched - still_to_fall - (fall - common) / 2)
         self.is_lowest = bool(lowest_outside > self.spectrum.eigenvalues[-1])
         if coarse.following - coarse.eigenvalues[-1] < _REACH * fall:
             self.leak = self._mixing_error(coarse.following, _REACH * fall) / fall

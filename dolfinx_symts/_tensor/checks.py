@@ -33,7 +33,7 @@ def one_of(value: Any, choices: Collection[Any], name: str) -> None:
 
 def element_degree(degree: Any) -> int:
     """Return a supported Lagrange degree."""
-    one_of(positive_integer(degree, "degree"), (1, 2, 3, 4), "degree")
+    one_of(positive_integer(degree, "degree"), range(1, 9), "degree")
     return int(degree)
 
 

@@ -1,15 +1,21 @@
 """The inverse of a separable operator, by fast diagonalisation."""
 
 import math
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+import scipy.sparse.linalg
 from scipy.linalg import lapack
 
 from dolfinx_symts._tensor.arrays import Array, apply_kronecker
+
+_DENSE_SIZE = 200
+_SHORT_AXIS = 100
+"""Up to this size two dense transforms are quicker than LAPACK's banded solve."""
 
 
 class FastDiagonalisation:
@@ -21,54 +27,115 @@ class FastDiagonalisation:
     """
 
     def __init__(
-        self,
-        stiffness: Sequence[scipy.sparse.csr_array],
-        mass: Sequence[scipy.sparse.csr_array],
-        bandwidth: int,
+        self, stiffness: Sequence[scipy.sparse.csr_array], mass: Sequence[scipy.sparse.csr_array]
     ) -> None:
         pairs = [
-            scipy.linalg.eigh(K.toarray(), M.toarray())
+            scipy.linalg.eigh(K.toarray(), M.toarray(), check_finite=False)
             for K, M in zip(stiffness[1:], mass[1:], strict=True)
         ]
         self._spectra, self._modes = zip(*pairs, strict=True)
         self._line_shifts = np.ravel(sum(np.ix_(*self._spectra)))
-        self._bandwidth = bandwidth
-        self._stiffness = _band_storage(stiffness[0], bandwidth)
-        self._mass = _band_storage(mass[0], bandwidth)
+        self._first = stiffness[0], mass[0]
+        self._stiffness, self._mass = _lower_bands(self._first)
+        self._first_modes: tuple[Array, Array] = np.empty(0), np.empty(0)
+
+    @property
+    def is_clearly_definite(self) -> bool:
+        """Whether the lowest eigenvalue is positive by a good part of the other axes' spacing."""
+        spreads = [each[1] - each[0] for each in self._spectra if len(each) > 1]
+        return bool(spreads) and self._is_below_first_axis(
+            1e-3 * min(spreads) - self._line_shifts.min()
+        )
 
     @cached_property
     def spacing(self) -> float:
         """The order of the distance between the lowest eigenvalues."""
-        spread = max(spectrum[:3][-1] - spectrum[0] for spectrum in self._spectra)
-        return float(spread / 8 or np.abs(self._line_shifts).max() or 1.0)
+        spectra = [self._lowest_on_first_axis(4)[0], *self._spectra]
+        # A double well has a pair of nearly equal eigenvalues, so look past the second.
+        spreads = [each[:4][-1] - each[0] for each in spectra if len(each) > 1]
+        return float(min(spreads, default=0) / 15 or np.abs(self._line_shifts).max() or 1.0)
 
     @cached_property
     def lowest(self) -> float:
-        """A lower bound on the lowest eigenvalue, within a hundredth of `spacing`."""
-        high = float(np.min(self._stiffness[self._bandwidth] / self._mass[self._bandwidth]))
-        step = self.spacing
-        while not self._is_below_spectrum(high - step):
-            step *= 4
-        low = high - step
-        for _ in range(math.ceil(math.log2(100 * step / self.spacing))):
-            middle = (low + high) / 2
-            low, high = (middle, high) if self._is_below_spectrum(middle) else (low, middle)
-        return low + float(self._line_shifts.min())
+        """The lowest eigenvalue."""
+        return float(self._lowest_on_first_axis(4)[0][0] + self._line_shifts.min())
 
-    def _is_below_spectrum(self, value: float) -> bool:
-        upper = (self._stiffness - value * self._mass)[: self._bandwidth + 1]
-        return bool(lapack.dpbtrf(upper)[1] == 0)
+    def lowest_modes(self, count: int) -> list[tuple[float, list[Array]]]:
+        """Return the lowest eigenvalues, each with the factors of its eigenvector."""
+        first, first_modes = self._lowest_on_first_axis(count)
+        lines = np.argsort(self._line_shifts, kind="stable")[:count]
+        values = first[:, None] + self._line_shifts[lines]
+        found = []
+        for index in np.argsort(values, axis=None, kind="stable")[:count]:
+            along, line = np.unravel_index(index, values.shape)
+            across = np.unravel_index(lines[line], [len(each) for each in self._spectra])
+            factors = [modes[:, j] for modes, j in zip(self._modes, across, strict=True)]
+            found.append((float(values[along, line]), [first_modes[:, along], *factors]))
+        return found
+
+    def _lowest_on_first_axis(self, count: int) -> tuple[Array, Array]:
+        (K, M), size = self._first, self._mass.shape[1]
+        if len(self._first_modes[0]) < min(count, size):
+            if size <= max(_DENSE_SIZE, 4 * count):
+                self._first_modes = scipy.linalg.eigh(K.toarray(), M.toarray())
+            else:
+                start = np.random.default_rng(0).random(size)
+                values, vectors = scipy.sparse.linalg.eigsh(
+                    K.tocsc(), count, M.tocsc(), self._bound(), v0=start
+                )
+                self._first_modes = np.sort(values), vectors[:, np.argsort(values)]
+        return self._first_modes[0][:count], self._first_modes[1][:, :count]
+
+    def _bound(self) -> float:
+        """Return a value just below the spectrum of the first axis, by bisection."""
+        ratios = self._stiffness[0] / self._mass[0]
+        high, unit = float(ratios.min()), float(np.ptp(ratios) + np.abs(ratios).max())
+        close = max(float(np.abs(ratios).min()) / len(ratios) ** 2, 1e-14 * unit, 1e-300)
+        step = close
+        while not self._is_below_first_axis(high - step):
+            step *= 16
+        low = high - step
+        for _ in range(math.ceil(math.log2(step / close))):
+            middle = (low + high) / 2
+            low, high = (middle, high) if self._is_below_first_axis(middle) else (low, middle)
+        return low - close
+
+    def _is_below_first_axis(self, value: float) -> bool:
+        return bool(lapack.dpbtrf(self._stiffness - value * self._mass, lower=1)[1] == 0)
 
     def factor(self, shift: float = 0.0, lines: slice = slice(None)) -> None:
         """Factorise the banded systems of these lines, laid end to end as one."""
-        width, shifts = self._bandwidth, self._line_shifts[lines] + shift
-        # LAPACK wants Fortran order, and room above the bands for the fill from pivoting.
-        bands = np.zeros((len(shifts), self._mass.shape[1], 3 * width + 1))
-        np.multiply(shifts[:, None, None], self._mass.T, out=bands[:, :, width:])
-        bands[:, :, width:] += self._stiffness.T
-        if len(shifts):
-            packed = bands.reshape(-1, 3 * width + 1).T
-            self._lu, self._pivots, _ = lapack.dgbtrf(packed, width, width, overwrite_ab=True)
+        shifts, width = self._line_shifts[lines] + shift, len(self._mass) - 1
+        self._solve: Callable[[Array], Any]
+        if not len(shifts):
+            return
+        if (size := self._mass.shape[1]) <= _SHORT_AXIS:
+            spectrum, modes = self._lowest_on_first_axis(size)
+            with np.errstate(divide="ignore"):
+                factors = 1 / (shifts[:, None] + spectrum)
+            self._solve = lambda values: [(values.reshape(-1, size) @ modes * factors) @ modes.T]
+            return
+
+        def bands() -> Array:  # in the Fortran order that LAPACK wants
+            return np.reshape(
+                shifts[:, None, None] * self._mass.T + self._stiffness.T, (-1, width + 1)
+            ).T
+
+        if width == 1:
+            diagonal, below = bands()
+            diagonal, below, failed = lapack.dpttrf(diagonal, below[:-1])
+            self._solve = partial(lapack.dpttrs, diagonal, below)
+        else:
+            cholesky, failed = lapack.dpbtrf(bands(), lower=1, overwrite_ab=True)
+            self._solve = partial(lapack.dpbtrs, cholesky, lower=1)
+        if failed:
+            lower = bands()
+            whole = np.zeros((3 * width + 1, lower.shape[1]), order="F")  # with room for pivoting
+            whole[2 * width :] = lower
+            for k in range(1, width + 1):
+                whole[2 * width - k, k:] = lower[k, :-k]
+            lu, pivots, _ = lapack.dgbtrf(whole, width, width, overwrite_ab=True)
+            self._solve = lambda values: lapack.dgbtrs(lu, width, width, values, pivots)
 
     def to_modes(self, values: Array) -> Array:
         """Transform all axes but the first, for any range of the first."""
@@ -78,15 +145,14 @@ class FastDiagonalisation:
         """Apply the transpose of `to_modes`."""
         return apply_kronecker(self._modes, values)
 
+    @np.errstate(all="ignore")  # a singular fit is for the solver to find
     def solve_lines(self, values: Array) -> Array:
         """Solve along the factorised lines, which ``values`` holds one after another."""
         if values.size == 0:
             return values
         if np.iscomplexobj(values):
             return self.solve_lines(values.real) + 1j * self.solve_lines(values.imag)
-        width = self._bandwidth
-        solution, _ = lapack.dgbtrs(self._lu, width, width, values.ravel(), self._pivots)
-        return np.reshape(solution, values.shape)
+        return np.reshape(self._solve(values.ravel())[0], values.shape)
 
     def solve(self, values: Array) -> Array:
         """Take all three steps in one process."""
@@ -94,8 +160,12 @@ class FastDiagonalisation:
         return self.from_modes(np.moveaxis(lines, -1, 0))
 
 
-def _band_storage(matrix: scipy.sparse.csr_array, bandwidth: int) -> Array:
-    entries = matrix.tocoo()
-    bands = np.zeros((2 * bandwidth + 1, matrix.shape[0]))
-    bands[bandwidth + entries.row - entries.col, entries.col] = entries.data
+def _lower_bands(matrices: Sequence[scipy.sparse.csr_array]) -> Array:
+    """Store symmetric matrices as LAPACK does: row k holds the k-th diagonal below the main one."""
+    entries = [matrix.tocoo() for matrix in matrices]
+    width = max(int(np.max(each.row - each.col, initial=0)) for each in entries)
+    bands = np.zeros((len(entries), width + 1, matrices[0].shape[0]))
+    for band, each in zip(bands, entries, strict=True):
+        lower = each.row >= each.col
+        band[(each.row - each.col)[lower], each.col[lower]] = each.data[lower]
     return bands

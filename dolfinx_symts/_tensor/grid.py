@@ -125,3 +125,8 @@ def _graded(points: Array, grading: Grading | None) -> Array:
     if not np.all(np.diff(mapped) > 0):
         raise ValueError("grading must be strictly increasing on [0, 1].")
     return mapped
+
+
+def label(cells: Sequence[int]) -> str:
+    """Write cell counts as in ``144x12x12``."""
+    return "x".join(map(str, cells))

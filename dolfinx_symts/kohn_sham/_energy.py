@@ -22,10 +22,8 @@ from dolfinx_symts._tensor.axis import Axis, gram_matrix
 from dolfinx_symts._tensor.component import Component
 from dolfinx_symts._tensor.fast_diagonalisation import FastDiagonalisation
 from dolfinx_symts._tensor.norms import inner_products
-from dolfinx_symts._tensor.quadrature import QuadratureBlock, TensorQuadrature, default_degree
+from dolfinx_symts._tensor.quadrature import Block, default_degree, gauss_line, point_blocks
 from dolfinx_symts.kohn_sham._model import Atom, radius
-
-_BLOCK_SIZE = 2**16
 
 
 def evaluate(atom: Atom, spectrum: Spectrum, axes: tuple[Axis, ...], comm: MPI.Comm) -> Spectrum:
@@ -39,9 +37,9 @@ def evaluate(atom: Atom, spectrum: Spectrum, axes: tuple[Axis, ...], comm: MPI.C
     nuclear, cloud, xc, hartree = matrices = np.zeros((4, *kinetic.shape), kinetic.dtype)
     neutral_charge, xc_energy = np.zeros(orbitals.shape[1:]), 0.0
     for block in _own_blocks(axes, comm):
-        values, weights, r = block.evaluate(fine.values), block.weights, radius(block.x)
+        values, weights, r = block.interpolate(axes, fine.values), block.weights, radius(block.x)
         weighted, density = weights * values, 2 * np.sum((values.conj() * values).real, axis=0)
-        radial = sum(block.x[k] * block.evaluate(fine.values, k) for k in range(3)) / r
+        radial = sum(block.x[k] * block.interpolate(axes, fine.values, k) for k in range(3)) / r
         energy_per_electron, potential = atom.exchange_correlation(density)
         nuclear += atom.charge / 2 * products(weighted, radial)
         cloud += products(weighted, atom.cloud_potential(r) * values)
@@ -52,8 +50,8 @@ def evaluate(atom: Atom, spectrum: Spectrum, axes: tuple[Axis, ...], comm: MPI.C
 
     remainder = _poisson(axes, 4 * math.pi * summed(comm, neutral_charge))
     for block in _own_blocks(axes, comm):
-        values = block.evaluate(fine.values)
-        hartree += products(block.weights * values, block.evaluate(remainder) * values)
+        values = block.interpolate(axes, fine.values)
+        hartree += products(block.weights * values, block.interpolate(axes, remainder) * values)
     summed(comm, matrices)
     nuclear += nuclear.conj().T
 
@@ -76,9 +74,9 @@ def evaluate(atom: Atom, spectrum: Spectrum, axes: tuple[Axis, ...], comm: MPI.C
     return result.rotated(inverse_square_root(gram)).canonical()
 
 
-def _own_blocks(axes: Sequence[Axis], comm: MPI.Comm) -> Iterator[QuadratureBlock]:
-    quadrature = TensorQuadrature(axes, default_degree(axes[0].degree), _BLOCK_SIZE)
-    return itertools.islice(quadrature, comm.rank, None, comm.size)
+def _own_blocks(axes: Sequence[Axis], comm: MPI.Comm) -> Iterator[Block]:
+    lines = [gauss_line(axis, default_degree(axis.degree)) for axis in axes]
+    return itertools.islice(point_blocks(lines, range(3)), comm.rank, None, comm.size)
 
 
 def _poisson(axes: Sequence[Axis], load: Array) -> Array:
@@ -87,6 +85,6 @@ def _poisson(axes: Sequence[Axis], load: Array) -> Array:
         [gram_matrix(axis, axis, derivative)[1:-1, 1:-1] for axis in axes]
         for derivative in (True, False)
     )
-    inverse = FastDiagonalisation(stiffness, mass, axes[0].degree)
+    inverse = FastDiagonalisation(stiffness, mass)
     inverse.factor()
     return np.pad(inverse.solve(load[1:-1, 1:-1, 1:-1]), 1)

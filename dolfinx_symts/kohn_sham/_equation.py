@@ -6,8 +6,8 @@ from typing import Any
 
 from mpi4py import MPI
 
-from dolfinx_symts._fenics.assembly import Assembler, Formulation
-from dolfinx_symts._fenics.state import StateDependentEigenSystem
+from dolfinx_symts._fenics.discretisation import nonlinear_eigen_system
+from dolfinx_symts._fenics.formulation import Formulation, MeshedGrid
 from dolfinx_symts._method.eigen import eigen_result
 from dolfinx_symts._method.equation import Known
 from dolfinx_symts._method.estimate import eigenvalue_error
@@ -42,14 +42,14 @@ class KohnShamEquation:
 
     def demand(self, cells: Cells, degree: int) -> Demand:
         count = self.atom.electrons // 2
-        demand = self_consistent_demand(cells, degree, count)
+        demand = self_consistent_demand(self.formulation, cells, degree, count)
         fine_grid = node_count(self.fine, degree) * 8 * (4 * count + 4 * degree + 6)
         return replace(demand, replicated_bytes=demand.replicated_bytes + fine_grid)
 
     def build(self, job: Job, start: Modes | None) -> Any:
-        grid = Assembler(self.formulation, job)
-        feedback = ElectronPotential(self.atom, grid, job.options)
-        return StateDependentEigenSystem(grid, feedback.initial(start)), feedback
+        grid = MeshedGrid(self.formulation, job)
+        feedback = ElectronPotential(self.atom, grid, job)
+        return nonlinear_eigen_system(grid, grid.slab.local(feedback.initial(start))), feedback
 
     def solve(self, system: Any, job: Job, known: Known) -> Modes:
         problem, feedback = system

@@ -1,16 +1,16 @@
 """The Kohn-Sham equation on one grid, in DOLFINx."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem
 
-from dolfinx_symts._fenics.assembly import Assembler
+from dolfinx_symts._fenics.formulation import MeshedGrid
 from dolfinx_symts._solvers.effort import Effort
+from dolfinx_symts._solvers.job import Job
 from dolfinx_symts._solvers.ksp import LinearSolver
-from dolfinx_symts._solvers.options import SolverOptions
-from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._tensor.alignment import Modes
 from dolfinx_symts._tensor.arrays import Array, outer
 from dolfinx_symts.kohn_sham._model import SOFTENING, Atom, radius
@@ -34,48 +34,47 @@ def hamiltonian(atom: Atom, V: fem.FunctionSpace, potential: fem.Function) -> tu
 class ElectronPotential:
     """The state is the Hartree and exchange-correlation potential at the nodes."""
 
-    def __init__(self, atom: Atom, grid: Assembler, options: SolverOptions) -> None:
-        self._atom, self._grid = atom, grid
-        self._radius = radius(np.ix_(*(axis.nodes for axis in grid.axes)))
+    def __init__(self, atom: Atom, grid: MeshedGrid, job: Job) -> None:
+        self._atom, self._slab, self._effort = atom, grid.slab, job.effort
+        self._radius = radius(np.ix_(*(axis.nodes for axis in job.axes)))
         self._cloud_potential = atom.cloud_potential(self._radius)
-        self._volumes = outer([axis.integrals for axis in grid.axes])
-        self._orbitals = [fem.Function(grid.V) for _ in range(atom.electrons // 2)]
+        self._volumes = outer([axis.integrals for axis in job.axes])
+        self._orbitals = [grid.variable() for _ in range(atom.electrons // 2)]
 
         V = grid.V
         u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
-        density = sum(2 * ufl.inner(orbital, orbital) for orbital in self._orbitals)
+        density = sum(2 * ufl.inner(each.function, each.function) for each in self._orbitals)
         decay = ufl.exp(-_constant(V, atom.cloud_rate**2) * ufl.dot(x, x))
-        laplacian, self._charge, cloud = (
-            grid.compile(grid.bounded(integrand * ufl.dx))
-            for integrand in (
-                ufl.inner(ufl.grad(u), ufl.grad(v)),
-                ufl.inner(density, v),
-                ufl.inner(decay, v),
+        self._charge = grid.load(ufl.inner(density, v) * ufl.dx, "the density")
+        laplacian = grid.operator(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, "the Laplacian")
+        self._boundary = grid.boundary()
+        with job.effort.phase("potential"):
+            self._cloud = (
+                atom.cloud_peak * grid.load(ufl.inner(decay, v) * ufl.dx, "the cloud").first
             )
-        )
-        self._poisson = GridSystem(grid.axes, grid.layout, grid.boundary())
-        with grid.effort.phase("potential"):
-            self._cloud = atom.cloud_peak * grid.vector(cloud)
-            self._poisson.operator = grid.scope.own(grid.matrix(laplacian))
-            self._solver = LinearSolver(self._poisson, options, grid.scope)
+            self._solver = LinearSolver(
+                laplacian, self._boundary.fixed, replace(job, effort=Effort())
+            )
 
     def initial(self, guess: Modes | None) -> Array:
         if guess is None:
             return self._atom.screening_guess(self._radius)
-        return self._potential(guess.functions.transfer(self._grid.axes))[0]
+        return self._potential(guess.functions.transfer(self._slab.axes))[0]
 
     def response(self, modes: Modes) -> tuple[Array, Array]:
         potential, density = self._potential(modes.vectors)
         return potential, np.sqrt(density * self._volumes)  # it matters where the electrons are
 
     def _potential(self, orbitals: Array) -> tuple[Array, Array]:
-        grid, atom = self._grid, self._atom
-        with grid.effort.phase("potential"):
-            for function, values in zip(self._orbitals, orbitals, strict=True):
-                grid.assign(function, values)
-            load = 4 * math.pi * (grid.vector(self._charge) - self._cloud)
-            remainder = self._solver.solve(load, self._poisson.boundary.values, Effort())
-            hartree = grid.layout.gather(remainder).real + self._cloud_potential
+        slab, atom = self._slab, self._atom
+        with self._effort.phase("potential"):
+            for variable, values in zip(self._orbitals, orbitals, strict=True):
+                variable.set(slab.local(values))
+            load = 4 * math.pi * (self._charge.vector() - self._cloud)
+            hartree = (
+                slab.gather(self._solver.solve(load, self._boundary.values)).real
+                + self._cloud_potential
+            )
             density = 2 * np.sum(np.abs(orbitals) ** 2, axis=0)
             return hartree + atom.exchange_correlation(density)[1], density
 

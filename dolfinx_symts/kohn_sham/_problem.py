@@ -7,8 +7,8 @@ from typing import Any
 
 from mpi4py import MPI
 
-from dolfinx_symts._fenics.assembly import Formulation
-from dolfinx_symts._fenics.dofmap import zero_on_boundary
+from dolfinx_symts._fenics.adapter import zero_on_boundary
+from dolfinx_symts._fenics.formulation import Formulation
 from dolfinx_symts._method.self_consistent import Iteration
 from dolfinx_symts._method.settings import PREFIX, Settings
 from dolfinx_symts._method.study import Study
@@ -52,6 +52,7 @@ class KohnShamProblem:
         progress: bool | None = None,
         degree: int = 1,
         method: str = "auto",
+        assembly: str = "auto",
         comm: MPI.Comm = MPI.COMM_WORLD,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = PREFIX,
@@ -90,7 +91,12 @@ class KohnShamProblem:
             cloud_rate=4.5 / clearance,  # then 1e-8 of its charge is outside the box
         )
         formulation = Formulation(
-            3, partial(hamiltonian, atom), zero_on_boundary, form_compiler_options, jit_options
+            3,
+            partial(hamiltonian, atom),
+            zero_on_boundary,
+            assembly,
+            form_compiler_options,
+            jit_options,
         )
         iteration = Iteration(scf_tol, max_iterations, damping)
         self._study = Study(KohnShamEquation(atom, formulation, iteration, grid.fine), settings)

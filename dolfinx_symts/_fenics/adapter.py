@@ -1,0 +1,124 @@
+"""The adapter between the DOFs of a space that the package made and the nodes of its slabs."""
+
+import math
+import weakref
+
+from petsc4py import PETSc
+
+import dolfinx
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_symts._fenics.dofmap import LexicographicMap, nearest_nodes, new_function
+from dolfinx_symts._fenics.mesh import create_space, local_layers, mesh_order
+from dolfinx_symts._parallel.slab import Slab
+from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.axis import lobatto_nodes
+from dolfinx_symts._tensor.combination import Combination
+from dolfinx_symts._tensor.ordering import inverse
+
+_KNOWN: dict[int, tuple[Slab, Array, Array]] = {}
+"""What `Adapter` has found for the living spaces, by ``id``: spaces have no hash."""
+
+
+class Adapter:
+    """A new mesh and space on a slab, and the way between DOLFINx's order and the slab's.
+
+    Creating it is collective.
+    """
+
+    def __init__(self, slab: Slab) -> None:
+        self.slab, self.V = slab, create_space(slab.comm, slab.axes)
+        self._order = mesh_order([axis.cells for axis in slab.axes])
+        self._layers = local_layers(slab.comm, slab.axes[slab.long].cells)
+        self._planes, self._dofs = self._find_dofs()
+        _KNOWN[id(self.V)] = slab, self._planes, self._dofs
+        weakref.finalize(self.V, _KNOWN.pop, id(self.V))
+
+    def by_cell(self, values: Array) -> Array:
+        """Arrange a row for each local cell as ``[c_1, ..., c_d, :]``, without the ghosts."""
+        owned = self.slab.cells.stop - self.slab.cells.start
+        return self._all_cells(values)[(slice(None),) * self.slab.long + (slice(owned),)]
+
+    def closed(self, values: Array) -> Array:
+        """Return the entries of a Function's array on the closed slab."""
+        slab, part = self.slab, self.slab.closed[self.slab.long]
+        dofs = self._dofs.take(np.arange(part.start, part.stop) - self._planes[:1], axis=slab.long)
+        return np.array([each[dofs] for each in values.reshape(-1, slab.components).T])
+
+    def owned(self, values: Array) -> Array:
+        """Return the entries of a Function's array on the slab's owned nodes."""
+        return self.closed(values)[tuple(map(slice, self.slab.owned_shape))]
+
+    def interpolate(self, combination: Combination) -> fem.Function:
+        """Return the interpolant, ghosts included. Collective."""
+        u = new_function(self.V, np.zeros(0, combination.dtype))
+        if len(self._planes):
+            nodes = [
+                axis.nodes[self._planes if k == self.slab.long else slice(None)]
+                for k, axis in enumerate(self.slab.axes)
+            ]
+            u.x.array[self._dofs] = combination.sample(nodes)
+        u.x.scatter_forward()  # the ghosts are right already, but only up to round-off
+        return u
+
+    def prolongation(self) -> PETSc.Mat:
+        """Return a new matrix that takes the slabs' owned nodes to the owned DOFs. Collective."""
+        index_map, components = self.V.dofmap.index_map, self.slab.components
+        columns = np.empty((index_map.size_local + index_map.num_ghosts, components), PETSc.IntType)
+        columns[self._dofs] = np.moveaxis(self.slab.numbers(self._planes), 0, -1)
+        rows = index_map.size_local * components
+        csr = (
+            np.arange(rows + 1, dtype=PETSc.IntType),
+            columns.ravel()[:rows],
+            np.ones(rows, PETSc.ScalarType),
+        )
+        sizes = (rows, None), (math.prod(self.slab.owned_shape), None)
+        return PETSc.Mat().createAIJ(sizes, csr=csr, comm=self.V.mesh.comm)
+
+    def _all_cells(self, values: Array) -> Array:
+        counts = [len(self._layers), *(self.slab.axes[k].cells for k in self._order[1:])]
+        return values.reshape(*counts, values.shape[-1]).transpose(*inverse(self._order), -1)
+
+    def _find_dofs(self) -> tuple[Array, Array]:
+        """Return the planes that have local DOFs, and the DOF at each of their nodes.
+
+        The cells are in a known order, and Basix tells where in a cell each DOF lies.
+        """
+        slab, degree = self.slab, self.slab.axes[0].degree
+        reference = self.V.element.basix_element.points
+        in_cell = np.empty([degree + 1] * len(slab.axes), np.int32)
+        in_cell[tuple(nearest_nodes(reference.T, [lobatto_nodes(degree)] * len(slab.axes)))] = (
+            np.arange(len(reference))
+        )
+        cells, offsets, planes = [], [], np.arange(0)
+        for k, axis in enumerate(slab.axes):
+            layers = self._layers if k == slab.long else np.arange(axis.cells)
+            nodes = (
+                np.arange(degree * layers.min(), degree * (layers.max() + 1) + 1)
+                if len(layers)
+                else planes
+            )
+            layer = np.minimum(nodes // degree, layers.max(initial=0))
+            cells.append(np.argsort(layers)[layer - layer[:1]])
+            offsets.append(nodes - degree * layer)
+            planes = nodes if k == slab.long else planes
+        return planes, self._all_cells(self.V.dofmap.list)[
+            (*np.ix_(*cells), in_cell[np.ix_(*offsets)])
+        ]
+
+
+def zero_on_boundary(V: fem.FunctionSpace) -> list[fem.DirichletBC]:
+    """Return the default boundary condition: zero on the whole boundary of the box. Collective."""
+    if id(V) in _KNOWN:
+        slab, planes, dofs = _KNOWN[id(V)]
+        faces = []
+        for k, size in enumerate(slab.shape):
+            nodes = planes if k == slab.long else np.arange(size)
+            faces.append(dofs.compress((nodes == 0) | (nodes == size - 1), axis=k))
+        on_boundary = np.zeros(dofs.size, bool)
+        on_boundary[np.concatenate(faces, axis=None)] = True
+    else:
+        on_boundary = LexicographicMap(V)._on_boundary()
+    zero = np.zeros(V.value_shape, dolfinx.default_scalar_type)
+    return [fem.dirichletbc(zero, np.flatnonzero(on_boundary).astype(np.int32), V)]

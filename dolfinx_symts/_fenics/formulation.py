@@ -1,0 +1,201 @@
+"""A problem as the user wrote it in UFL, and what it becomes on one grid."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cache, partial
+from typing import Any, TypeAlias
+
+from petsc4py import PETSc
+
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_symts._fenics import compat
+from dolfinx_symts._fenics.adapter import Adapter
+from dolfinx_symts._fenics.assembly import AssembledForm
+from dolfinx_symts._fenics.forms import (
+    bounded_integral,
+    bounded_quadrature,
+    checked_forms,
+    jit_defaults,
+    split_by_dependence,
+)
+from dolfinx_symts._fenics.kernel_forms import KernelForms
+from dolfinx_symts._fenics.variables import Variable
+from dolfinx_symts._parallel.collective import largest, shared_errors
+from dolfinx_symts._parallel.slab import Slab
+from dolfinx_symts._solvers.demand import Demand, assembled_demand, space_demand
+from dolfinx_symts._solvers.job import Job
+from dolfinx_symts._solvers.operator import Integrals, Load, Operator
+from dolfinx_symts._solvers.singularities import require_finite
+from dolfinx_symts._solvers.system import Boundary
+from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.checks import one_of
+from dolfinx_symts._tensor.quadrature import Data
+from dolfinx_symts._tensor.terms import Term
+
+Conditions: TypeAlias = Callable[..., Sequence[fem.DirichletBC]] | None
+
+
+@dataclass(frozen=True)
+class Formulation:
+    """The user's callbacks and options, checked. `LinearProblem` describes them."""
+
+    dim: int
+    forms: Callable[..., Any]
+    bcs: Conditions
+    assembly: str
+    form_compiler_options: Mapping[str, Any] | None
+    jit_options: Mapping[str, Any] | None
+    kernel_forms: KernelForms = field(default_factory=KernelForms)
+
+    def __post_init__(self) -> None:
+        if self.dim > 3:
+            raise ValueError(
+                f"DOLFINx has no meshes in {self.dim} dimensions: use dolfinx_symts.highdim."
+            )
+        if not callable(self.forms):
+            raise TypeError(
+                "forms must be a function that builds the forms on a given space V, "
+                f"not {type(self.forms).__name__}: it is called once for each grid."
+            )
+        if self.bcs is not None and not callable(self.bcs):
+            raise TypeError(
+                "bcs must be None or a function that returns the conditions for a given space V, "
+                f"not {type(self.bcs).__name__}: it is called once for each grid."
+            )
+        one_of(self.assembly, ("auto", "dolfinx"), "assembly")
+
+    def demand(self, cells: Sequence[int], degree: int, operators: int) -> Demand:
+        """Estimate what a grid with this many operators allocates."""
+        if self.assembly == "dolfinx":
+            return assembled_demand(cells, degree, 2 * operators)
+        return space_demand(cells, degree).with_vectors(2 * operators, 0)
+
+
+class MeshedGrid:
+    """The mesh and space of one grid, and the user's forms on them. Every method is collective."""
+
+    def __init__(self, formulation: Formulation, job: Job) -> None:
+        self.slab, self._formulation, self._job = Slab(job.comm, job.axes), formulation, job
+        with job.effort.phase("mesh"):
+            self.adapter = adapter = Adapter(self.slab)
+        self.V = V = adapter.V
+        # Matrices live on the mesh's own communicator, so the mesh has to outlive them.
+        job.scope.callback(lambda: PETSc.garbage_cleanup(V.mesh.comm))
+        self._prolongation = cache(lambda: job.scope.own(adapter.prolongation()))
+        self._variables: dict[Any, Variable] = {}
+
+    def variable(self, owned: Array | None = None) -> Variable:
+        """Return a new Function that the forms may depend on, and that may change."""
+        variable = Variable(f"variable {len(self._variables)}", self.adapter)
+        self._variables[variable.function] = variable
+        if owned is not None:
+            variable.set(owned)
+        return variable
+
+    def forms(self, *variables: Variable, **ranks: int) -> list[Any]:
+        """Call the user's ``forms``, and check the result."""
+        for each in variables:
+            each.store(self._prolongation())
+        with self._job.effort.phase("forms"), shared_errors(self._job.comm):
+            returned = self._formulation.forms(self.V, *(each.function for each in variables))
+            return checked_forms(returned, self.V, **ranks)
+
+    def operator(self, form: ufl.Form, name: str) -> Operator:
+        """Return a bilinear form, on the kernels as far as possible."""
+        integrals = self._integrals(form, name)
+        if integrals.has_assembled_cells:
+            self._job.effort.assembly = "dolfinx"
+        is_whole = not integrals.terms and len(integrals.rest) == 1
+        return Operator(integrals, integrals.rest[0] if is_whole else self._assembled(form))
+
+    def load(self, form: ufl.Form | None, name: str) -> Load:
+        """Return a linear form, on the kernels as far as possible."""
+        return Load(Integrals(name, self.slab) if form is None else self._integrals(form, name))
+
+    def boundary(self) -> Boundary:
+        """Call the user's ``bcs``."""
+        comm, dofmap = self._job.comm, self.V.dofmap
+        fixed, values = (
+            dolfinx.la.vector(dofmap.index_map, dofmap.index_map_bs, dtype)
+            for dtype in (np.float64, PETSc.ScalarType)
+        )
+        scale = 0.0
+        with self._job.effort.phase("forms"), shared_errors(comm):
+            for bc in self._conditions():
+                fixed.array[bc.dof_indices()[0]] = 1
+                bc.set(values.array)
+                data = np.abs(compat.boundary_data(bc))
+                scale = data.max(initial=scale, where=np.isfinite(data))
+        for each in fixed, values:
+            each.scatter_forward()
+        owned = self.adapter.owned(values.array)
+        require_finite(comm, owned, "the boundary data")
+        return Boundary(self.adapter.owned(fixed.array != 0), owned, largest(comm, np.array(scale)))
+
+    def _conditions(self) -> Sequence[fem.DirichletBC]:
+        if self._formulation.bcs is None:
+            return []
+        bcs = self._formulation.bcs(self.V)
+        if not isinstance(bcs, list | tuple) or not all(
+            isinstance(bc, fem.DirichletBC) for bc in bcs
+        ):
+            raise TypeError(f"bcs must return a list of DirichletBC, not {bcs!r}.")
+        if not all(compat.acts_on(bc, self.V) for bc in bcs):
+            raise ValueError(
+                "A boundary condition is on another space or another mesh. bcs is called once "
+                "for each grid: make the conditions on the V that it is given."
+            )
+        return bcs
+
+    def _integrals(self, form: ufl.Form, name: str) -> Integrals:
+        terms: Sequence[Term] = ()
+        data: Data = {}
+        left = form.integrals()
+        if self._formulation.assembly == "auto":
+            with self._job.effort.phase("forms"), shared_errors(self._job.comm):
+                bounded = partial(bounded_integral, *self._quadrature_options())
+                terms, data, left = self._formulation.kernel_forms.split(
+                    form, bounded, self.adapter, self._variables
+                )
+        # Only the part that sees a variable is assembled again when that changes.
+        parts = (
+            split_by_dependence(ufl.Form(left), self._variables)
+            if self._variables
+            else [ufl.Form(left)]
+        )
+        rest = [self._assembled(part) for part in parts if not part.empty()]
+        has_cells = any(each.integral_type() == "cell" for each in left)
+        return Integrals(name, self.slab, terms, data, rest, has_cells)
+
+    def _quadrature_options(self) -> tuple[int, int | None]:
+        given = (self._formulation.form_compiler_options or {}).get("quadrature_degree")
+        return self.slab.axes[0].degree, given
+
+    def _assembled(self, form: ufl.Form) -> AssembledForm:
+        formulation, effort, quadrature = (
+            self._formulation,
+            self._job.effort,
+            self._quadrature_options(),
+        )
+
+        def compile_form() -> fem.Form:
+            options = dict(formulation.form_compiler_options or {})
+            options.pop("quadrature_degree", None)
+            jit_options = jit_defaults(formulation.jit_options or {})
+            with effort.phase("forms"):
+                return fem.form(
+                    bounded_quadrature(form, *quadrature),
+                    form_compiler_options=options,
+                    jit_options=jit_options,
+                )
+
+        variables = [
+            self._variables[each] for each in form.coefficients() if each in self._variables
+        ]
+        return AssembledForm(
+            compile_form, self._prolongation, variables, self.slab, self._job.scope
+        )

@@ -1,0 +1,143 @@
+"""How the nodes of a tensor grid are divided among the ranks."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property, reduce
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_symts._parallel.collective import own_share, shares, summed
+from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.axis import Axis
+from dolfinx_symts._tensor.terms import Quadrature
+
+_TAG = 7421
+
+
+class Slab:
+    """This rank's layers of cells, cut across the longest axis. There may be none.
+
+    The *closed* slab has all nodes of those cells. The rank *owns* them except for the last
+    plane, which belongs to the next rank. Arrays on either have a row for each component, and
+    then the axes in their natural order. A *whole* array has all nodes of the grid.
+    """
+
+    def __init__(self, comm: MPI.Comm, axes: Sequence[Axis]) -> None:
+        self.comm, self.axes = comm, tuple(axes)
+        self.components = 1
+        self.long = long = longest_axis([axis.cells for axis in axes])
+        bounds, degree = shares(axes[long].cells, comm.size), axes[long].degree
+        trim = axes[long].trim[0]
+        self.cells = own_share(comm, axes[long].cells)
+        self.is_empty = self.cells.start == self.cells.stop
+        self.plane_bounds = np.append(np.maximum(degree * bounds[:-1] - trim, 0), axes[long].size)
+        """Rank r owns the planes from ``plane_bounds[r]`` up to ``plane_bounds[r + 1]``."""
+        first, stop = map(int, self.plane_bounds[comm.rank : comm.rank + 2])
+        self.shape = tuple(axis.size for axis in axes)
+        self.owned = self._box(first, stop)
+        self.closed = self._box(first, first + (0 if self.is_empty else self.local_axes[long].size))
+        self.owned_shape = (self.components, *(each.stop - each.start for each in self.owned))
+        self.closed_shape = (self.components, *(each.stop - each.start for each in self.closed))
+        busy = np.flatnonzero(np.diff(bounds))
+        self._before = int(max(busy[busy < comm.rank], default=MPI.PROC_NULL))
+        self._after = int(min(busy[busy > comm.rank], default=MPI.PROC_NULL))
+
+    @property
+    def volume(self) -> float:
+        """The volume of the whole box."""
+        return float(np.prod([np.ptp(axis.vertices) for axis in self.axes]))
+
+    @cached_property
+    def local_axes(self) -> tuple[Axis, ...]:
+        """The axes of this rank's cells."""
+        long = self.axes[self.long]
+        start, stop = self.cells.start, self.cells.stop
+        trim = long.trim[0] * (start == 0), long.trim[1] * (stop == long.cells)
+        part = Axis(long.vertices[start : stop + 1], long.degree, trim)
+        return tuple(part if k == self.long else axis for k, axis in enumerate(self.axes))
+
+    def quadrature(self) -> Quadrature:
+        """Return the Gauss rules on this rank's cells."""
+        box = tuple((float(axis.vertices[0]), float(axis.vertices[-1])) for axis in self.axes)
+        return Quadrature(self.local_axes, box)
+
+    def spread(self, owned: Array) -> Array:
+        """Return values on the closed slab. Collective."""
+        if self.comm.size == 1 or self.is_empty:
+            return owned
+        plane = self._exchange(owned[self._plane(0)], self._before, self._after)
+        return owned if plane is None else np.concatenate([owned, plane], axis=1 + self.long)
+
+    def add_up(self, closed: Array) -> Array:
+        """Apply the transpose of `spread`, which may change its argument. Collective."""
+        if self.comm.size == 1 or self.is_empty:
+            return closed
+        plane = self._exchange(closed[self._plane(-1)], self._after, self._before)
+        owned = closed[tuple(map(slice, self.owned_shape))]
+        if plane is not None:
+            owned[self._plane(0)] += plane
+        return owned
+
+    def gather(self, owned: Array) -> Array:
+        """Return the whole array on every rank. Collective."""
+        if self.comm.size == 1:
+            return np.array(owned[0])
+        whole = np.zeros(self.shape, owned.dtype)
+        whole[self.owned] = owned[0]
+        return summed(self.comm, whole)
+
+    def local(self, whole: Array) -> Array:
+        """Return the owned part of a whole array."""
+        return whole[None, *self.owned]
+
+    def numbers(self, planes: Array) -> Array:
+        """Return the index of each node of these planes in a vector of all ranks' owned arrays."""
+        owner = np.searchsorted(self.plane_bounds, planes, side="right") - 1
+        ranges = [
+            planes - self.plane_bounds[owner] if k == self.long else np.arange(size)
+            for k, size in enumerate(self.shape)
+        ]
+        component, *indices = np.ix_(np.arange(self.components), *ranges)
+        along = indices[self.long].shape
+        number = component
+        for k, index in enumerate(indices):
+            size = (
+                np.diff(self.plane_bounds)[owner].reshape(along)
+                if k == self.long
+                else self.shape[k]
+            )
+            number = number * size + index
+        plane_size = self.components * math.prod(self.shape) // self.shape[self.long]
+        return np.asarray(number + plane_size * self.plane_bounds[owner].reshape(along))
+
+    def on_boundary(self) -> Array:
+        """Mark the owned nodes on the boundary of the box."""
+        ends = [
+            np.isin(axis.nodes[part], axis.vertices[[0, -1]])
+            for axis, part in zip(self.axes, self.owned, strict=True)
+        ]
+        return np.broadcast_to(
+            reduce(np.logical_or, np.meshgrid(*ends, indexing="ij", sparse=True)), self.owned_shape
+        )
+
+    def _box(self, first: int, stop: int) -> tuple[slice, ...]:
+        return tuple(
+            slice(first, stop) if k == self.long else slice(0, size)
+            for k, size in enumerate(self.shape)
+        )
+
+    def _plane(self, index: int) -> tuple[slice, ...]:
+        return (*[slice(None)] * (1 + self.long), slice(index, index + 1 or None))
+
+    def _exchange(self, plane: Array, to: int, source: int) -> Array | None:
+        shape = [1 if k == 1 + self.long else size for k, size in enumerate(plane.shape)]
+        received = np.empty(shape, plane.dtype)
+        self.comm.Sendrecv(np.ascontiguousarray(plane), to, _TAG, received, source, _TAG)
+        return None if source == MPI.PROC_NULL else received
+
+
+def longest_axis(cells: Sequence[int]) -> int:
+    """Return the axis that is cut among the ranks."""
+    return int(np.argmax(cells))

@@ -1,0 +1,107 @@
+"""A discretisation without a mesh, for any dimension."""
+
+import math
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeAlias
+
+from petsc4py import PETSc
+
+import numpy as np
+import numpy.typing as npt
+
+from dolfinx_symts._parallel.slab import Slab
+from dolfinx_symts._solvers.demand import IS_COMPLEX, Demand
+from dolfinx_symts._solvers.job import Job
+from dolfinx_symts._solvers.operator import Integrals, Load, Operator
+from dolfinx_symts._solvers.system import Boundary, GridSystem
+from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.expression import Expression, Symbol, has_complex_number, number, symbol
+from dolfinx_symts._tensor.quadrature import Block, Data
+from dolfinx_symts._tensor.terms import Slot, Term
+from dolfinx_symts._tensor.tracing import traced
+
+Coefficient: TypeAlias = complex | Callable[[Sequence[Array]], npt.ArrayLike]
+
+
+@dataclass(frozen=True)
+class MeshFreeDiscretisation:
+    """``-∇·(κ∇u) + V u`` with zero boundary values, and a source or else a mass matrix."""
+
+    coefficients: Mapping[str, Coefficient]
+    """``"diffusion"``, and perhaps ``"potential"`` and ``"source"``."""
+    quadrature_degree: int
+
+    def system(self, job: Job) -> GridSystem:
+        slab, dim = Slab(job.comm, [axis.interior() for axis in job.axes]), len(job.axes)
+        data: Data = {
+            name: partial(_called, name, each) for name, each in self.coefficients.items()
+        }
+
+        def integrals(*terms: tuple[str, Slot, Slot | None]) -> Integrals:
+            names = dict.fromkeys(name for name, _, _ in terms)
+            known = {name: self._expression(name, dim) for name in names}
+            own = [
+                Term(known[name], self.quadrature_degree, test, trial)
+                for name, test, trial in terms
+            ]
+            return Integrals(" or ".join(f"the {name}" for name in names), slab, own, data)
+
+        terms = [("diffusion", Slot(0, k), Slot(0, k)) for k in range(dim)]
+        terms += [("potential", Slot(), Slot())] * ("potential" in self.coefficients)
+        operator = Operator(integrals(*terms))
+        boundary = Boundary(
+            slab.on_boundary(), np.broadcast_to(PETSc.ScalarType(0), slab.owned_shape)
+        )
+        if "source" in self.coefficients:
+            return GridSystem(
+                slab, boundary, operator, load=Load(integrals(("source", Slot(), None)))
+            )
+        mass = Term(1.0, 2 * job.axes[0].degree, Slot(), Slot())
+        return GridSystem(
+            slab, boundary, operator, mass=Operator(Integrals("the mass", slab, [mass]))
+        )
+
+    def demand(self, cells: Sequence[int], degree: int) -> Demand:
+        return Demand(math.prod(max(degree * count - 1, 1) for count in cells), 0).with_vectors(
+            20, 0
+        )
+
+    def _expression(self, name: str, dim: int) -> Expression:
+        coefficient = self.coefficients[name]
+        if not callable(coefficient):
+            return number(coefficient)
+        found = traced(coefficient, dim)
+        # The call on arrays explains what is wrong with complex values in a real build.
+        is_usable = found is not None and (IS_COMPLEX or not has_complex_number(found))
+        return found if found is not None and is_usable else symbol(Symbol(name), range(dim))
+
+    def __post_init__(self) -> None:
+        for name, each in self.coefficients.items():
+            if not callable(each) and not isinstance(each, numbers.Number):
+                raise TypeError(f"{name} must be a number or a function of x, not {each!r}.")
+            if not callable(each):
+                _require_storable(name, each)
+
+
+def _called(name: str, function: Any, block: Block, which: Symbol) -> Array:
+    """Evaluate a function that could not be traced."""
+    x = block.x
+    values = np.asarray(function(x))
+    fits = values.ndim in (0, len(x)) and all(
+        size in (1, each.size) for size, each in zip(values.shape, x, strict=False)
+    )
+    if not fits or values.dtype.kind not in "biufc":
+        raise ValueError(
+            f"The {name} must return numbers that broadcast against x[0], x[1], ..., "
+            f"not an array of shape {values.shape} and type {values.dtype}."
+        )
+    _require_storable(name, values)
+    return values.astype(np.result_type(values, float), copy=False)
+
+
+def _require_storable(name: str, values: npt.ArrayLike) -> None:
+    if np.iscomplexobj(values) and not IS_COMPLEX:
+        raise TypeError(f"The {name} is complex, which needs a complex build of PETSc.")

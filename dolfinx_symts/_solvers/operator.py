@@ -1,0 +1,195 @@
+"""Operators and loads on a slab: tensor kernels, plus whatever DOLFINx has to assemble."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cache, cached_property, partial, reduce
+from typing import Protocol
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_symts._parallel.collective import Scope, shared_errors, summed
+from dolfinx_symts._parallel.slab import Slab
+from dolfinx_symts._solvers.demand import IS_COMPLEX
+from dolfinx_symts._solvers.singularities import checked_entries, require_finite
+from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.kernel import Kernel
+from dolfinx_symts._tensor.quadrature import Data
+from dolfinx_symts._tensor.summary import Summary, matrix_entries, summarise
+from dolfinx_symts._tensor.terms import Term
+
+
+class Assembly(Protocol):
+    """A form that DOLFINx assembles. Every method is collective."""
+
+    @property
+    def prolongation(self) -> PETSc.Mat:
+        """The matrix that takes the owned nodes of the slabs to DOLFINx's DOFs."""
+
+    def matrix(self) -> PETSc.Mat:
+        """Return the matrix of a bilinear form for the current data, in DOLFINx's order."""
+
+    def owned(self, shift: Array | None = None) -> Array:
+        """Return the vector, or the diagonal of the matrix, on a grid that may be moved."""
+
+
+@dataclass(frozen=True, eq=False)
+class Integrals:
+    """A form on one grid. Nothing is evaluated before it is needed."""
+
+    name: str
+    slab: Slab
+    terms: Sequence[Term] = ()
+    data: Data = field(default_factory=dict)
+    rest: Sequence[Assembly] = ()
+    """What the terms leave out."""
+    has_assembled_cells: bool = False
+
+    def kernel(self, shift: Array | None = None) -> Kernel | None:
+        """Return the kernel of the terms on this rank's cells, if there are both."""
+        if self.slab.is_empty or not self.terms:
+            return None
+        quadrature = self.slab.quadrature()
+        if shift is not None:
+            quadrature = quadrature.shifted(shift)
+        return Kernel(quadrature, self.terms, self.data, self.slab.components)
+
+
+class Load:
+    """A linear form. Its methods are collective."""
+
+    def __init__(self, integrals: Integrals) -> None:
+        self.integrals = integrals
+
+    def vector(self, shift: Array | None = None) -> Array:
+        """Return the values on the owned nodes, for the current data."""
+        integrals, slab = self.integrals, self.integrals.slab
+        with shared_errors(slab.comm):
+            kernel = integrals.kernel(shift)
+            closed = (
+                kernel.load(PETSc.ScalarType)
+                if kernel
+                else np.zeros(slab.closed_shape, PETSc.ScalarType)
+            )
+        return sum((each.owned(shift) for each in integrals.rest), start=slab.add_up(closed))
+
+    @cached_property
+    def first(self) -> Array:
+        """The `vector` for the data at the time that this is first asked for."""
+        return self.vector()
+
+    def check(self) -> None:
+        """Refuse NaN, and sampled singularities."""
+        checked_entries(self.integrals.slab, self.first, self.vector, self.integrals.name)
+
+
+class Operator:
+    """A bilinear form. Its methods and properties are collective."""
+
+    def __init__(self, integrals: Integrals, whole: Assembly | None = None) -> None:
+        self.integrals, self.slab, self.rest = integrals, integrals.slab, integrals.rest
+        self.has_kernel = bool(integrals.terms)
+        self.whole = whole
+        """The same form for DOLFINx alone."""
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Forget what was computed, because the data has changed."""
+        self._kernel = cache(self.integrals.kernel)
+        self._summary: Summary | None = None
+
+    def apply(self, owned: Array) -> Array:
+        """Return the product with values on the owned nodes."""
+        owned = np.asarray(owned, PETSc.ScalarType)
+        parts = [_assembled_product(each, owned) for each in self.rest]
+        if self.has_kernel:
+            closed, kernel = self.slab.spread(owned), self._kernel()
+            parts.append(self.slab.add_up(kernel.apply(closed) if kernel else closed))
+        return reduce(np.add, parts) if parts else np.zeros_like(owned)
+
+    @property
+    def diagonal(self) -> Array:
+        """The diagonal, on the owned nodes."""
+        return self.summary.diagonal
+
+    @property
+    def row_sums(self) -> Array:
+        """The product with ones, on the owned nodes."""
+        return self.summary.row_sums
+
+    @property
+    def summary(self) -> Summary:
+        """The summary on the owned nodes, with ``along`` and ``totals`` for the whole grid."""
+        if self._summary is None:
+            self._summary = self._summarise(self._kernel)
+            for assembly in self.rest:
+                _add_assembled(self._summary, assembly, self.slab)
+            for each in *self._summary.along, self._summary.totals:
+                summed(self.slab.comm, each)
+        return self._summary
+
+    @property
+    def is_evidently_hermitian(self) -> bool:
+        """Whether it has nothing but real terms that treat trial and test function alike."""
+        alike = all(term.test == term.trial for term in self.integrals.terms)
+        return alike and not self.rest and not IS_COMPLEX
+
+    def check(self) -> None:
+        """Refuse NaN, and sampled singularities. This evaluates all data outside PETSc."""
+
+        def shifted(shift: Array) -> Array:
+            own = self._summarise(partial(self.integrals.kernel, shift)).diagonal
+            return sum((each.owned(shift) for each in self.rest), start=own)
+
+        require_finite(self.slab.comm, self.row_sums, self.integrals.name)
+        checked_entries(self.slab, self.diagonal, shifted, self.integrals.name)
+
+    def kernel_entries(self, numbers: Array) -> tuple[Array, ...]:
+        """Return rows, columns and values of the terms, for these numbers on the closed slab."""
+        if (kernel := self._kernel()) is None:
+            return numbers.ravel(), numbers.ravel(), np.empty(0, PETSc.ScalarType)
+        return matrix_entries(kernel, self.slab.local_axes, numbers, PETSc.ScalarType)
+
+    def _summarise(self, make_kernel: Callable[[], Kernel | None]) -> Summary:
+        slab, degree = self.slab, self.slab.axes[0].degree
+        with shared_errors(slab.comm):
+            own = summarise(make_kernel(), slab.closed_shape, degree, PETSc.ScalarType)
+        along = [
+            np.zeros((slab.components, size, 2 * degree + 1), PETSc.ScalarType)
+            for size in slab.shape
+        ]
+        for whole, part, values in zip(along, slab.closed, own.along, strict=True):
+            whole[:, part] = values
+        return Summary(slab.add_up(own.diagonal), slab.add_up(own.row_sums), along, own.totals)
+
+
+def _assembled_product(assembly: Assembly, owned: Array) -> Array:
+    prolongation = assembly.prolongation
+    with Scope() as scope:
+        nodes, x = map(scope.own, prolongation.createVecs())
+        y = scope.own(x.duplicate())
+        nodes.array[:] = owned.ravel()
+        prolongation.mult(nodes, x)
+        assembly.matrix().mult(x, y)
+        prolongation.multTranspose(y, nodes)
+        return np.array(nodes.array_r).reshape(owned.shape)
+
+
+def _add_assembled(summary: Summary, assembly: Assembly, slab: Slab) -> None:
+    """Add this rank's share of the summary of a matrix, from a few products with it."""
+    summary.diagonal[...] += assembly.owned()
+    summary.row_sums[...] += _assembled_product(assembly, np.ones(slab.owned_shape))
+    for (k, along), component in itertools.product(
+        enumerate(summary.along), range(slab.components)
+    ):
+        # Columns that are further apart than the band do not meet, so 2p + 1 products find all.
+        rows, width = np.arange(slab.shape[k])[slab.owned[k]], along.shape[-1]
+        across = tuple(j for j in range(len(slab.shape)) if j != k)
+        for colour in range(width):
+            x = np.zeros(slab.owned_shape)
+            x[component] = np.expand_dims(rows % width == colour, across)
+            sums = _assembled_product(assembly, x)[component].sum(axis=across)
+            along[component, rows, (colour - rows + width // 2) % width] += sums
+            summary.totals[component] += sums.sum() * (k == 0)

@@ -1,0 +1,149 @@
+"""Coefficients as graphs of NumPy operations on coordinates and on named data."""
+
+import itertools
+import weakref
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+COORDINATE = "x"
+_LARGEST_EXPANDED_POWER = 16
+
+
+class Symbol(NamedTuple):
+    """A coordinate, or one component of named data, or its derivative along an axis."""
+
+    name: Hashable
+    component: int = 0
+    derivative: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """A symbol, or a function of other expressions. Equal nodes are the same object."""
+
+    operation: Symbol | Callable[..., Any]
+    operands: tuple["Expression", ...]
+    axes: frozenset[int]
+    """The axes along which it varies."""
+    data: frozenset[Hashable]
+    """The names of its symbols, other than the coordinates."""
+    serial: int = field(default_factory=itertools.count().__next__)
+    """Larger than that of every operand."""
+
+
+Expression: TypeAlias = Node | complex
+
+_LIVING: weakref.WeakValueDictionary[Hashable, Node] = weakref.WeakValueDictionary()
+
+
+def symbol(which: Symbol, axes: Iterable[int]) -> Node:
+    """Return the node for a symbol that varies along these axes."""
+    data = frozenset() if which.name == COORDINATE else frozenset([which.name])
+    node = Node(which, (), frozenset(axes), data)
+    return _LIVING.setdefault((which, node.axes), node)
+
+
+def coordinate(k: int) -> Node:
+    """Return x[k]."""
+    return symbol(Symbol(COORDINATE, k), [k])
+
+
+def call(function: Callable[..., Any], *operands: Expression) -> Expression:
+    """Return ``function(*operands)``, which is a number if all operands are."""
+    nodes = [each for each in operands if isinstance(each, Node)]
+    if not nodes:
+        with np.errstate(all="ignore"):
+            return number(function(*operands))
+    if (node := _LIVING.get((function, operands))) is None:
+        axes = frozenset().union(*(each.axes for each in nodes))
+        data = frozenset().union(*(each.data for each in nodes))
+        node = _LIVING[function, operands] = Node(function, operands, axes, data)
+    return node
+
+
+def number(value: Any) -> complex:
+    """Return a float if that loses nothing, since real arithmetic is quicker."""
+    scalar = complex(value)
+    return scalar if scalar.imag else scalar.real
+
+
+def add(a: Expression, b: Expression) -> Expression:
+    """Return ``a + b``."""
+    return b if a == 0 else a if b == 0 else call(np.add, a, b)
+
+
+def multiply(a: Expression, b: Expression) -> Expression:
+    """Return ``a * b``."""
+    return b if a == 1 else a if b == 1 else call(np.multiply, a, b)
+
+
+def divide(a: Expression, b: Expression) -> Expression:
+    """Return ``a / b``."""
+    return call(np.divide, a, b)
+
+
+def power(
+    base: Expression, exponent: Expression, general: Callable[..., Any] = np.power
+) -> Expression:
+    """Return ``base ** exponent``, as a product if it can be one, and else by ``general``."""
+    if (
+        isinstance(exponent, float)
+        and exponent.is_integer()
+        and abs(exponent) <= _LARGEST_EXPANDED_POWER
+    ):
+        if exponent < 0:
+            return divide(1.0, power(base, -exponent))
+        root = power(base, exponent // 2) if exponent > 1 else 1.0
+        return multiply(multiply(root, root), base if exponent % 2 else 1.0)
+    return call(general, base, exponent)
+
+
+def ordered_nodes(expressions: Iterable[Expression]) -> list[Node]:
+    """Return every node of these expressions, each after its operands."""
+    found: set[Node] = set()
+    waiting = list(expressions)
+    while waiting:
+        if isinstance(node := waiting.pop(), Node) and node not in found:
+            found.add(node)
+            waiting.extend(node.operands)
+    return sorted(found, key=lambda each: each.serial)
+
+
+def has_complex_number(expression: Expression) -> bool:
+    """Tell whether a number in the expression has an imaginary part."""
+    parts = [expression, *(each for node in ordered_nodes([expression]) for each in node.operands)]
+    return any(isinstance(each, complex) for each in parts)
+
+
+class Program:
+    """Evaluates several expressions, doing the work that they share once."""
+
+    def __init__(self, expressions: Iterable[Expression]) -> None:
+        self._outputs = tuple(expressions)
+        nodes = ordered_nodes(self._outputs)
+        last_use = {
+            each: node for node in nodes for each in node.operands if isinstance(each, Node)
+        }
+        kept = set(self._outputs)
+        self._steps = [
+            (node, {each for each in node.operands if last_use.get(each) is node} - kept)  # type: ignore[arg-type]
+            for node in nodes
+        ]
+
+    def __call__(self, lookup: Callable[[Symbol], Any]) -> list[Any]:
+        """Return the values, given those of the symbols. NaN is for the caller to find."""
+        values: dict[Expression, Any] = {}
+        with np.errstate(all="ignore"):
+            for node, spent in self._steps:
+                if isinstance(node.operation, Symbol):
+                    values[node] = lookup(node.operation)
+                else:
+                    values[node] = node.operation(
+                        *(values.get(each, each) for each in node.operands)
+                    )
+                for each in spent:
+                    del values[each]
+        return [values.get(each, each) for each in self._outputs]
