@@ -37,4 +37,4 @@ docs:
 	@$(call with,real,dev) python3 -m sphinx --fail-on-warning --quiet docs build/html
 
 bench:
-	@$(call with,real,test) python3 benchmarks/run.py $(FLAGS)
+	@$(call with,real,peers) python3 benchmarks/run.py $(FLAGS)

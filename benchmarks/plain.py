@@ -1,107 +1,107 @@
-"""What a user would write in plain DOLFINx, with the package's quadrature and compiler flags."""
+"""What an expert would write in plain DOLFINx, with the package's quadrature and compiler flags."""
 
 from mpi4py import MPI
 from petsc4py import PETSc
-from slepc4py import SLEPc
 
 import dolfinx.fem.petsc
 import numpy as np
+import ours
 from dolfinx import fem, geometry, mesh
+from problems import POINTS, SOURCES
 
-import dolfinx_symts as symts
 from dolfinx_symts._fenics.forms import bounded_quadrature, jit_defaults
 
 COMM = MPI.COMM_WORLD
+SOLVERS = {"mumps": ("preonly", "cholesky"), "jacobi": ("cg", "jacobi"), "gamg": ("cg", "gamg")}
 
 
-def space(box, cells, degree=1):
-    corners = [[box[0]] * 3, [box[1]] * 3]
-    domain = mesh.create_box(COMM, corners, list(cells), mesh.CellType.hexahedron)
-    return fem.functionspace(domain, ("Lagrange", degree))
+def space(cells, degree=1, grading=None, shape=None):
+    domain = mesh.create_unit_cube(COMM, *cells, mesh.CellType.hexahedron)
+    if grading:
+        domain.geometry.x[:] = grading(domain.geometry.x)
+    return fem.functionspace(domain, ("Lagrange", degree, shape))
 
 
-def compiled(example, V, jit_options=None, **options):
-    degree, jit_options = V.ufl_element().degree, jit_defaults(jit_options or {})
-    return [
-        fem.form(
-            bounded_quadrature(form, degree, None),
-            jit_options=jit_options,
-            form_compiler_options=dict(options),
-        )
-        for form in example.forms(V)
-    ]
+def compiled(form, V, **jit_options):
+    bounded = bounded_quadrature(form, V.ufl_element().degree, None)
+    return fem.form(bounded, jit_options=jit_defaults(jit_options))
 
 
-def boundary_dofs(example, V):
+def walls(V):
     """Geometrically, which is quicker than creating the facets."""
-    low, high = example.box
-    return fem.locate_dofs_geometrical(
-        V, lambda x: (np.minimum(x - low, high - x) < 1e-10).any(axis=0)
-    )
+    dofs = fem.locate_dofs_geometrical(V, lambda x: (np.minimum(x, 1 - x) < 1e-10).any(axis=0))
+    return fem.dirichletbc(np.zeros(V.value_shape, PETSc.ScalarType), dofs, V)
 
 
-def assemble(example, cells, degree=1):
-    V = space(example.box, cells, degree)
-    a, L = compiled(example, V)
-    bc = fem.dirichletbc(PETSc.ScalarType(0), boundary_dofs(example, V), V)
+def assemble(forms, V):
+    (a, L), bc = (compiled(form, V) for form in forms(V)), walls(V)
     A, b = dolfinx.fem.petsc.assemble_matrix(a, bcs=[bc]), dolfinx.fem.petsc.assemble_vector(L)
     A.assemble()
     b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
     bc.set(b.array_w)
-    return V, A, b
+    return A, b
 
 
-def solve(example, cells, direct):
-    """Solve a symmetric positive definite problem by MUMPS, or by CG with GAMG."""
-    V, A, b = assemble(example, cells)
+def definite_solver(A, solver, rtol):
     A.setOption(PETSc.Mat.Option.SPD, True)
-    ksp, u = PETSc.KSP().create(COMM), fem.Function(V)
+    ksp = PETSc.KSP().create(COMM)
     ksp.setOperators(A)
-    ksp.setType("preonly" if direct else "cg")
-    ksp.getPC().setType("cholesky" if direct else "gamg")
-    if direct:
+    ksp.setType(SOLVERS[solver][0])
+    ksp.getPC().setType(SOLVERS[solver][1])
+    if solver == "mumps":
         ksp.getPC().setFactorSolverType("mumps")
-    ksp.setTolerances(rtol=1e-10)
+    ksp.setTolerances(rtol=rtol)
     ksp.setErrorIfNotConverged(True)
-    ksp.solve(b, u.x.petsc_vec)
-    for each in ksp, A, b:
-        each.destroy()
-    return u
+    return ksp
 
 
-def lowest_eigenvalue(example, cells):
-    """Shift and invert, with MUMPS."""
-    V = space(example.box, cells)
-    free = np.setdiff1d(np.arange(V.dofmap.index_map.size_local), boundary_dofs(example, V))
-    rows, matrices = PETSc.IS().createGeneral(free.astype(PETSc.IntType)), []
-    for form in compiled(example, V):
-        whole = dolfinx.fem.petsc.assemble_matrix(form)
-        whole.assemble()
-        matrices.append(whole.createSubMatrix(rows, rows))
-        matrices[-1].setOption(PETSc.Mat.Option.SPD, True)
-        whole.destroy()
-    eps = SLEPc.EPS().create(COMM)
-    eps.setOperators(*matrices)
-    eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-    eps.setTarget(0.0)
-    eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
-    eps.setTolerances(1e-10)
-    eps.getST().setType("sinvert")
-    eps.getST().getKSP().setType("preonly")
-    eps.getST().getKSP().getPC().setType("cholesky")
-    eps.getST().getKSP().getPC().setFactorSolverType("mumps")
-    eps.solve()
-    value = eps.getEigenvalue(0).real
-    for each in eps, *matrices:
-        each.destroy()
-    return value
-
-
-def evaluate(uh, tree, points):
-    candidates = geometry.compute_collisions_points(tree, points)
+def evaluate(uh, x, tree=None):
+    candidates = geometry.compute_collisions_points(
+        tree or geometry.bb_tree(uh.function_space.mesh, 3), x.T
+    )
     # The cells are their own bounding boxes, so the first candidate holds the point.
-    return uh.eval(points, candidates.array[candidates.offsets[:-1]])
+    return uh.eval(x.T, candidates.array[candidates.offsets[:-1]]).T.squeeze()
 
 
-def lexicographic(u):
-    return symts.LexicographicMap(u.function_space).to_lexicographic(u)
+def source(name, cells, degree, solver, rtol=None):
+    problem = SOURCES[name]
+
+    def work():
+        V = space([cells] * 3, degree, problem.grading)
+        (A, b), u = assemble(problem.forms, V), fem.Function(V)
+        ksp = definite_solver(A, solver, rtol or problem.target / 10)
+        ksp.solve(b, u.x.petsc_vec)
+        for each in ksp, A, b:
+            each.destroy()
+        return u
+
+    return work, lambda u: problem.error(evaluate(u, POINTS))
+
+
+def floor(name, fine, coarse):
+    """Mesh and assemble the paper's two grids, and solve nothing."""
+
+    def work():
+        for cells in [coarse] * 3, [fine, coarse, coarse]:
+            for each in assemble(SOURCES[name].forms, space(cells)):
+                each.destroy()
+
+    return work, None
+
+
+def matrix(cells, degree, **jit_options):
+    """Assemble Example 1 on an existing mesh."""
+    V = space([cells] * 3, degree)
+    a = compiled(SOURCES["Example 1"].forms(V)[0], V, **jit_options)
+    A = dolfinx.fem.petsc.create_matrix(a)
+    return lambda: dolfinx.fem.petsc.assemble_matrix(A, a).assemble(), None
+
+
+def points(fine, coarse):
+    uh, x = ours.to_function(fine, coarse)[0](), np.random.default_rng(0).random((3, 10**6))
+    tree = geometry.bb_tree(uh.function_space.mesh, 3)
+    return lambda: evaluate(uh, x, tree), None
+
+
+def to_function(fine):
+    return lambda: space([fine] * 3), None

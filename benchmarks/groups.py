@@ -1,0 +1,110 @@
+"""Who runs against whom. Ratios are to the first member of each group."""
+
+from problems import SOURCES, SPECTRA
+
+
+def entry(contestant, ranks=1, release=False, **arguments):
+    return contestant, arguments, {"ranks": ranks, "release": release}
+
+
+def example_1(fine, coarse, **options):
+    return entry("ours.source", name="Example 1", fine=fine, coarse=coarse, **options)
+
+
+# What search.py finds: (fine, coarse, degree), (cells, degree), and twice (cells, degree, solver).
+BEST = {
+    "Example 1": ((2, 1, 6), (2, 6), (2, 6, "mumps"), None),
+    "Torsion": ((32, 8, 4), (8, 6), (8, 6, "jacobi"), (8, 6, "local")),
+    "Layers": ((12, 6, 6), (12, 6), (24, 4, "jacobi"), (12, 6, "local")),
+    "Ripples": ((12, 6, 4), (12, 4), (16, 3, "jacobi"), (16, 3, "local")),
+    "Peak": ((24, 6, 4), (12, 5), (12, 5, "jacobi"), (12, 5, "local")),
+}
+
+
+def race(name):
+    (fine, coarse, degree), (cells, full_degree), *peers = BEST[name]
+    group = {
+        "dolfinx_symts": entry("ours.source", name=name, fine=fine, coarse=coarse, degree=degree),
+        "its full grid": entry(
+            "ours.source",
+            name=name,
+            fine=cells,
+            coarse=cells,
+            degree=full_degree,
+            method="standard",
+        ),
+    }
+    for (label, module), best in zip(
+        [("plain DOLFINx", "plain"), ("NGSolve", "with_ngsolve")], peers, strict=True
+    ):
+        if best:
+            group[label] = entry(
+                f"{module}.source",
+                name=name,
+                **dict(zip(("cells", "degree", "solver"), best, strict=True)),
+            )
+    return group
+
+
+def both_paths(contestant, **arguments):
+    return {
+        "tensor kernels": entry(contestant, **arguments),
+        'assembly="dolfinx"': entry(contestant, assembly="dolfinx", **arguments),
+    }
+
+
+GROUPS = {
+    **{
+        f"{name} to {each.target:.0e}".replace("e-0", "e-"): race(name)
+        for name, each in SOURCES.items()
+    },
+    **{
+        f"Kernels: Example 1, {fine}/{coarse}, degree {degree}": both_paths(
+            "ours.source", name="Example 1", fine=fine, coarse=coarse, degree=degree
+        )
+        for fine, coarse, degree in [(144, 12, 1), (144, 12, 2), (36, 6, 4)]
+    },
+    "Kernels: Example 3, 160/40": both_paths("ours.example_3", fine=160, coarse=40),
+    "Kernels: 5 bosons, 16/6, degree 2": {
+        label: entry("ours.bosons", release=release, dim=5, fine=16, coarse=6, degree=2)
+        for label, release in [("tensor kernels", False), ("release 0.1", True)]
+    },
+    "Example 1, 400/20": {
+        "auto": example_1(400, 20),
+        "two-scale": example_1(400, 20, method="two-scale"),
+        "meshing and assembly alone": entry("plain.floor", name="Example 1", fine=400, coarse=20),
+    },
+    "Degree 1 at equal error": {
+        "144/12": example_1(144, 12),
+        "its full grid, 120³": example_1(120, 120, method="standard"),
+        "plain DOLFINx, 120³": entry(
+            "plain.source", name="Example 1", cells=120, degree=1, solver="gamg", rtol=1e-7
+        ),
+    },
+    "Large grids": {
+        "1024/32": example_1(1024, 32),
+        "1024/32, 2 ranks": example_1(1024, 32, ranks=2),
+        "4624/68": example_1(4624, 68),
+    },
+    **{
+        f"Eigensolver: {name}": {
+            "default": entry("ours.spectrum", name=name),
+            "shift-and-invert": entry(
+                "ours.spectrum", name=name, petsc_options={"st_type": "sinvert"}
+            ),
+        }
+        for name in SPECTRA
+    },
+    "Results: a million points, 100/10": {
+        "u(x)": entry("ours.points", fine=100, coarse=10),
+        "DOLFINx's search and eval": entry("plain.points", fine=100, coarse=10),
+    },
+    "Results: a fine Function, 100/10": {
+        "to_function()": entry("ours.to_function", fine=100, coarse=10),
+        "create_box and a space": entry("plain.to_function", fine=100),
+    },
+    "Compiler flags, degree 2": {
+        "ours": entry("plain.matrix", cells=12, degree=2),
+        "stock": entry("plain.matrix", cells=12, degree=2, cffi_extra_compile_args=["-O2", "-g0"]),
+    },
+}

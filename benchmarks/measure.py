@@ -1,0 +1,76 @@
+"""Time one contestant in a process of its own, so that its peak memory is its own."""
+
+import importlib
+import json
+import os
+import resource
+import statistics
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+HERE = Path(__file__).parent
+FIRST_RELEASE = "aac8f32"
+SIZES = ("fine", "coarse", "cells")
+
+
+def measure(contestant, arguments, folder, ranks=1, release=False, timeout=3600):
+    """Return time, memory and error, or ``None`` if the contestant is missing or too slow."""
+    environment = os.environ | {
+        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+        "BENCHMARK_FOLDER": str(folder),
+    }
+    if release:
+        environment["PYTHONPATH"] = str(folder)
+        unpack = f"git archive {FIRST_RELEASE} dolfinx_symts | tar -x -C '{folder}'"
+        if subprocess.run(unpack, shell=True, cwd=HERE.parent).returncode:
+            return None
+    command = [
+        HERE.parent / "scripts/launch",
+        str(ranks),
+        __file__,
+        contestant,
+        json.dumps(arguments),
+    ]
+    try:
+        output = subprocess.check_output(command, env=environment, text=True, timeout=timeout)
+    except subprocess.TimeoutExpired:
+        return None
+    return json.loads(output.splitlines()[-1])
+
+
+def time_here(contestant, arguments):
+    from mpi4py import MPI
+
+    comm, (module, name) = MPI.COMM_WORLD, contestant.split(".")
+    try:
+        prepare = getattr(importlib.import_module(module), name)
+    except ModuleNotFoundError:  # an optional peer
+        return None
+    # Compile and load everything, on a small grid.
+    small = {key: min(value, 4) for key, value in arguments.items() if key in SIZES}
+    prepare(**arguments | small)[0]()
+    (work, error), times, result = prepare(**arguments), [], None
+    while len(times) < 15 and comm.bcast(sum(times)) < 1.5:
+        result = None
+        comm.barrier()
+        start = time.perf_counter()
+        result = work()
+        comm.barrier()
+        times.append(time.perf_counter() - start)
+    peak = comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024, MPI.MAX)
+    record = {
+        "time": statistics.median(times),
+        "memory": peak,
+        "error": error and float(error(result)),
+    }
+    return record
+
+
+if __name__ == "__main__":
+    record = time_here(sys.argv[1], json.loads(sys.argv[2]))
+    from mpi4py import MPI
+
+    if MPI.COMM_WORLD.rank == 0:
+        print(json.dumps(record))

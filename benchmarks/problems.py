@@ -1,0 +1,137 @@
+"""The problems of the benchmarks, in a form that UFL, NumPy and NGSolve can all evaluate."""
+
+import math
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import ufl
+
+import dolfinx_symts as symts
+
+
+@dataclass(frozen=True)
+class Source:
+    """-∇·(κ∇u) + cu = f on the unit cube with zero boundary values. ``data`` returns κ, c, f."""
+
+    name: str
+    data: Callable
+    target: float
+    grading: Callable | None = None
+    exact: Callable | None = None
+
+    def forms(self, V):
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        kappa, c, f = self.data(ufl.SpatialCoordinate(V.mesh), ufl)
+        a = kappa * ufl.inner(ufl.grad(u), ufl.grad(v)) + c * ufl.inner(u, v)
+        return a * ufl.dx, ufl.inner(f, v) * ufl.dx
+
+    def grid(self, fine, coarse):
+        return symts.TwoScaleGrid(coarse, fine, grading=self.grading)
+
+    def error(self, values):
+        """The root mean square at `POINTS`: absolute if the solution is known, or else relative."""
+        if self.exact:
+            return rms(values - self.exact(POINTS, np))
+        stored = Path(os.environ["BENCHMARK_FOLDER"]) / f"{self.name}.npy"
+        if not stored.exists():
+            u = symts.LinearProblem(
+                self.forms, self.grid(24, 24), degree=8, method="standard"
+            ).solve()
+            np.save(stored, u(POINTS))
+        return rms(values - np.load(stored)) / rms(np.load(stored))
+
+
+def rms(values):
+    return float(np.sqrt(np.mean(np.abs(values) ** 2)))
+
+
+# One point in each of 24³ boxes, anywhere in it, so that none is special on any grid.
+POINTS = (np.indices([24] * 3).reshape(3, -1) + np.random.default_rng(0).random((3, 24**3))) / 24
+
+
+def bubble(x):
+    return math.prod(x[k] * (1 - x[k]) for k in range(3))
+
+
+def solution_1(x, lib):
+    return 2 * bubble(x) * lib.exp(x[0] + x[1] + x[2])
+
+
+def example_1(x, lib):
+    c, u = x[0] * x[1] * x[2] - 1 / lib.sqrt(x[0] ** 2 + x[1] ** 2 + x[2] ** 2), solution_1(x, lib)
+    return 1.0, c, -lib.div(lib.grad(u)) + c * u
+
+
+def ripples(x, lib):
+    return 4 + sum(lib.sin(16 * math.pi * x[k]) for k in range(3)), 0.0, 64 * bubble(x)
+
+
+def peak(x, lib):
+    return 1.0, 0.0, lib.exp(-200 * sum((x[k] - 0.5) * (x[k] - 0.5) for k in range(3)))
+
+
+SOURCES = {
+    each.name: each
+    for each in [
+        Source("Example 1", example_1, 5e-9, exact=solution_1),
+        Source("Torsion", lambda x, lib: (1.0, 0.0, 1.0), 1e-7, symts.boundary_grading(2)),
+        Source(
+            "Layers",
+            lambda x, lib: (1e-4, 1.0, 1 + x[0] * x[1] * x[2]),
+            1e-5,
+            symts.boundary_grading(3),
+        ),
+        Source("Ripples", ripples, 1e-3),
+        Source("Peak", peak, 1e-6, symts.point_grading(0.5, 2)),
+    ]
+}
+
+
+def oscillator(V):
+    """The paper's Example 3, on [-5, 5]³. The lowest eigenvalue is 3/2."""
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    a = 0.5 * ufl.inner(ufl.grad(u), ufl.grad(v)) + 0.5 * ufl.inner(ufl.dot(x, x) * u, v)
+    return a * ufl.dx, ufl.inner(u, v) * ufl.dx
+
+
+def schroedinger(potential):
+    def forms(V):
+        u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+        a = ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.inner(potential(x) * u, v)
+        return a * ufl.dx, ufl.inner(u, v) * ufl.dx
+
+    return forms
+
+
+def henon_heiles(x):
+    return ufl.dot(x, x) + 5**0.5 / 10 * (x[0] * x[1] ** 2 - x[0] ** 3 / 3)
+
+
+# For each: the potential, the grid, the degree and the number of eigenpairs.
+SPECTRA = {
+    "Hénon–Heiles": (henon_heiles, symts.TwoScaleGrid(12, 144, dim=2, box=(-6, 6)), 1, 13),
+    "Thin box": (
+        lambda x: 100 * x[0] * x[1],
+        symts.TwoScaleGrid(8, 32, box=(0, (1, 1, 0.02))),
+        2,
+        3,
+    ),
+    "Hard wall": (
+        lambda x: ufl.conditional(ufl.dot(x, x) > 0.8, 1e6, 0),
+        symts.TwoScaleGrid(14, 28),
+        1,
+        2,
+    ),
+}
+
+
+def boson_potential(x):
+    """Particles in a trap, joined by springs of strength 1/2."""
+    return (1 + len(x) / 2) / 2 * sum(each**2 for each in x) - sum(x) ** 2 / 4
+
+
+def boson_energy(dim):
+    return 0.5 + (dim - 1) / 2 * math.sqrt(1 + dim / 2)

@@ -1,0 +1,83 @@
+"""Find each contestant's quickest way to the target accuracy of a source problem.
+
+All share the space Q_p, so the package's full grid tells the fewest cells for each degree.
+"""
+
+import argparse
+import math
+import os
+import tempfile
+
+import ours
+from measure import measure
+from problems import SOURCES
+
+COUNTS = [1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48]
+PEERS = {
+    "plain.source": (6, ["jacobi", "mumps"]),  # FFCx takes minutes for a higher degree
+    "with_ngsolve.source": (8, ["local", "direct", "bddc"]),
+}
+
+
+def suffices(name, **arguments):
+    work, error = ours.source(name, **arguments)
+    return error(work()) <= SOURCES[name].target
+
+
+def full_grids(name):
+    for degree in range(8, 1, -1):
+        counts = (n for n in COUNTS if n * degree < 130)
+        found = (
+            n for n in counts if suffices(name, fine=n, coarse=n, degree=degree, method="standard")
+        )
+        if cells := next(found, None):
+            yield degree, cells
+
+
+def combinations(name, degree, cells):
+    for fine in [n for n in COUNTS if n >= cells][:3]:
+        found = (
+            n for n in COUNTS if n < fine and suffices(name, fine=fine, coarse=n, degree=degree)
+        )
+        if coarse := next(found, None):
+            yield {"fine": fine, "coarse": coarse, "degree": degree}
+
+
+def quickest(contestant, name, candidates, folder):
+    best = math.inf, None
+    for arguments in candidates:
+        record = measure(
+            contestant, {"name": name} | arguments, folder, timeout=min(2 * best[0] + 15, 150)
+        )
+        print("  ", contestant, arguments, record, flush=True)
+        if record and record["error"] <= SOURCES[name].target and record["time"] < best[0]:
+            best = record["time"], arguments
+    print(f"{name}: {contestant} is best with {best[1]}, in {best[0]:.3g} s", flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=list(SOURCES))
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ["BENCHMARK_FOLDER"] = folder
+        for name in parser.parse_args().names:
+            grids = list(full_grids(name))
+            standard = [
+                {"fine": n, "coarse": n, "degree": p, "method": "standard"} for p, n in grids
+            ]
+            quickest(
+                "ours.source",
+                name,
+                [c for grid in grids for c in combinations(name, *grid)],
+                folder,
+            )
+            quickest("ours.source", name, standard, folder)
+            for peer, (highest, solvers) in PEERS.items():
+                if SOURCES[name].exact is None or peer == "plain.source":
+                    settings = [
+                        {"cells": n, "degree": p, "solver": s}
+                        for s in solvers
+                        for p, n in grids
+                        if p <= highest
+                    ]
+                    quickest(peer, name, settings, folder)
