@@ -145,3 +145,8 @@ def test_bad_input():
             highdim.LinearProblem(**({"grid": grid, "source": 1.0} | options)).solve()
     with pytest.raises(ValueError, match="highdim"):
         symts.LinearProblem(symbols, grid)
+
+
+def test_a_low_quadrature_degree_leaves_constant_terms_exact():
+    problem = highdim.EigenProblem(symts.TwoScaleGrid(4, 8, dim=4), quadrature_degree=1)
+    assert problem.solve().eigenvalues == pytest.approx(laplace_spectrum([8] * 4, 1), rel=1e-10)

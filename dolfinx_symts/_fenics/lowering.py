@@ -86,6 +86,8 @@ def lowered_terms(
     symbols. The others are read now.
     """
     expression = apply_derivatives(apply_algebra_lowering(integrand))
+    if isinstance(expression, classes.Zero):
+        return []
     if IS_COMPLEX:  # a missing conjugate would otherwise go unnoticed
         check_integrand_arity(expression, arguments, True)
     terms = []

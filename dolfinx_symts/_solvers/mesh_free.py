@@ -36,6 +36,7 @@ class MeshFreeDiscretisation:
 
     def system(self, job: Job) -> GridSystem:
         slab, dim = Slab(job.comm, [axis.interior() for axis in job.axes]), len(job.axes)
+        exact = 2 * job.axes[0].degree + 1
         data: Data = {
             name: partial(_called, name, each) for name, each in self.coefficients.items()
         }
@@ -43,10 +44,12 @@ class MeshFreeDiscretisation:
         def integrals(*terms: tuple[str, Slot, Slot | None]) -> Integrals:
             names = dict.fromkeys(name for name, _, _ in terms)
             known = {name: self._expression(name, dim) for name in names}
-            own = [
-                Term(known[name], self.quadrature_degree, test, trial)
-                for name, test, trial in terms
-            ]
+            # The user's degree is for functions; numbers are integrated exactly.
+            degrees = {
+                name: self.quadrature_degree if callable(self.coefficients[name]) else exact
+                for name in names
+            }
+            own = [Term(known[name], degrees[name], test, trial) for name, test, trial in terms]
             return Integrals(" or ".join(f"the {name}" for name in names), slab, own, data)
 
         terms = [("diffusion", Slot(0, k), Slot(0, k)) for k in range(dim)]
@@ -59,7 +62,7 @@ class MeshFreeDiscretisation:
             return GridSystem(
                 slab, boundary, operator, load=Load(integrals(("source", Slot(), None)))
             )
-        mass = Term(1.0, 2 * job.axes[0].degree, Slot(), Slot())
+        mass = Term(1.0, exact, Slot(), Slot())
         return GridSystem(
             slab, boundary, operator, mass=Operator(Integrals("the mass", slab, [mass]))
         )
