@@ -7,6 +7,7 @@ import argparse
 import math
 import os
 import tempfile
+import warnings
 
 import ours
 from measure import measure
@@ -21,7 +22,8 @@ PEERS = {
 
 def suffices(name, **arguments):
     work, error = ours.source(name, **arguments)
-    return error(work()) <= SOURCES[name].target
+    with warnings.catch_warnings(action="ignore"):  # the first grids are far too coarse
+        return error(work()) <= SOURCES[name].target
 
 
 def full_grids(name):
@@ -35,7 +37,7 @@ def full_grids(name):
 
 
 def combinations(name, degree, cells):
-    for fine in [n for n in COUNTS if n >= cells][:3]:
+    for fine in [n for n in COUNTS if n >= cells][:2]:
         found = (
             n for n in COUNTS if n < fine and suffices(name, fine=fine, coarse=n, degree=degree)
         )
@@ -43,15 +45,19 @@ def combinations(name, degree, cells):
             yield {"fine": fine, "coarse": coarse, "degree": degree}
 
 
-def quickest(contestant, name, candidates, folder):
+def quickest(contestant, name, series, folder):
+    """Time each series of settings, and leave it once it has become clearly slower."""
     best = math.inf, None
-    for arguments in candidates:
-        record = measure(
-            contestant, {"name": name} | arguments, folder, timeout=min(2 * best[0] + 15, 150)
-        )
-        print("  ", contestant, arguments, record, flush=True)
-        if record and record["error"] <= SOURCES[name].target and record["time"] < best[0]:
-            best = record["time"], arguments
+    for candidates in series:
+        for arguments in candidates:
+            record = measure(
+                contestant, {"name": name} | arguments, folder, timeout=min(1.5 * best[0] + 10, 150)
+            )
+            print("  ", contestant, arguments, record, flush=True)
+            if record is None or record["time"] > 1.3 * best[0]:
+                break
+            if record["error"] <= SOURCES[name].target and record["time"] < best[0]:
+                best = record["time"], arguments
     print(f"{name}: {contestant} is best with {best[1]}, in {best[0]:.3g} s", flush=True)
 
 
@@ -63,21 +69,14 @@ if __name__ == "__main__":
         for name in parser.parse_args().names:
             grids = list(full_grids(name))
             standard = [
-                {"fine": n, "coarse": n, "degree": p, "method": "standard"} for p, n in grids
+                [{"fine": n, "coarse": n, "degree": p, "method": "standard"}] for p, n in grids
             ]
-            quickest(
-                "ours.source",
-                name,
-                [c for grid in grids for c in combinations(name, *grid)],
-                folder,
-            )
+            quickest("ours.source", name, [combinations(name, *grid) for grid in grids], folder)
             quickest("ours.source", name, standard, folder)
             for peer, (highest, solvers) in PEERS.items():
                 if SOURCES[name].exact is None or peer == "plain.source":
                     settings = [
-                        {"cells": n, "degree": p, "solver": s}
+                        [{"cells": n, "degree": p, "solver": s} for p, n in grids if p <= highest]
                         for s in solvers
-                        for p, n in grids
-                        if p <= highest
                     ]
                     quickest(peer, name, settings, folder)
