@@ -13,10 +13,10 @@ def example_1(fine, coarse, **options):
 
 # What search.py finds: (fine, coarse, degree), (cells, degree), and twice (cells, degree, solver).
 BEST = {
-    "Example 1": ((2, 1, 6), (2, 6), (2, 6, "mumps"), None),
-    "Torsion": ((32, 8, 4), (8, 6), (8, 6, "jacobi"), (8, 6, "local")),
+    "Example 1": ((10, 3, 4), (2, 7), (2, 6, "mumps"), None),
+    "Torsion": ((14, 7, 5), (7, 7), (12, 5, "jacobi"), (8, 6, "local")),
     "Layers": ((12, 6, 6), (12, 6), (24, 4, "jacobi"), (12, 6, "local")),
-    "Ripples": ((12, 6, 4), (12, 4), (16, 3, "jacobi"), (16, 3, "local")),
+    "Ripples": ((6, 3, 8), (12, 4), (28, 2, "jacobi"), (16, 3, "local")),
     "Peak": ((24, 6, 4), (12, 5), (12, 5, "jacobi"), (12, 5, "local")),
 }
 
@@ -72,6 +72,7 @@ GROUPS = {
     "Example 1, 400/20": {
         "auto": example_1(400, 20),
         "two-scale": example_1(400, 20, method="two-scale"),
+        "check_symmetry=False": example_1(400, 20, method="symmetrized", check_symmetry=False),
         "meshing and assembly alone": entry("plain.floor", name="Example 1", fine=400, coarse=20),
     },
     "Degree 1 at equal error": {

@@ -46,18 +46,21 @@ def combinations(name, degree, cells):
 
 
 def quickest(contestant, name, series, folder):
-    """Time each series of settings, and leave it once it has become clearly slower."""
+    """Time each series of settings, and leave it once it slows down behind the best."""
     best = math.inf, None
     for candidates in series:
+        previous = math.inf
         for arguments in candidates:
             record = measure(
                 contestant, {"name": name} | arguments, folder, timeout=min(1.5 * best[0] + 10, 150)
             )
             print("  ", contestant, arguments, record, flush=True)
-            if record is None or record["time"] > 1.3 * best[0]:
+            time = record["time"] if record else math.inf
+            if time > max(previous, 1.3 * best[0]):
                 break
-            if record["error"] <= SOURCES[name].target and record["time"] < best[0]:
-                best = record["time"], arguments
+            previous = time
+            if time < best[0] and record["error"] <= SOURCES[name].target:
+                best = time, arguments
     print(f"{name}: {contestant} is best with {best[1]}, in {best[0]:.3g} s", flush=True)
 
 

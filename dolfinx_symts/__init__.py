@@ -11,7 +11,7 @@ from dolfinx_symts._fenics import compat as _compat  # noqa: F401
 from dolfinx_symts import highdim, kohn_sham
 from dolfinx_symts._fenics.adapter import zero_on_boundary
 from dolfinx_symts._fenics.dofmap import LexicographicMap, permute_function
-from dolfinx_symts._parallel.errors import ConvergenceError, SymmetryError
+from dolfinx_symts._parallel.errors import ConvergenceError, ResolutionWarning, SymmetryError
 from dolfinx_symts._problems.combine import combine
 from dolfinx_symts._problems.eigen import EigenProblem
 from dolfinx_symts._problems.linear import LinearProblem
@@ -36,6 +36,7 @@ __all__ = [
     "NonlinearEigenProblem",
     "NonlinearProblem",
     "Report",
+    "ResolutionWarning",
     "SolveRecord",
     "SymmetryError",
     "TwoScaleFunction",

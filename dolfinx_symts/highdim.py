@@ -44,6 +44,7 @@ class LinearProblem:
         quadrature_degree: int | None = None,
         degree: int = 1,
         method: str = "auto",
+        check_symmetry: bool = True,
         comm: MPI.Comm = MPI.COMM_WORLD,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = PREFIX,
@@ -59,7 +60,7 @@ class LinearProblem:
                 ``2 * degree + 3``. Time grows with the d-th power of the number of points.
         """
         options = SolverOptions(petsc_options, petsc_options_prefix)
-        settings = Settings(grid, degree, method, comm, options, memory_limit)
+        settings = Settings(grid, degree, method, comm, options, memory_limit, check_symmetry)
         discretisation = _discretise(
             settings, quadrature_degree, diffusion=diffusion, potential=potential, source=source
         )
@@ -86,6 +87,7 @@ class EigenProblem:
         quadrature_degree: int | None = None,
         degree: int = 1,
         method: str = "auto",
+        check_symmetry: bool = True,
         comm: MPI.Comm = MPI.COMM_WORLD,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = PREFIX,
@@ -93,7 +95,7 @@ class EigenProblem:
     ) -> None:
         """Set the problem up. The arguments are those of `highdim.LinearProblem`."""
         options = SolverOptions(petsc_options, petsc_options_prefix)
-        settings = Settings(grid, degree, method, comm, options, memory_limit)
+        settings = Settings(grid, degree, method, comm, options, memory_limit, check_symmetry)
         self._equation = EigenEquation(
             _discretise(settings, quadrature_degree, diffusion=diffusion, potential=potential)
         )

@@ -54,8 +54,8 @@ CASES = {
         "given space V",
         {"forms": lambda V: poisson()(fem.functionspace(V.mesh, ("Lagrange", 2)))},
     ),
-    "bcs as a list": (TypeError, "bcs must be None or a function", {"bcs": []}),
-    "bcs returns one": (TypeError, "list", {"bcs": lambda V: symts.zero_on_boundary(V)[0]}),
+    "bcs as a list": (TypeError, "bcs must be None or a function", {"bcs": [None]}),
+    "bcs returns nothing": (TypeError, "list", {"bcs": lambda V: None}),
     "bcs elsewhere": (
         ValueError,
         "another space",
@@ -70,7 +70,7 @@ CASES = {
     "NaN number": (ValueError, "NaN", {"forms": with_load(lambda V: math.nan if IS_LAST else 1)}),
     "NaN boundary": (
         ValueError,
-        "NaN.*boundary data",
+        "NaN.*boundary data.*bcs",
         {"bcs": lambda V: [fem.dirichletbc(constant(V, np.nan), np.zeros(1, np.int32), V)]},
     ),
     "forms raises": (KeyError, "my own", {"forms": lambda V: [*poisson()(V), *raising(V)]}),

@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 import ufl
+from battery import CASES, GRIDS, ratios
 from comparison import Example
 from demo_example1 import EXAMPLE as EXAMPLE_1
 from demo_example2 import EXAMPLE as EXAMPLE_2
 from demo_example3 import EXAMPLE as EXAMPLE_3
-from helpers import poisson, schroedinger, symbols
+from helpers import dirichlet, poisson, schroedinger, symbols
 
 import dolfinx_symts as symts
 
@@ -95,7 +96,7 @@ def test_a_tolerance_is_really_met():
     assert u.error(EXAMPLE_1.interpolant) + EXAMPLE_1.interpolant.error(EXAMPLE_1.exact) < 1e-7
     last = u.report.history[-1]
     assert (last.coarse, last.fine) == (u.grid.coarse, u.grid.fine)
-    assert last.estimate < 1e-7 < u.report.history[-2].estimate
+    assert last.estimate < u.report.history[-2].estimate < 1e-7 / 2 < u.report.history[-3].estimate
 
 
 def test_refinement_solves_no_grid_twice():
@@ -122,3 +123,84 @@ def test_an_unreachable_tolerance_raises_with_the_best_result():
         problem.solve(tol=1e-12, max_nodes=2000)
     best = raised.value.result
     assert best.error(PLANE.exact) == pytest.approx(best.report.history[-1].estimate, rel=0.5)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("name", CASES)
+def test_a_reliable_estimate_is_at_least_half_the_error(name):
+    """One grid of the battery for each degree; the long test has them all."""
+    grids = GRIDS[CASES[name].dim]
+    found = [each for p in range(1, 5) for each in ratios(name, p, [grids[-p % len(grids)]])]
+    assert max(filter(None, found)) <= 2
+
+
+@pytest.mark.long
+@pytest.mark.serial
+def test_the_whole_battery():
+    found = [each for name in CASES for p in range(1, 5) for each in ratios(name, p)]
+    reliable = list(filter(None, found))
+    assert max(reliable) <= 2
+    assert np.median(reliable) > 0.5
+    assert len(reliable) > 0.7 * len(found)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    ("name", "degree", "tol"),
+    [
+        ("torsion", 2, 1e-7),
+        ("torsion", 4, 1e-9),
+        ("lid", 2, 1e-2),
+        ("change of condition", 1, 1e-3),
+        ("peak", 3, 1e-6),
+    ],
+)
+def test_a_tolerance_is_delivered_beside_corners(name, degree, tol):
+    case = CASES[name]
+    assert (
+        case.error(case.make(symts.TwoScaleGrid(4, 16, dim=2), degree=degree).solve(tol=tol)) <= tol
+    )
+
+
+def test_a_tolerance_below_round_off_raises_soon():
+    problem = symts.LinearProblem(PLANE.forms, symts.TwoScaleGrid(4, 8, dim=2), degree=8)
+    with pytest.raises(symts.ConvergenceError, match="double precision"):
+        problem.solve(tol=1e-16)
+
+
+def test_a_helper_grid_that_fails_makes_the_estimate_unreliable():
+    def forms(V):
+        if V.dofmap.index_map.size_global < 81:
+            raise KeyError("no data for this grid")
+        return poisson()(V)
+
+    problem = symts.LinearProblem(forms, symts.TwoScaleGrid(8, 32, dim=2))
+    with pytest.warns(symts.ResolutionWarning, match="coarse count halved failed.*no data"):
+        assert not problem.estimate_error().reliable
+    assert problem.solve(tol=1e-4).grid.coarse == (16, 16)
+
+
+def test_a_node_that_half_the_grid_lacks():
+    pin = dirichlet(0.0, lambda x: np.isclose(x[:2], 0.5).all(axis=0))
+    problem = symts.LinearProblem(
+        poisson(lambda x: np.pi**2 * np.cos(np.pi * x[0])),
+        symts.TwoScaleGrid(10, 100, dim=2),
+        bcs=pin,
+    )
+    error = problem.solve().error(lambda x: np.cos(np.pi * x[0]))
+    assert problem.estimate_error() == pytest.approx(error, rel=0.5)
+
+
+@pytest.mark.serial
+def test_a_narrow_well_is_not_passed_over():
+    def forms(V):
+        u, v, x = symbols(V)
+        well = ufl.dot(x, x) / 2 - 30 * ufl.exp(-((x[0] - 3) ** 2 + (x[1] - 2.1) ** 2) / 0.08)
+        a = ufl.inner(ufl.grad(u), ufl.grad(v)) / 2 + ufl.inner(well * u, v)
+        return a * ufl.dx, ufl.inner(u, v) * ufl.dx
+
+    problem = symts.EigenProblem(forms, symts.TwoScaleGrid(12, 144, dim=2, box=(-5, 5)))
+    with pytest.warns(symts.ResolutionWarning, match="well down to"):
+        problem.solve()
+        assert not problem.estimate_error().reliable
+    assert problem.solve(tol=0.05).eigenvalues[0] == pytest.approx(-2.5, abs=0.05)

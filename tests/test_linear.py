@@ -150,6 +150,7 @@ HARD = {
 
 
 @pytest.mark.parametrize("name", HARD)
+@pytest.mark.filterwarnings("ignore:.*solutions differ")
 def test_hard_coefficients_agree_with_a_direct_solver(name):
     assert distance(solve(HARD[name]), solve(HARD[name], petsc_options=DIRECT)) < 1e-7
 

@@ -123,7 +123,7 @@ def test_gross_pitaevskii_against_the_full_grid():
     calls = []
     problem = symts.NonlinearEigenProblem(lambda *args: calls.append(0) or forms(*args), grid)
     result = problem.solve()
-    assert len(calls) == 2 + 3  # each solve and each probe, but not each step
+    assert len(calls) == 3 + 1  # each grid and the coarse one's mirror image, but not each step
     standard = symts.NonlinearEigenProblem(forms, grid, method="standard").solve()
     (u,), (reference,) = result.eigenfunctions, standard.eigenfunctions
     assert result.eigenvalues == pytest.approx(standard.eigenvalues, abs=2e-4)
@@ -163,3 +163,91 @@ def test_progress_and_failure(capsys):
     with pytest.raises(symts.ConvergenceError, match="max_iterations=2"):
         problem.solve()
     assert "8x8 step 2: residual" in capsys.readouterr().err
+
+
+def bump(x):
+    return np.sin(np.pi * x[0]) * np.sin(np.pi * x[1])
+
+
+def allen_cahn(strength):
+    def forms(V, u):
+        v = ufl.TestFunction(V)
+        return (ufl.inner(ufl.grad(u), ufl.grad(v)) - ufl.inner(strength * (u - u**3), v)) * ufl.dx
+
+    return forms
+
+
+@pytest.mark.parametrize(("strength", "coarse", "fine"), [(19.9, 8, 64), (20.2, 6, 36)])
+def test_components_on_different_branches_are_not_added_up(strength, coarse, fine):
+    grid = symts.TwoScaleGrid(coarse, fine, dim=2)
+    problem = symts.NonlinearProblem(allen_cahn(strength), grid, initial=bump)
+    with pytest.raises(symts.ConvergenceError, match="different branches"):
+        problem.solve()
+    close = symts.NonlinearProblem(
+        allen_cahn(strength), SQUARE, initial=bump, degree=4, method="standard"
+    ).solve()
+    assert problem.solve(tol=2e-3).error(close) < 2e-3 < close.norm() / 20
+
+
+def test_below_the_bifurcation_the_solution_is_zero():
+    assert symts.NonlinearProblem(allen_cahn(15.0), SQUARE, initial=bump).solve().norm() == 0
+
+
+def test_a_guess_in_the_forms_counts_unless_initial_is_given():
+    def forms(V, u):
+        u.interpolate(lambda x: 6 * bump(x))
+        v = ufl.TestFunction(V)
+        return (ufl.inner(ufl.grad(u), ufl.grad(v)) - ufl.inner(u**3, v)) * ufl.dx
+
+    for initial, peak in (None, 6.62), (lambda x: -6 * bump(x), -6.62):
+        u = symts.NonlinearProblem(forms, SQUARE, initial=initial).solve()
+        assert u([0.5, 0.5])[0] == pytest.approx(peak, rel=0.01)
+
+
+def double_well(beta, barrier, lean=0.0):
+    def forms(V, w):
+        u, v, x = symbols(V)
+        potential = (
+            ufl.dot(x, x) / 2
+            + barrier * ufl.exp(-(x[0] ** 2) / 2)
+            + lean * x[0]
+            + beta * ufl.inner(w, w)
+        )
+        a = ufl.inner(ufl.grad(u), ufl.grad(v)) / 2 + ufl.inner(potential * u, v)
+        return a * ufl.dx, ufl.inner(u, v) * ufl.dx
+
+    return forms
+
+
+@pytest.mark.parametrize(
+    ("beta", "barrier", "lean", "eigenvalue", "shares"),
+    [
+        (-2, 4, 0, 3.19728, (0.015, 0.985)),
+        (-2, 4, 1e-3, 3.1958, (0.015,)),
+        (-2, 4, -1e-3, 3.1958, (0.985,)),
+        (10, 12, 0, 5.94025, (0.5,)),
+    ],
+)
+def test_the_ground_state_in_a_double_well(beta, barrier, lean, eigenvalue, shares):
+    """The level trap's values are from Fourier collocation with gradient descent."""
+    grid = symts.TwoScaleGrid(12, 24, dim=2, box=(-8, 8))
+    result = symts.NonlinearEigenProblem(double_well(beta, barrier, lean), grid, degree=4).solve()
+    x = np.linspace(-8, 8, 200)
+    density = abs(result.eigenfunctions[0].sample(x, x)) ** 2
+    assert result.eigenvalues[0] == pytest.approx(eigenvalue, abs=5e-4)
+    assert min(abs(density[100:].sum() / density.sum() - np.array(shares))) < 2e-3
+
+
+def test_an_operator_without_an_energy_still_finds_its_own_lowest_mode():
+    def forms(V, w):
+        u, v, _ = symbols(V)
+        return operator(V) + ufl.inner(4 * ufl.real(w.dx(0) + w) * u, v) * ufl.dx, ufl.inner(
+            u, v
+        ) * ufl.dx
+
+    grid = symts.TwoScaleGrid(16, 16, dim=2)
+    result = symts.NonlinearEigenProblem(forms, grid).solve()
+    frozen = symts.EigenProblem(
+        lambda V: forms(V, field(V, result.eigenfunctions[0])), grid
+    ).solve()
+    assert result.eigenvalues == pytest.approx(frozen.eigenvalues, rel=1e-7)

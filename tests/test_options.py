@@ -85,3 +85,21 @@ def test_prefixed_options_are_honoured_and_kept(monkeypatch):
         assert distance(u, source()) < 1e-8
     finally:
         del database["mine_pc_type"], database["mine_ksp_rtol"]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"st_type": "sinvert", "eps_target": 100.0}, "inside the spectrum"),
+        ({"eps_nev": 3}, "eps_nev=3 is not the count"),
+        ({"eps_largest_real": None}, "cannot be honoured"),
+    ],
+)
+def test_options_that_ask_for_other_eigenvalues_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        eigen(petsc_options=options)
+
+
+def test_a_target_below_the_spectrum_is_honoured():
+    found = eigen(petsc_options={"st_type": "sinvert", "eps_target": -90, "eps_nev": 1})
+    assert found.eigenvalues == pytest.approx(eigen().eigenvalues, rel=1e-9)

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dolfinx_symts as symts
+from dolfinx_symts._tensor.orbits import classes_without, composed, representative
 from dolfinx_symts._tensor.ordering import permuted
-from dolfinx_symts._tensor.scheme import classes_from_swaps, representative
 
 pytestmark = pytest.mark.serial
 
@@ -70,10 +70,12 @@ def test_bad_input(size, sigma, message):
 def test_a_whole_orbit_has_one_representative(data, cells):
     pairs = st.sampled_from(list(itertools.combinations(range(len(cells)), 2)))
     swaps = data.draw(st.lists(pairs, max_size=4))
-    classes = classes_from_swaps(swaps, len(cells))
-    base, sigma = representative(tuple(cells), classes)
-    assert permuted(base, sigma) == tuple(cells)
-    assert all({sigma[k] for k in axes} == set(axes) for axes in classes)
-    for i, j in swaps:
+    classes = classes_without(swaps, len(cells))
+    kept = {pair for axes in classes for pair in itertools.combinations(axes, 2)}
+    assert not set(swaps) & kept
+    base, way = representative(tuple(cells), classes)
+    assert permuted(base, composed(way, len(cells))) == tuple(cells)
+    assert set(way) <= kept
+    for i, j in kept:
         cells[i], cells[j] = cells[j], cells[i]
         assert representative(tuple(cells), classes)[0] == base

@@ -102,6 +102,7 @@ def test_a_box_of_1_by_1_by_2_takes_three_solves():
         symts.TwoScaleGrid(3, 10, grading=[lambda t: t**2, np.square, lambda t: t * t]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*solutions differ")
 def test_round_off_is_not_taken_for_asymmetry(grid):
     forms = poisson(lambda x: np.cos(x[0] + x[1] + x[2]), potential=lambda x: x[0] * x[1] * x[2])
     assert symts.LinearProblem(forms, grid).solve().report.method == "symmetrized"

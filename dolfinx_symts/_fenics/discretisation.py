@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import ufl
 
@@ -59,10 +60,9 @@ class NonlinearSystem:
         self.system.operator.refresh()
 
 
-def residual_system(grid: MeshedGrid, start: Array) -> NonlinearSystem:
+def residual_system(grid: MeshedGrid, initial: Array | None) -> NonlinearSystem:
     """Return the residual ``F(u)`` as the load, and its Jacobian as the operator. Collective."""
-    u = grid.variable(start)
-    (F,) = grid.forms(u, F=1)
+    u, (F,) = _state_and_forms(grid, initial, F=1)
     if F is None or u.function not in F.coefficients():
         raise ValueError("The residual F must depend on the Function u that forms is given.")
     jacobian = grid.operator(
@@ -73,10 +73,23 @@ def residual_system(grid: MeshedGrid, start: Array) -> NonlinearSystem:
     )
 
 
-def nonlinear_eigen_system(grid: MeshedGrid, start: Array) -> NonlinearSystem:
+def nonlinear_eigen_system(grid: MeshedGrid, initial: Array | None) -> NonlinearSystem:
     """Return the forms ``(a, m)``, of which the first depends on the state. Collective."""
-    w = grid.variable(start)
-    a, m = grid.forms(w, a=2, m=2)
+    w, (a, m) = _state_and_forms(grid, initial, a=2, m=2)
     if w.function in m.coefficients():
         raise ValueError("The mass form m must not depend on the eigenfunction.")
     return NonlinearSystem(eigen_system(grid, a, m), w)
+
+
+def _state_and_forms(
+    grid: MeshedGrid, initial: Array | None, **ranks: int
+) -> tuple[Variable, list[Any]]:
+    """The state starts from ``initial``, or else from what ``forms`` writes into it."""
+    state = grid.variable(None if initial is None else grid.slab.local(initial))
+    forms = grid.forms(state, **ranks)
+    if initial is None:
+        state.function.x.scatter_forward()
+        state.set(grid.adapter.owned(state.function.x.array))
+    else:
+        state.set(state.owned)
+    return state, forms

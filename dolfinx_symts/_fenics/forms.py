@@ -2,8 +2,10 @@
 
 import cmath
 import hashlib
+import numbers
 import platform
 from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -22,11 +24,28 @@ _VECTORISING_FLAGS = (
 )
 """Sums may be reordered, but unlike with -ffast-math, NaN and infinity keep their meaning."""
 
+_OWN_MESH = (
+    "forms is called once for each grid: make its Constants, Functions, coordinates and measures "
+    "from the V that it is given, or from V.mesh."
+)
 _KINDS = {
     0: "a functional, with no test function",
     1: "a linear form, with a test function only",
     2: "a bilinear form, with a trial and a test function",
 }
+
+
+@contextmanager
+def foreign_meshes_named() -> Iterator[None]:
+    """Explain UFL's refusal of an integrand with two meshes, which it raises in the user's code."""
+    try:
+        yield
+    except ValueError as error:
+        if "Multiple domains" not in str(error):
+            raise
+        raise ValueError(
+            f"A Constant or a Function in the forms belongs to another mesh. {_OWN_MESH}"
+        ) from error
 
 
 def checked_forms(returned: Any, V: dolfinx.fem.FunctionSpace, **ranks: int) -> list[Any]:
@@ -37,12 +56,23 @@ def checked_forms(returned: Any, V: dolfinx.fem.FunctionSpace, **ranks: int) -> 
     expected = (
         f"forms must return ({', '.join(ranks)})" if len(ranks) > 1 else "forms must return F"
     )
+    if isinstance(returned, ufl.equation.Equation):  # a == L, or F == 0
+        lhs, rhs = returned.lhs, returned.rhs
+        is_zero = isinstance(rhs, numbers.Number) and rhs == 0
+        returned = (
+            [lhs, ufl.Form([]) if is_zero else rhs]
+            if len(ranks) > 1
+            else lhs
+            if is_zero
+            else lhs - rhs
+        )
     forms = list(returned) if isinstance(returned, tuple | list) else [returned]
     if len(forms) != len(ranks):
         raise TypeError(f"{expected}, but it returned {len(forms)} value(s).")
     for index, (form, (name, rank)) in enumerate(zip(forms, ranks.items(), strict=True)):
         is_zero = isinstance(form, ufl.ZeroBaseForm) or (
-            isinstance(form, ufl.Form) and form.empty()
+            isinstance(form, ufl.Form)
+            and all(isinstance(each.integrand(), ufl.classes.Zero) for each in form.integrals())
         )
         if is_zero and rank == 1:
             forms[index] = None
@@ -76,10 +106,7 @@ def _check_terminals(form: ufl.Form, name: str, V: dolfinx.fem.FunctionSpace) ->
             elif isinstance(terminal, ScalarValue) and not cmath.isfinite(terminal.value()):
                 raise ValueError(f"A coefficient of {name} is NaN or infinite.")
     if domains != {V.mesh.ufl_domain()}:
-        raise ValueError(
-            f"{name} refers to another mesh. forms is called once for each grid: make its "
-            "functions, coordinates and measures from the V that it is given, or from V.mesh."
-        )
+        raise ValueError(f"{name} refers to another mesh. {_OWN_MESH}")
     if any(argument.ufl_function_space() != V for argument in form.arguments()):
         raise ValueError(f"The trial and test functions of {name} must be in the given space V.")
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, partial
-from typing import Any, TypeAlias
+from typing import Any, Never, TypeAlias
 
 from petsc4py import PETSc
 
@@ -13,30 +13,39 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_symts._fenics import compat
-from dolfinx_symts._fenics.adapter import Adapter
+from dolfinx_symts._fenics.adapter import Adapter, zero_on_boundary
 from dolfinx_symts._fenics.assembly import AssembledForm
 from dolfinx_symts._fenics.forms import (
     bounded_integral,
     bounded_quadrature,
     checked_forms,
+    foreign_meshes_named,
     jit_defaults,
     split_by_dependence,
 )
 from dolfinx_symts._fenics.kernel_forms import KernelForms
+from dolfinx_symts._fenics.review import (
+    cancelled_terms_concern,
+    cell_size_concern,
+    marked_parts,
+    may_jump,
+    quadrature_concern,
+)
 from dolfinx_symts._fenics.variables import Variable
-from dolfinx_symts._parallel.collective import largest, shared_errors
+from dolfinx_symts._parallel.collective import anywhere, largest, shared_errors
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.demand import Demand, assembled_demand, space_demand
 from dolfinx_symts._solvers.job import Job
-from dolfinx_symts._solvers.operator import Integrals, Load, Operator
-from dolfinx_symts._solvers.singularities import require_finite
+from dolfinx_symts._solvers.operator import Integrals, Load, Operator, VariableName
 from dolfinx_symts._solvers.system import Boundary
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.checks import one_of
 from dolfinx_symts._tensor.quadrature import Data
 from dolfinx_symts._tensor.terms import Term
 
-Conditions: TypeAlias = Callable[..., Sequence[fem.DirichletBC]] | None
+Conditions: TypeAlias = (
+    Callable[..., fem.DirichletBC | Sequence[fem.DirichletBC]] | Sequence[Never] | None
+)
 
 
 @dataclass(frozen=True)
@@ -61,7 +70,7 @@ class Formulation:
                 "forms must be a function that builds the forms on a given space V, "
                 f"not {type(self.forms).__name__}: it is called once for each grid."
             )
-        if self.bcs is not None and not callable(self.bcs):
+        if not (self.bcs is None or callable(self.bcs) or self.bcs in ([], ())):
             raise TypeError(
                 "bcs must be None or a function that returns the conditions for a given space V, "
                 f"not {type(self.bcs).__name__}: it is called once for each grid."
@@ -90,7 +99,7 @@ class MeshedGrid:
 
     def variable(self, owned: Array | None = None) -> Variable:
         """Return a new Function that the forms may depend on, and that may change."""
-        variable = Variable(f"variable {len(self._variables)}", self.adapter)
+        variable = Variable(VariableName(len(self._variables)), self.adapter)
         self._variables[variable.function] = variable
         if owned is not None:
             variable.set(owned)
@@ -101,12 +110,30 @@ class MeshedGrid:
         for each in variables:
             each.store(self._prolongation())
         with self._job.effort.phase("forms"), shared_errors(self._job.comm):
-            returned = self._formulation.forms(self.V, *(each.function for each in variables))
-            return checked_forms(returned, self.V, **ranks)
+            with foreign_meshes_named():
+                returned = self._formulation.forms(self.V, *(each.function for each in variables))
+            forms = checked_forms(returned, self.V, **ranks)
+        census: dict[str, bool] = {}
+        for form in filter(None, forms):
+            census |= marked_parts(form)
+            self._job.effort.has_jumps |= may_jump(form)
+            if self._formulation.bcs is zero_on_boundary:
+                self._job.effort.concerns += filter(None, [cancelled_terms_concern(form)])
+        self._count(census)
+        return forms
+
+    def _count(self, own: Mapping[str, bool]) -> None:
+        """Note what the grid has on any rank."""
+        census = self._job.effort.census
+        for each in self._job.comm.allgather(own):
+            census |= {name: found or census.get(name, False) for name, found in each.items()}
 
     def operator(self, form: ufl.Form, name: str) -> Operator:
         """Return a bilinear form, on the kernels as far as possible."""
         integrals = self._integrals(form, name)
+        self._job.effort.concerns += filter(
+            None, [quadrature_concern(form, *self._quadrature_options())]
+        )
         if integrals.has_assembled_cells:
             self._job.effort.assembly = "dolfinx"
         is_whole = not integrals.terms and len(integrals.rest) == 1
@@ -123,9 +150,10 @@ class MeshedGrid:
             dolfinx.la.vector(dofmap.index_map, dofmap.index_map_bs, dtype)
             for dtype in (np.float64, PETSc.ScalarType)
         )
-        scale = 0.0
+        scale, census = 0.0, {}
         with self._job.effort.phase("forms"), shared_errors(comm):
-            for bc in self._conditions():
+            for index, bc in enumerate(self._conditions()):
+                census[f"Dirichlet condition {index}"] = len(bc.dof_indices()[0]) > 0
                 fixed.array[bc.dof_indices()[0]] = 1
                 bc.set(values.array)
                 data = np.abs(compat.boundary_data(bc))
@@ -133,17 +161,24 @@ class MeshedGrid:
         for each in fixed, values:
             each.scatter_forward()
         owned = self.adapter.owned(values.array)
-        require_finite(comm, owned, "the boundary data")
+        if anywhere(comm, not np.isfinite(owned).all()):
+            raise ValueError(
+                "There is a NaN or an infinite value in the boundary data. Check what bcs gives "
+                "at every node that it constrains, corners and edges included."
+            )
+        self._count(census)
         return Boundary(self.adapter.owned(fixed.array != 0), owned, largest(comm, np.array(scale)))
 
     def _conditions(self) -> Sequence[fem.DirichletBC]:
-        if self._formulation.bcs is None:
+        if not callable(self._formulation.bcs):
             return []
         bcs = self._formulation.bcs(self.V)
+        if isinstance(bcs, fem.DirichletBC):
+            bcs = [bcs]
         if not isinstance(bcs, list | tuple) or not all(
             isinstance(bc, fem.DirichletBC) for bc in bcs
         ):
-            raise TypeError(f"bcs must return a list of DirichletBC, not {bcs!r}.")
+            raise TypeError(f"bcs must return a DirichletBC or a list of them, not {bcs!r}.")
         if not all(compat.acts_on(bc, self.V) for bc in bcs):
             raise ValueError(
                 "A boundary condition is on another space or another mesh. bcs is called once "
@@ -161,6 +196,7 @@ class MeshedGrid:
                 terms, data, left = self._formulation.kernel_forms.split(
                     form, bounded, self.adapter, self._variables
                 )
+        self._job.effort.concerns_if_stretched += filter(None, [cell_size_concern(left)])
         # Only the part that sees a variable is assembled again when that changes.
         parts = (
             split_by_dependence(ufl.Form(left), self._variables)

@@ -52,7 +52,7 @@ class KernelForms:
         Constants that will change.
         """
         names: dict[Any, Hashable] = {key: each.name for key, each in variables.items()}
-        data: dict[Hashable, Any] = {each.name: each for each in variables.values()}
+        data: dict[Hashable, Any] = {each.name: each.field for each in variables.values()}
         for index, function in enumerate(form.coefficients()):
             if function not in variables and (found := _field(function, adapter)) is not None:
                 names[function], data[index] = index, found

@@ -7,9 +7,9 @@ from dolfinx import fem
 
 from dolfinx_symts._fenics.adapter import Adapter
 from dolfinx_symts._parallel.collective import Scope
+from dolfinx_symts._solvers.operator import VariableName
 from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.expression import Symbol
-from dolfinx_symts._tensor.quadrature import Block, Field
+from dolfinx_symts._tensor.quadrature import Field
 
 
 class Variable:
@@ -18,20 +18,17 @@ class Variable:
     The Function itself is brought up to date only if DOLFINx has to assemble with it.
     """
 
-    def __init__(self, name: str, adapter: Adapter) -> None:
+    def __init__(self, name: VariableName, adapter: Adapter) -> None:
         self.name, self.function = name, fem.Function(adapter.V)
         self._slab = adapter.slab
         self.version, self._stored_version = 0, 0
         self.owned = np.zeros(self._slab.owned_shape, PETSc.ScalarType)
-        self._field = Field(self._slab.local_axes, np.zeros(self._slab.closed_shape))
-
-    def __call__(self, block: Block, which: Symbol) -> Array:
-        return self._field(block, which)
+        self.field = Field(self._slab.local_axes, np.zeros(self._slab.closed_shape))
 
     def set(self, owned: Array) -> None:
         """Take new values on the owned nodes. Collective."""
         self.owned = np.asarray(owned, PETSc.ScalarType)
-        self._field.values = self._slab.spread(self.owned)
+        self.field.values = self._slab.spread(self.owned)
         self.version += 1
 
     def store(self, prolongation: PETSc.Mat) -> None:

@@ -4,21 +4,31 @@ from typing import Any
 
 from dolfinx_symts._method.equation import Known, Retry
 from dolfinx_symts._method.run import Run
-from dolfinx_symts._tensor.scheme import Scheme, representative
+from dolfinx_symts._tensor.orbits import composed, representative
+from dolfinx_symts._tensor.scheme import Scheme
 
 
-def solve_and_combine(run: Run, scheme: Scheme) -> Any:
-    """Return the weighted sum of the solutions on the grids of a scheme. Collective."""
-    equation, is_alone = run.equation, len(set(scheme.grids)) == 1
+def solve_and_combine(run: Run, scheme: Scheme, is_helper: bool = False) -> Any:
+    """Return the weighted sum of the solutions on the grids of a scheme. Collective.
+
+    The helper grids of an estimate need not be symmetric, whatever the method.
+    """
+    equation, (coarsest, *finer), dim = run.equation, scheme.grids, len(scheme.fine)
+    run.begin(scheme)
     while True:
-        # 1. Solve on the coarse grid.
-        (coarse,) = run.solve(equation, scheme.grids[:1], Known(is_alone=is_alone))
+        # 1. Solve on the coarse grid. Most problems that lack a symmetry show it there.
+        (coarse,) = run.solve(equation, [coarsest], Known(is_alone=len(set(scheme.grids)) == 1))
+        run.test_coarse(coarsest)
 
-        # 2. Solve on one grid of each orbit of the symmetry, and get the others by R_σ.
-        classes = run.symmetry_classes(coarse)
-        orbits = [representative(cells, classes) for cells in scheme.grids[1:]]
-        solved = run.solve(equation, [cells for cells, _ in orbits], Known(coarse=coarse))
-        others = [u.permuted(sigma) for u, (_, sigma) in zip(solved, orbits, strict=True)]
+        # 2. Solve on one grid of each orbit, and make sure that the others mirror its problem.
+        classes = run.classes(is_helper)
+        ways = [representative(cells, classes) for cells in finer]
+        solved = run.solve(equation, [cells for cells, _ in ways], Known(coarse=coarse))
+        if not run.confirms(ways):
+            continue
+        others = [
+            u.permuted(composed(swaps, dim)) for u, (_, swaps) in zip(solved, ways, strict=True)
+        ]
 
         # 3. Add them up.
         with run.job(scheme.fine) as fine:

@@ -9,14 +9,16 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_symts._method.equation import Known, Retry
-from dolfinx_symts._method.estimate import eigenvalue_error
-from dolfinx_symts._method.symmetry import Symmetry, linear_symmetry
+from dolfinx_symts._method.estimate import eigenvalue_distance, eigenvalue_size
+from dolfinx_symts._method.fingerprint import Fingerprint, system_fingerprint
+from dolfinx_symts._method.resolution import avoided_well
 from dolfinx_symts._parallel.errors import UnresolvedError
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.report import Report
 from dolfinx_symts._results.spectrum import EigenResult
 from dolfinx_symts._solvers.demand import Demand
 from dolfinx_symts._solvers.eps import ROUGH, EigenSolver
+from dolfinx_symts._solvers.eps_options import refuse_other_wishes
 from dolfinx_symts._solvers.job import Job
 from dolfinx_symts._solvers.orthonormal import orthonormalised
 from dolfinx_symts._solvers.system import Discretisation, GridSystem
@@ -52,20 +54,23 @@ class EigenEquation:
     best: ModeBlock | None = None
     """The best of the smaller blocks."""
 
-    extrapolate = staticmethod(eigenvalue_error)
+    complaint = staticmethod(avoided_well)
+    distance = staticmethod(eigenvalue_distance)
+    size = staticmethod(eigenvalue_size)
     result = staticmethod(eigen_result)
 
     def demand(self, cells: Cells, degree: int) -> Demand:
         demand = self.discretisation.demand(cells, degree)
         return demand.with_vectors(15 + 16 * self.count, self.count * (2 + 2 * len(cells)))
 
-    def build(self, job: Job, start: Modes | None) -> GridSystem:
+    def build(self, job: Job) -> GridSystem:
         return self.discretisation.system(job)
 
     def solve(self, system: GridSystem, job: Job, known: Known) -> Modes:
         system.check(job.effort)
         with job.effort.phase("solve"):
             solver = EigenSolver(system, job)
+            refuse_other_wishes(system, job, self.count, is_first=known.start is None)
             wanted = max(self.count, min(self._size(known), solver.size))
             if known.coarse is None and not known.is_alone:
                 return _solve_to_gap(solver, wanted, known.start)
@@ -81,8 +86,8 @@ class EigenEquation:
         size = len(known.coarse)
         return size + (0, 2 + size // 4, 8 + size)[self.attempt]
 
-    def symmetry(self, grid: TwoScaleGrid, coarse: Modes, job: Job) -> Symmetry:
-        return linear_symmetry(self.discretisation, grid, job)
+    def fingerprint(self, system: GridSystem, solution: Modes) -> Fingerprint:
+        return system_fingerprint(system)
 
     def add_up(
         self, weights: Sequence[int], solutions: Sequence[Modes], fine: Job
@@ -123,7 +128,7 @@ class EigenEquation:
         return orthonormalised(
             best.spectrum,
             best.modes,
-            lambda: self.build(replace(fine, axes=coarse.axes), None),
+            lambda: self.build(replace(fine, axes=coarse.axes)),
             fine.scope,
         )
 

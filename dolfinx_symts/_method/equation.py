@@ -6,8 +6,8 @@ from typing import Any, Protocol
 
 from mpi4py import MPI
 
-from dolfinx_symts._method.estimate import Halved
-from dolfinx_symts._method.symmetry import Symmetry
+from dolfinx_symts._method.fingerprint import Fingerprint
+from dolfinx_symts._method.resolution import Complaint
 from dolfinx_symts._results.report import Report
 from dolfinx_symts._solvers.demand import Demand
 from dolfinx_symts._solvers.job import Job
@@ -36,8 +36,8 @@ class Equation(Protocol):
     def demand(self, cells: Cells, degree: int) -> Demand:
         """Estimate what the solve on one grid allocates."""
 
-    def build(self, job: Job, start: Any) -> Any:
-        """Return the system on a grid. A nonlinear one is set to the solution ``start``."""
+    def build(self, job: Job) -> Any:
+        """Return the system on a grid. It evaluates as little as it can."""
 
     def solve(self, system: Any, job: Job, known: Known, /) -> Any:
         """Return the solution of a system."""
@@ -45,14 +45,20 @@ class Equation(Protocol):
     def suffices(self, solution: Any, known: Known) -> bool:
         """Tell whether an earlier solution can stand in for what `solve` would return."""
 
-    def symmetry(self, grid: TwoScaleGrid, coarse: Any, job: Job) -> Symmetry:
-        """Find the swaps that leave the problem alone, given its coarse solution."""
+    def fingerprint(self, system: Any, solution: Any, /) -> Fingerprint:
+        """Return what identifies a system, at a solution if it is nonlinear."""
 
     def add_up(self, weights: Sequence[int], solutions: Sequence[Any], fine: Job) -> Any:
         """Return the combination, or a `Retry` if these solutions do not fit together."""
 
-    def extrapolate(self, combined: Any, halves: Sequence[Halved], degree: int) -> Any:
-        """Estimate the error from the change when the fine or the coarse count is halved."""
+    def complaint(self, solutions: Sequence[Any], combined: Any, /) -> Complaint | None:
+        """Return what shows that the coarse and the finer solutions disagree, if anything does."""
+
+    def distance(self, one: Any, other: Any) -> Any:
+        """Return the distance between two combinations, in the norm of the error estimate."""
+
+    def size(self, combined: Any, /) -> Any:
+        """Return the size against which such a distance is large or small."""
 
     def result(self, combined: Any, grid: TwoScaleGrid, report: Report, comm: MPI.Comm) -> Any:
         """Wrap a combination for the user."""

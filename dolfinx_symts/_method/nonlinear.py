@@ -1,7 +1,7 @@
 """Nonlinear source problems."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
@@ -10,24 +10,21 @@ import numpy.typing as npt
 from dolfinx_symts._fenics.discretisation import NonlinearSystem, residual_system
 from dolfinx_symts._fenics.formulation import Formulation, MeshedGrid
 from dolfinx_symts._method.equation import Known
-from dolfinx_symts._method.estimate import function_error
-from dolfinx_symts._method.symmetry import (
-    Fingerprint,
-    Symmetry,
-    detect_symmetry_at_state,
-    fingerprint,
-)
-from dolfinx_symts._parallel.collective import Scope, shared_errors
+from dolfinx_symts._method.estimate import function_distance, function_size
+from dolfinx_symts._method.fingerprint import Fingerprint, system_fingerprint
+from dolfinx_symts._method.resolution import LARGE_PART, disagreement, relative_distance
+from dolfinx_symts._parallel.collective import anywhere, largest, shared_errors
+from dolfinx_symts._parallel.errors import BranchError, ConvergenceError, SingularDataError
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.points import checked_callback
 from dolfinx_symts._solvers.demand import Demand
+from dolfinx_symts._solvers.effort import ANY_DATA
 from dolfinx_symts._solvers.job import Job
 from dolfinx_symts._solvers.snes import solve_nonlinear
 from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.axis import Axis
 from dolfinx_symts._tensor.combination import Combination
 from dolfinx_symts._tensor.component import Component
-from dolfinx_symts._tensor.grid import Cells, TwoScaleGrid
+from dolfinx_symts._tensor.grid import Cells, label
 
 Guess: TypeAlias = Callable[[Array], npt.ArrayLike] | None
 
@@ -39,41 +36,86 @@ class NonlinearEquation:
     formulation: Formulation
     initial: Guess
 
-    extrapolate = staticmethod(function_error)
+    complaint = staticmethod(disagreement)
+    distance = staticmethod(function_distance)
+    size = staticmethod(function_size)
     result = TwoScaleFunction
 
     def demand(self, cells: Cells, degree: int) -> Demand:
         return self.formulation.demand(cells, degree, 1).with_vectors(40, len(cells))
 
-    def build(self, job: Job, start: Component | None) -> NonlinearSystem:
-        state = start.transfer(job.axes) if start else nodal_guess(self.initial, job)
-        grid = MeshedGrid(self.formulation, job)
-        return residual_system(grid, grid.slab.local(state))
+    def build(self, job: Job) -> NonlinearSystem:
+        return residual_system(MeshedGrid(self.formulation, job), nodal_guess(self.initial, job))
 
     def solve(self, problem: NonlinearSystem, job: Job, known: Known) -> Component:
-        problem.system.check(job.effort)
-        with job.effort.phase("solve"):
-            owned = solve_nonlinear(problem.system, problem.move_to, problem.state.owned, job)
-        return Component(job.axes, problem.system.slab.gather(owned))
+        slab = problem.system.slab
+        guess = Component(job.axes, slab.gather(problem.state.owned))
+        if known.start is None:
+            return _newton(problem, guess, job)
+        start = Component(job.axes, known.start.transfer(job.axes))
+        found = _attempt(problem, start, job)
+        # A trivial branch solves every grid, and may be the only one on a coarse grid.
+        is_trivial = (
+            guess.values.any() and found is not None and _distance(start, found, job) < 1e-8
+        )
+        if found is not None and not is_trivial and _distance(start, found, job) < LARGE_PART / 2:
+            return found
+        again = _newton(problem, guess, job) if found is None else _attempt(problem, guess, job)
+        if found is not None and (again is None or _distance(found, again, job) < 1e-6):
+            return found
+        assert again is not None
+        candidates = [again] if found is None or is_trivial else [found, again]
+        closest = min(candidates, key=lambda each: _distance(start, each, job))
+        if closest is again:
+            job.effort.note("started again from the first guess")
+        if known.coarse is not None and _distance(start, closest, job) > LARGE_PART:
+            raise BranchError(
+                f"The solutions on the coarse grid and on {label(job.cells)} cells lie on "
+                "different branches, also when both start from the first guess. A bifurcation may "
+                "be near: use more coarse cells, a higher degree, a better `initial`, or "
+                'method="standard".'
+            )
+        return closest
 
     def suffices(self, solution: Component, known: Known) -> bool:
         return True
 
-    def symmetry(self, grid: TwoScaleGrid, coarse: Component, job: Job) -> Symmetry:
-        def probe(axes: tuple[Axis, ...], state: Array) -> Fingerprint:
-            with Scope() as scope:
-                system = self.build(
-                    replace(job, axes=axes, scope=scope), Component(axes, state)
-                ).system
-                # Near a solution the residual is what is left of much larger terms.
-                return fingerprint(system, 1e-2 * abs(system.operator.diagonal * abs(state).max()))
-
-        return detect_symmetry_at_state(grid, coarse, probe)
+    def fingerprint(self, problem: NonlinearSystem, solution: Component) -> Fingerprint:
+        problem.move_to(problem.system.slab.local(solution.values))
+        return system_fingerprint(problem.system, problem.state.owned)
 
     def add_up(
         self, weights: Sequence[int], solutions: Sequence[Component], fine: Job
     ) -> Combination:
         return Combination.of(weights, solutions)
+
+
+def _newton(problem: NonlinearSystem, start: Component, job: Job) -> Component:
+    system, slab = problem.system, problem.system.slab
+    problem.move_to(slab.local(start.values))
+    with job.effort.phase("assemble"):
+        system.operator.check()
+        residual = system.load.checked()
+    with job.effort.phase("solve"):
+        owned = solve_nonlinear(system, problem.move_to, problem.state.owned, job)
+        # Round-off around the zero solution would look like a solution of its own.
+        if largest(job.comm, owned) < 1e-9 * np.abs(start.values).max():
+            problem.move_to(0 * owned)
+            owned = owned * anywhere(job.comm, system.load.vector()[~system.boundary.fixed].any())
+    has_data = any(each.any() for each in (start.values, residual, system.boundary.values))
+    job.effort.census[ANY_DATA] = anywhere(job.comm, has_data)
+    return Component(job.axes, slab.gather(owned))
+
+
+def _attempt(problem: NonlinearSystem, start: Component, job: Job) -> Component | None:
+    try:
+        return _newton(problem, start, job)
+    except (ConvergenceError, SingularDataError):
+        return None
+
+
+def _distance(one: Component, other: Component, job: Job) -> float:
+    return float(job.comm.bcast(relative_distance(one, other)))
 
 
 def checked_guess(initial: Guess) -> Guess:
@@ -83,11 +125,11 @@ def checked_guess(initial: Guess) -> Guess:
     return initial
 
 
-def nodal_guess(initial: Guess, job: Job) -> Array:
+def nodal_guess(initial: Guess, job: Job) -> Array | None:
     """Evaluate a first guess at all nodes. Collective."""
     shape = [axis.size for axis in job.axes]
     if initial is None:
-        return np.zeros(shape)
+        return None
     x = np.array(np.meshgrid(*(axis.nodes for axis in job.axes), indexing="ij"))
     with shared_errors(job.comm):
         values = checked_callback(initial, x.reshape(len(shape), -1), (), "initial")

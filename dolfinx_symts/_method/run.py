@@ -1,5 +1,6 @@
 """The solves behind one call of ``solve``, kept for error estimates and for refinement."""
 
+import math
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -7,15 +8,20 @@ from dataclasses import replace
 from typing import Any
 
 from dolfinx_symts._method.equation import Equation, Known
+from dolfinx_symts._method.fingerprint import Fingerprint
+from dolfinx_symts._method.resolution import Complaint, empty_somewhere
 from dolfinx_symts._method.settings import Settings
 from dolfinx_symts._method.symmetry import Symmetry
-from dolfinx_symts._parallel.collective import Scope
+from dolfinx_symts._parallel.collective import Scope, anywhere
+from dolfinx_symts._parallel.errors import warn
 from dolfinx_symts._parallel.progress import Progress
 from dolfinx_symts._results.report import Refinement, Report, SolveRecord
+from dolfinx_symts._solvers.demand import require_room
 from dolfinx_symts._solvers.effort import Effort
 from dolfinx_symts._solvers.job import Job
-from dolfinx_symts._tensor.grid import Cells, TwoScaleGrid, axes_of
-from dolfinx_symts._tensor.scheme import AxisClasses
+from dolfinx_symts._tensor.grid import Cells, axes_of, label
+from dolfinx_symts._tensor.orbits import AxisClasses, Swap
+from dolfinx_symts._tensor.scheme import Scheme
 
 
 class Run:
@@ -29,13 +35,30 @@ class Run:
         self._overhead = Effort()
         self._progress = Progress(settings.comm, settings.progress)
         self._started = time.perf_counter()
-        self.move_to(settings.grid)
+        self._warned: set[str] = set()
+        self.grid = settings.grid
+        self._symmetry = Symmetry(self.grid.dim)
+        self._mirrors = settings.method in ("auto", "symmetrized")
+        self._tests = self._mirrors and settings.check_symmetry
 
-    def move_to(self, grid: TwoScaleGrid) -> None:
-        """Go on with other cell counts, whose symmetry is not known yet."""
-        self.grid = grid
-        self._symmetry = Symmetry(grid.dim, {})
-        self._untested = self.settings.method in ("auto", "symmetrized")
+    @contextmanager
+    def working(self) -> Iterator[None]:
+        """Set up what solves need, for as long as the block lasts."""
+        with self.settings.options.in_force(self.settings.comm):
+            yield
+
+    def require_room(self, scheme: Scheme, max_nodes: float = math.inf) -> None:
+        """Raise a ``MemoryError`` if the largest grid of a scheme is too large. Collective."""
+        cells, settings = max(scheme.grids, key=math.prod), self.settings
+        demand = self.equation.demand(cells, settings.degree)
+        if demand.nodes > max_nodes and cells not in self._solved:
+            raise MemoryError(
+                f"The grid of {label(cells)} cells has {demand.nodes} nodes, more than "
+                f"max_nodes={max_nodes}. Raise max_nodes, or use a higher degree or a grading."
+            )
+        require_room(
+            settings.comm, demand, settings.memory_limit, f"The solve on {label(cells)} cells"
+        )
 
     @contextmanager
     def job(self, cells: Cells, effort: Effort | None = None) -> Iterator[Job]:
@@ -65,27 +88,75 @@ class Run:
             )
             start = next(starts, None)
             with self.job(cells, self._efforts.setdefault(cells, Effort())) as job:
-                system = equation.build(job, start)
+                system = equation.build(job)
+                self._warn_of_concerns(job.effort)
                 self._solved[cells] = equation.solve(system, job, replace(known, start=start))
+                if self._tests and self._symmetry.needs_fingerprints():
+                    with self._overhead.phase("symmetry test"):
+                        self._symmetry.note(
+                            cells, equation.fingerprint(system, self._solved[cells])
+                        )
+                del system  # or its mesh would live on beside the next one
         return [self._solved[cells] for cells in grids]
 
-    def symmetry_classes(self, coarse: Any) -> AxisClasses:
-        """Return the interchangeable axes, given the coarse solution. Collective."""
-        if self._untested:
-            with self._overhead.phase("symmetry test"), self.job(self.grid.coarse) as job:
-                self._symmetry, self._untested = (
-                    self.equation.symmetry(self.grid, coarse, job),
-                    False,
-                )
-            if self.settings.method == "symmetrized":
-                self._symmetry.require_full('method="auto" does the solves that are needed.')
-        return self._symmetry.classes()
+    def begin(self, scheme: Scheme) -> None:
+        """Get ready for the grids of a scheme."""
+        if self._mirrors:
+            self._symmetry.test_grids(self.grid, scheme.grids)
+
+    def classes(self, is_helper: bool) -> AxisClasses:
+        """Return the axes that are interchangeable, for all that is known."""
+        if self.settings.method == "symmetrized" and not is_helper:
+            self._symmetry.require_full('method="auto" does the solves that are needed.')
+        return (
+            self._symmetry.classes if self._mirrors else tuple((k,) for k in range(self.grid.dim))
+        )
+
+    def test_coarse(self, cells: Cells) -> None:
+        """Find the swaps that change the problem on a scheme's coarsest grid. Collective."""
+        if self._tests:
+            with self._overhead.phase("symmetry test"):
+                self._symmetry.test_coarse(cells, self._solved[cells], self._fingerprint)
+
+    def confirms(self, ways: Sequence[tuple[Cells, list[Swap]]]) -> bool:
+        """Tell whether these swaps turn solved problems into those of other grids. Collective."""
+        if not self._tests:
+            return True
+        with self._overhead.phase("symmetry test"):
+            return self._symmetry.confirms(ways, self._solved, self._fingerprint)
+
+    @property
+    def has_jumps(self) -> bool:
+        """Whether the data may be discontinuous on any grid. Collective."""
+        return anywhere(self.settings.comm, any(each.has_jumps for each in self._efforts.values()))
+
+    def complaint(self, combined: Any) -> Complaint | None:
+        """Return what shows that the grids of the result disagree, if anything does. Collective."""
+        grids = [cells for cells in self.settings.scheme(self.grid).grids if cells in self._solved]
+        empty = empty_somewhere({cells: self._efforts[cells].census for cells in grids})
+        found = self.equation.complaint([self._solved[cells] for cells in grids], combined)
+        complaint: Complaint | None = self.settings.comm.bcast(
+            empty if empty and empty.is_grave else found or empty
+        )
+        return complaint
+
+    def _fingerprint(self, cells: Cells, solution: Any) -> Fingerprint:
+        with self.job(cells) as job:
+            return self.equation.fingerprint(self.equation.build(job), solution)
+
+    def _warn_of_concerns(self, effort: Effort) -> None:
+        """Warn at once, since a solve that has gone wrong may take very long."""
+        is_stretched = len(set(self.settings.scheme(self.grid).grids)) > 1
+        for concern in effort.concerns + effort.concerns_if_stretched * is_stretched:
+            if concern not in self._warned:
+                self._warned.add(concern)
+                warn(concern)
 
     def report(self) -> Report:
         """Describe the run so far, with rank 0's times on every rank. Collective."""
         method, classes = self.settings.method, None
-        if method in ("auto", "symmetrized"):
-            classes = self._symmetry.classes()
+        if self._mirrors:
+            classes = self._symmetry.classes
             method = "symmetrized" if len(classes) == 1 else "two-scale"
         solves = tuple(
             SolveRecord(

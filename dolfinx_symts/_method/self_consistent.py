@@ -40,6 +40,24 @@ class Iteration:
         positive_integer(self.max_iterations, "max_iterations")
         positive_number(self.damping, "damping")
 
+    def record(self, job: Job, residual: float, eigenvalue: float) -> None:
+        """Note a step in the history, and show it."""
+        job.effort.history.append(residual)
+        step = len(job.effort.history)
+        job.progress.step(
+            f"{label(job.cells)} step {step}: residual {residual:.1e}, eigenvalue {eigenvalue:.8g}"
+        )
+
+    def require_more_steps(self, job: Job) -> None:
+        """Raise a `ConvergenceError` if the steps are used up."""
+        if len(job.effort.history) >= self.max_iterations:
+            raise ConvergenceError(
+                f"The self-consistent iteration on {label(job.cells)} cells did not converge: "
+                f"after max_iterations={self.max_iterations} the residual is "
+                f"{job.effort.history[-1]:.1e}, above scf_tol={self.scf_tol:g}. Allow more "
+                "iterations, or lower the damping."
+            )
+
 
 def self_consistent_modes(
     problem: NonlinearSystem,
@@ -50,14 +68,14 @@ def self_consistent_modes(
     modes: Modes | None,
 ) -> Modes:
     """Iterate with Anderson mixing, from the problem's state and a guess of the modes."""
-    effort, name, slab = job.effort, label(job.cells), problem.system.slab
+    effort, slab = job.effort, problem.system.slab
     state = slab.gather(problem.state.owned)
     problem.system.check(effort)
     with effort.phase("solve"):
         solver = EigenSolver(problem.system, job, is_repeated=True)
     mixer, residual = AndersonMixer(iteration.damping), 1e-2
     effort.history.clear()
-    for step in range(1, iteration.max_iterations + 1):
+    while True:
         # Early eigenvectors need only be somewhat more accurate than the state is.
         tolerance = max(1e-3 * min(residual, 1e-2), TOLERANCE)
         with effort.phase("solve"):
@@ -65,21 +83,15 @@ def self_consistent_modes(
         output, weight = feedback.response(modes)
         change = np.linalg.norm(weight * (output - state)) / np.linalg.norm(weight * output)
         residual = job.comm.bcast(float(change))
-        effort.history.append(residual)
-        lowest = modes.eigenvalues[0]
-        job.progress.step(f"{name} step {step}: residual {residual:.1e}, eigenvalue {lowest:.8g}")
+        iteration.record(job, residual, modes.eigenvalues[0])
         if residual <= iteration.scf_tol and tolerance <= max(iteration.scf_tol, TOLERANCE):
             return modes
+        iteration.require_more_steps(job)
         state = mixer.propose(state, output, weight)
         with effort.phase("assemble"):
             problem.move_to(slab.local(state))
             require_finite(job.comm, problem.system.operator.diagonal, "the operator a")
             solver.refresh()
-    raise ConvergenceError(
-        f"The self-consistent iteration on {name} cells did not converge: after "
-        f"max_iterations={iteration.max_iterations} the residual is {residual:.1e}, above "
-        f"scf_tol={iteration.scf_tol:g}. Allow more iterations, or lower the damping."
-    )
 
 
 def self_consistent_demand(

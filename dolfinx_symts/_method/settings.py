@@ -6,12 +6,13 @@ from mpi4py import MPI
 
 from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._tensor.checks import element_degree, one_of, positive_number
-from dolfinx_symts._tensor.grid import Cells, TwoScaleGrid
+from dolfinx_symts._tensor.grid import TwoScaleGrid
+from dolfinx_symts._tensor.ladder import Ladder, full_ladders, two_scale_ladders
 from dolfinx_symts._tensor.scheme import Scheme, full_scheme, two_scale_scheme
 
 METHODS = ("auto", "symmetrized", "two-scale", "standard")
 PREFIX = "symts_"
-MAX_NODES = 2_000_000
+MAX_NODES = 8_000_000
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Settings:
     comm: MPI.Comm
     options: SolverOptions
     memory_limit: float | None
+    check_symmetry: bool
     progress: bool | None = None
 
     def __post_init__(self) -> None:
@@ -32,10 +34,22 @@ class Settings:
         if not isinstance(self.comm, MPI.Comm):
             raise TypeError(f"comm must be an mpi4py communicator, not {type(self.comm).__name__}.")
         one_of(self.method, METHODS, "method")
+        if not self.check_symmetry and self.method != "symmetrized":
+            raise ValueError(
+                'check_symmetry=False vouches for a symmetry, so it needs method="symmetrized".'
+            )
         if self.memory_limit is not None:
             positive_number(self.memory_limit, "memory_limit")
         object.__setattr__(self, "degree", element_degree(self.degree))
 
-    def scheme(self, coarse: Cells, fine: Cells) -> Scheme:
+    def scheme(self, grid: TwoScaleGrid) -> Scheme:
         """Return the grids that the method combines."""
-        return full_scheme(fine) if self.method == "standard" else two_scale_scheme(coarse, fine)
+        return (
+            full_scheme(grid.fine)
+            if self.method == "standard"
+            else two_scale_scheme(grid.coarse, grid.fine)
+        )
+
+    def ladders(self, grid: TwoScaleGrid) -> dict[str, Ladder]:
+        """Return the neighbours of that scheme, for each cell count that causes an error."""
+        return (full_ladders if self.method == "standard" else two_scale_ladders)(grid, self.degree)

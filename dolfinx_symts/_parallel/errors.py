@@ -1,5 +1,11 @@
-"""The package's own exceptions."""
+"""The package's own exceptions and warnings."""
 
+import itertools
+import os
+import sys
+import traceback
+import warnings
+from pathlib import Path
 from typing import Any
 
 
@@ -8,11 +14,24 @@ class SymmetryError(ValueError):
 
 
 class UnresolvedError(ValueError):
-    """A grid is too coarse for the eigenpairs that were asked for."""
+    """The coarse grid is too coarse for its solution to be combined with the others."""
 
 
 class SingularDataError(ValueError):
     """Assembly met a value that is not finite, or a quadrature point on a singularity."""
+
+
+class ResolutionWarning(UserWarning):
+    """The grids do not resolve the problem, or do not agree on what it is."""
+
+
+def warn(message: str) -> None:
+    """Give a `ResolutionWarning` that points at the user's own line."""
+    package, frames = str(Path(__file__).parents[1]), traceback.walk_stack(sys._getframe())
+    inside = itertools.takewhile(
+        lambda each: each[0].f_code.co_filename.startswith(package + os.sep), frames
+    )
+    warnings.warn(message, ResolutionWarning, stacklevel=1 + len(list(inside)))
 
 
 class ConvergenceError(RuntimeError):
@@ -25,3 +44,7 @@ class ConvergenceError(RuntimeError):
     def __init__(self, message: str, result: Any = None) -> None:
         super().__init__(message)
         self.result = result
+
+
+class BranchError(ConvergenceError, UnresolvedError):
+    """The solutions on the grids of a nonlinear problem lie on different branches."""

@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_symts._method.symmetry import grid_symmetry
+from dolfinx_symts._method.symmetry import Symmetry
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.report import Report
 from dolfinx_symts._tensor.checks import element_degree
@@ -49,7 +49,9 @@ def combine(
         components.append(Component(axes, nodal.astype(np.result_type(nodal, float))))
     method = "symmetrized" if len(anisotropic) == 1 else "two-scale"
     if method == "symmetrized":
-        grid_symmetry(grid).require_full(f"Give {grid.dim} anisotropic vectors.")
+        symmetry = Symmetry(grid.dim)
+        symmetry.test_grids(grid, scheme.grids)
+        symmetry.require_full(f"Give {grid.dim} anisotropic vectors.")
         components += [components[1].permuted(swap(0, k, grid.dim)) for k in range(1, grid.dim)]
     report = Report(method, None, (), {}, ())
     return TwoScaleFunction(Combination.of(scheme.weights, components), grid, report, comm)

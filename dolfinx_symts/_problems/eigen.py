@@ -35,6 +35,7 @@ class EigenProblem:
         bcs: Conditions = zero_on_boundary,
         degree: int = 1,
         method: str = "auto",
+        check_symmetry: bool = True,
         assembly: str = "auto",
         comm: MPI.Comm = MPI.COMM_WORLD,
         petsc_options: Mapping[str, Any] | None = None,
@@ -45,7 +46,7 @@ class EigenProblem:
     ) -> None:
         """Set the problem up. The arguments are those of `LinearProblem`."""
         options = SolverOptions(petsc_options, petsc_options_prefix)
-        settings = Settings(grid, degree, method, comm, options, memory_limit)
+        settings = Settings(grid, degree, method, comm, options, memory_limit, check_symmetry)
         formulation = Formulation(
             grid.dim, forms, bcs, assembly, form_compiler_options, jit_options
         )

@@ -31,6 +31,7 @@ class LinearProblem:
         bcs: Conditions = zero_on_boundary,
         degree: int = 1,
         method: str = "auto",
+        check_symmetry: bool = True,
         assembly: str = "auto",
         comm: MPI.Comm = MPI.COMM_WORLD,
         petsc_options: Mapping[str, Any] | None = None,
@@ -43,13 +44,16 @@ class LinearProblem:
 
         Args:
             forms: Builds the UFL forms on the space ``V`` that it is given. It is called once
-                for each grid, including the thin grids of the symmetry test.
+                for each grid, mirrored ones included, and for those of an estimate.
             grid: The coarse and the fine grid, in 2D or 3D.
-            bcs: ``bcs(V)`` returns a list of ``DirichletBC``. ``None`` means no conditions.
+            bcs: ``bcs(V)`` returns a ``DirichletBC`` or a list of them. ``None`` or ``[]`` means
+                no conditions. By default the solution is zero on the whole boundary.
             degree: Degree of the Lagrange elements, 1 to 8.
             method: ``"auto"`` uses whatever symmetry the problem has. ``"symmetrized"`` does the
                 paper's two solves or raises `SymmetryError`. ``"two-scale"`` does all d + 1
                 solves. ``"standard"`` does one on the full fine grid.
+            check_symmetry: ``False``, with ``"symmetrized"`` only, skips the test. You then vouch
+                for the symmetry, as the paper does.
             assembly: ``"auto"`` applies the cell terms by tensor kernels, with no matrix and no
                 compiler. ``"dolfinx"`` has DOLFINx assemble everything.
             comm: The ranks that share the work.
@@ -62,7 +66,7 @@ class LinearProblem:
                 is free. ``math.inf`` turns the check off.
         """
         options = SolverOptions(petsc_options, petsc_options_prefix)
-        settings = Settings(grid, degree, method, comm, options, memory_limit)
+        settings = Settings(grid, degree, method, comm, options, memory_limit, check_symmetry)
         formulation = Formulation(
             grid.dim, forms, bcs, assembly, form_compiler_options, jit_options
         )
@@ -72,7 +76,8 @@ class LinearProblem:
         """Solve the problem. Collective.
 
         Args:
-            tol: Refine the grid until the estimated L2 error is below this.
+            tol: Refine the grid until the L2 error is below this, by a reliable estimate with
+                a margin of 2. The result is the finest one that was computed.
             max_nodes: With ``tol``, the most nodes that the grid of one solve may have.
 
         Raises:
@@ -84,12 +89,13 @@ class LinearProblem:
     def estimate_error(self) -> ErrorEstimate:
         """Estimate the error of the last solve, without an exact solution. Collective.
 
-        It solves again with half the fine and with half the coarse cell count, which together
-        cost less than the solve did. Without an earlier solve, it does one.
+        It solves again with each cell count halved and doubled, which in 3D costs several times
+        what the solve did. Without an earlier solve, it does one.
 
         Returns:
             The L2 error as a float, with the attributes ``fine`` and ``coarse`` (the share of
-            each grid), ``limited_by`` (``"fine"`` or ``"coarse"``) and ``reliable``. If the grid is
-            too coarse for the estimate to be trusted, a ``UserWarning`` says so too.
+            each count), ``limited_by`` (``"fine"`` or ``"coarse"``) and ``reliable``. If it is
+            reliable, the true error is at most twice as large. If not, a `ResolutionWarning`
+            says why.
         """
         return self._study.estimate_error()

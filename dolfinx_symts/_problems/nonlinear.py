@@ -28,6 +28,7 @@ class NonlinearProblem:
         bcs: Conditions = zero_on_boundary,
         degree: int = 1,
         method: str = "auto",
+        check_symmetry: bool = True,
         assembly: str = "auto",
         comm: MPI.Comm = MPI.COMM_WORLD,
         petsc_options: Mapping[str, Any] | None = None,
@@ -42,10 +43,11 @@ class NonlinearProblem:
             forms: ``forms(V, u)`` returns the residual ``F`` for the Function ``u``.
                 UFL derives the Jacobian.
             initial: The first guess, as a NumPy function of points of shape ``(d, m)``; by
-                default zero. Later grids start from the coarse solution.
+                default what ``forms`` writes into ``u``, or zero. Later grids start from the
+                coarse solution, and from this again if that leads elsewhere.
         """
         options = SolverOptions(petsc_options, petsc_options_prefix)
-        settings = Settings(grid, degree, method, comm, options, memory_limit)
+        settings = Settings(grid, degree, method, comm, options, memory_limit, check_symmetry)
         formulation = Formulation(
             grid.dim, forms, bcs, assembly, form_compiler_options, jit_options
         )

@@ -36,6 +36,7 @@ class NonlinearEigenProblem:
         bcs: Conditions = zero_on_boundary,
         degree: int = 1,
         method: str = "auto",
+        check_symmetry: bool = True,
         assembly: str = "auto",
         comm: MPI.Comm = MPI.COMM_WORLD,
         petsc_options: Mapping[str, Any] | None = None,
@@ -51,15 +52,18 @@ class NonlinearEigenProblem:
                 the current eigenfunction. It is called once for each grid and not for each
                 step, so the dependence has to be written in UFL.
             initial: The first ``w``, as a NumPy function of points of shape ``(d, m)``; by
-                default zero. Later grids start from the coarse solution.
+                default what ``forms`` writes into it, or zero. Later grids start from the coarse
+                solution.
             scf_tol: The relative change in one step at which the iteration stops.
             max_iterations: The most steps on one grid.
-            damping: The step length of Anderson mixing.
+            damping: The step length of Anderson mixing, which takes over if descent stalls.
             progress: Prints each step if true, nothing if false, and by default the steps
                 after 10 seconds.
         """
         options = SolverOptions(petsc_options, petsc_options_prefix)
-        settings = Settings(grid, degree, method, comm, options, memory_limit, progress)
+        settings = Settings(
+            grid, degree, method, comm, options, memory_limit, check_symmetry, progress
+        )
         formulation = Formulation(
             grid.dim, forms, bcs, assembly, form_compiler_options, jit_options
         )

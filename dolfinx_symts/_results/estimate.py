@@ -13,11 +13,8 @@ class Breakdown:
     fine: Any
     coarse: Any
     reliable: bool
-
-    @property
-    def limited_by(self) -> str:
-        """``"coarse"`` or ``"fine"``: the grid to refine first."""
-        return "fine" if self.reliable and np.max(self.fine) >= np.max(self.coarse) else "coarse"
+    limited_by: str
+    """``"coarse"`` or ``"fine"``: the grid to refine first."""
 
 
 class ErrorEstimate(Breakdown, float):

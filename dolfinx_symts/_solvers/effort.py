@@ -1,9 +1,11 @@
-"""What the solve on one grid cost."""
+"""What the solve on one grid cost, and what was noticed on the way."""
 
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+
+ANY_DATA = "data"
 
 
 @dataclass
@@ -17,6 +19,13 @@ class Effort:
     notes: list[str] = field(default_factory=list)
     times: dict[str, float] = field(default_factory=dict)
     assembly: str = "tensor"
+    census: dict[str, bool] = field(default_factory=dict)
+    """For each marker and condition, and for `ANY_DATA`, whether the grid has some of it."""
+    has_jumps: bool = False
+    """Whether the data may be discontinuous."""
+    concerns: list[str] = field(default_factory=list)
+    """What is likely to be wrong with the forms."""
+    concerns_if_stretched: list[str] = field(default_factory=list)
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:

@@ -228,15 +228,18 @@ class EigenSolver:
             # The default, a few steps of GMRES, is slower and stalls on an indefinite operator.
             st.getKSP().setType("preonly")
             use_preconditioner(st.getKSP().getPC(), pc_type, self._separable)
-        elif options.value("st_type") == "sinvert":
-            eps.setTarget(pencil.floor - 0.1 * pencil.spacing)
-            eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
         if is_tuned:
             _set_block_size(eps, count, block)
             eps.setMonitor(lambda _eps, _step, _done, values, _: pencil.aim_at(values[:count]))
             # A test relative to the eigenvalue would fail at zero, and change with a shift.
             eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)
         options.apply_to(eps)
+        # `refuse_other_wishes` has seen to it that the user's options mean the same.
+        eps.setDimensions(count, *eps.getDimensions()[1:])
+        eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
+        if options.value("st_type") == "sinvert":
+            eps.setTarget(pencil.floor - 0.1 * pencil.spacing)
+            eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
         if is_tuned and eps.getConvergenceTest() == SLEPc.EPS.Conv.ABS:
             relative, iterations = eps.getTolerances()
             absolute = relative * pencil.scale(guess) * np.sqrt(pencil.mass_per_node)

@@ -21,6 +21,7 @@ from dolfinx_symts._tensor.grid import label
 _RTOL = 1e-11
 """On the preconditioned residual, which is close to the error."""
 _ITERATIONS = 150
+_DIRECT = ("lu", "cholesky")
 _MULTIGRID_FROM = 50_000
 """Below this many unknowns a factorisation is cheap enough to be the first fallback."""
 
@@ -177,14 +178,27 @@ class LinearSolver:
         return self._check_residual(b, x)
 
     def _check_residual(self, b: PETSc.Vec, x: PETSc.Vec) -> str | None:
-        """Check the true residual: a poor preconditioner makes its own one look too good."""
+        """Check the true residual: a poor preconditioner makes its own one look too good.
+
+        A factorisation of an ill-conditioned matrix leaves a large residual but a small backward
+        error. So does that of a singular one, but there iterative refinement does not settle.
+        """
+        is_direct = self._ksp.getType() == "preonly" and self._ksp.getPC().getType() in _DIRECT
         with Scope() as scope:
-            work = scope.own(b.duplicate())
-            work.array[:] = self._operator.diagonal[self._unknowns.free] * x.array_r
-            round_off = 100 * np.finfo(float).eps * work.norm()
-            self._matrix.mult(x, work)
-            work.axpy(-1.0, b)
-            residual, size = work.norm(), b.norm()
-        if residual <= 1e-7 * size + min(round_off, 1e-3 * size):
-            return None
+            work, correction = scope.own(b.duplicate()), scope.own(b.duplicate())
+            size, is_settled = b.norm(), False
+            for remaining in reversed(range(4 if is_direct else 1)):
+                work.array[:] = self._unknowns.of(self._operator.diagonal) * x.array_r
+                round_off = 100 * np.finfo(float).eps * work.norm()
+                self._matrix.mult(x, work)
+                work.aypx(-1.0, b)
+                residual = work.norm()
+                if residual <= 1e-7 * size + (
+                    round_off if is_settled else min(round_off, 1e-3 * size) * (not is_direct)
+                ):
+                    return None
+                if remaining:
+                    self._ksp.solve(work, correction)
+                    x.axpy(1.0, correction)
+                    is_settled = correction.norm() <= 1e-3 * x.norm() and residual < size
         return f"left a relative residual of {residual / size:.1e}"

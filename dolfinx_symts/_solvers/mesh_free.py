@@ -19,6 +19,7 @@ from dolfinx_symts._solvers.operator import Integrals, Load, Operator
 from dolfinx_symts._solvers.system import Boundary, GridSystem
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.expression import Expression, Symbol, has_complex_number, number, symbol
+from dolfinx_symts._tensor.identity import may_have_jump
 from dolfinx_symts._tensor.quadrature import Block, Data
 from dolfinx_symts._tensor.terms import Slot, Term
 from dolfinx_symts._tensor.tracing import traced
@@ -44,6 +45,7 @@ class MeshFreeDiscretisation:
         def integrals(*terms: tuple[str, Slot, Slot | None]) -> Integrals:
             names = dict.fromkeys(name for name, _, _ in terms)
             known = {name: self._expression(name, dim) for name in names}
+            job.effort.has_jumps |= any(map(may_have_jump, known.values()))
             # The user's degree is for functions; numbers are integrated exactly.
             degrees = {
                 name: self.quadrature_degree if callable(self.coefficients[name]) else exact
@@ -60,11 +62,19 @@ class MeshFreeDiscretisation:
         )
         if "source" in self.coefficients:
             return GridSystem(
-                slab, boundary, operator, load=Load(integrals(("source", Slot(), None)))
+                slab,
+                boundary,
+                operator,
+                load=Load(integrals(("source", Slot(), None))),
+                is_mesh_free=True,
             )
         mass = Term(1.0, exact, Slot(), Slot())
         return GridSystem(
-            slab, boundary, operator, mass=Operator(Integrals("the mass", slab, [mass]))
+            slab,
+            boundary,
+            operator,
+            mass=Operator(Integrals("the mass", slab, [mass])),
+            is_mesh_free=True,
         )
 
     def demand(self, cells: Sequence[int], degree: int) -> Demand:

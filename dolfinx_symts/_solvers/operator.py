@@ -1,10 +1,11 @@
 """Operators and loads on a slab: tensor kernels, plus whatever DOLFINx has to assemble."""
 
+import copy
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from functools import cache, cached_property, partial, reduce
-from typing import Protocol
+from dataclasses import dataclass, field, replace
+from functools import cache, partial, reduce
+from typing import NamedTuple, Protocol
 
 from petsc4py import PETSc
 
@@ -35,6 +36,12 @@ class Assembly(Protocol):
         """Return the vector, or the diagonal of the matrix, on a grid that may be moved."""
 
 
+class VariableName(NamedTuple):
+    """Names data that stands for the same thing on every grid, such as the unknown."""
+
+    number: int
+
+
 @dataclass(frozen=True, eq=False)
 class Integrals:
     """A form on one grid. Nothing is evaluated before it is needed."""
@@ -46,6 +53,21 @@ class Integrals:
     rest: Sequence[Assembly] = ()
     """What the terms leave out."""
     has_assembled_cells: bool = False
+
+    @property
+    def is_closed_form(self) -> bool:
+        """Whether it has nothing but terms in x, numbers and variables."""
+        names = {name for term in self.terms for name in getattr(term.coefficient, "data", ())}
+        return not self.rest and all(isinstance(name, VariableName) for name in names)
+
+    def without_mesh(self) -> "Integrals":
+        """Return closed-form integrals with their variables as they are now, and nothing else."""
+        data: Data = {
+            name: copy.copy(each)
+            for name, each in self.data.items()
+            if isinstance(name, VariableName)
+        }
+        return replace(self, data=data)
 
     def kernel(self, shift: Array | None = None) -> Kernel | None:
         """Return the kernel of the terms on this rank's cells, if there are both."""
@@ -75,14 +97,13 @@ class Load:
             )
         return sum((each.owned(shift) for each in integrals.rest), start=slab.add_up(closed))
 
-    @cached_property
-    def first(self) -> Array:
-        """The `vector` for the data at the time that this is first asked for."""
-        return self.vector()
+    def checked(self) -> Array:
+        """Return the `vector`, unless it has a NaN or has sampled a singularity."""
+        return checked_entries(self.integrals.slab, self.vector(), self.vector, self.integrals.name)
 
-    def check(self) -> None:
-        """Refuse NaN, and sampled singularities."""
-        checked_entries(self.integrals.slab, self.first, self.vector, self.integrals.name)
+    def without_mesh(self) -> "Load":
+        """Return a closed-form load that keeps no mesh alive."""
+        return Load(self.integrals.without_mesh())
 
 
 class Operator:
@@ -94,6 +115,10 @@ class Operator:
         self.whole = whole
         """The same form for DOLFINx alone."""
         self.refresh()
+
+    def without_mesh(self) -> "Operator":
+        """Return a closed-form operator that keeps neither a mesh nor point values alive."""
+        return Operator(self.integrals.without_mesh())
 
     def refresh(self) -> None:
         """Forget what was computed, because the data has changed."""

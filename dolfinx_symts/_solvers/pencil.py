@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 from mpi4py import MPI
@@ -137,7 +138,17 @@ class Pencil:
             norm = np.sqrt(self._comm.allreduce(np.vdot(owned, dual).real))
             pairs.append((slab.gather(owned / norm), slab.gather(dual / norm)))
         functions, duals = map(np.array, zip(*pairs, strict=True))
-        return Modes(slab.axes, eigenvalues, functions, duals)
+        modes = Modes(slab.axes, eigenvalues, functions, duals, spacing=self.spacing)
+        has_mass, density = self._node_masses > 0, modes.values
+        potential = np.where(has_mass, self.system.operator.row_sums.real, np.inf) / np.where(
+            has_mass, self._node_masses, 1
+        )
+        is_avoided = slab.local(density) < 1e-2 * density.max()
+        least, avoided = (
+            self._comm.allreduce(potential.min(initial=np.inf, where=where), MPI.MIN)
+            for where in (True, is_avoided)
+        )
+        return replace(modes, least_potential=least, least_avoided_potential=avoided)
 
     def _ritz_pairs(self, candidates: Sequence[Array]) -> tuple[Array, Array]:
         free = self.unknowns.free

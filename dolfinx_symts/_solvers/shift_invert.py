@@ -54,8 +54,6 @@ class ShiftInvert:
         self.eps = eps = scope.own(SLEPc.EPS().create(job.comm))
         eps.setOperators(*matrices)
         eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-        eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
-        eps.setTarget(pencil.floor - 0.1 * pencil.spacing)
         eps.setTolerances(1e-12, 1000)
         eps.getST().setType(SLEPc.ST.Type.SINVERT)
         ksp = eps.getST().getKSP()
@@ -64,6 +62,8 @@ class ShiftInvert:
         if job.comm.size == 1 and len(pencil.system.slab.shape) == 2:
             ksp.getPC().setFactorSolverType("petsc")  # its solves have far less overhead
         job.options.apply_to(eps)
+        eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
+        eps.setTarget(pencil.floor - 0.1 * pencil.spacing)
 
     def lowest(self, count: int) -> Modes | None:
         """Return the lowest eigenpairs, or ``None`` if the search has failed."""

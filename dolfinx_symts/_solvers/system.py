@@ -33,11 +33,12 @@ class GridSystem:
     """The second `Operator` of an eigenproblem."""
     load: Any = None
     """The `Load` of a source problem."""
+    is_mesh_free: bool = False
 
     def check(self, effort: Effort) -> None:
-        """Evaluate all data, and refuse NaN and sampled singularities. Collective."""
+        """Evaluate the operators' data, and refuse NaN and sampled singularities. Collective."""
         with effort.phase("assemble"):
-            for each in self.operator, self.mass, self.load:
+            for each in self.operator, self.mass:
                 if each is not None:
                     each.check()
 

@@ -32,12 +32,23 @@ class Modes:
     duals: Array
     following: float | None = None
     """Roughly the next eigenvalue, if it was looked for."""
+    spacing: float = 0.0
+    """The order of the distance between the lowest eigenvalues."""
+    least_potential: float = -np.inf
+    least_avoided_potential: float = np.inf
+    """The same among the nodes at which all eigenfunctions are small."""
 
     def __len__(self) -> int:
         return len(self.eigenvalues)
 
     def __getitem__(self, which: slice | Array) -> "Modes":
-        return Modes(self.axes, self.eigenvalues[which], self.vectors[which], self.duals[which])
+        parts = self.eigenvalues[which], self.vectors[which], self.duals[which]
+        return Modes(self.axes, *parts, spacing=self.spacing)
+
+    @property
+    def values(self) -> Array:
+        """The density of the eigenfunctions, which does not depend on their basis."""
+        return np.asarray(np.sum(np.abs(self.vectors) ** 2, axis=0))
 
     @property
     def functions(self) -> Component:
@@ -48,7 +59,7 @@ class Modes:
         """Apply R_σ to every eigenfunction."""
         order = (0, *(1 + k for k in sigma))
         vectors, duals = self.vectors.transpose(order), self.duals.transpose(order)
-        return Modes(permuted(self.axes, sigma), self.eigenvalues, vectors, duals, self.following)
+        return replace(self, axes=permuted(self.axes, sigma), vectors=vectors, duals=duals)
 
     def duals_on(self, axes: Sequence[Basis]) -> Array:
         """Return the m-products of the eigenfunctions with the basis functions of another grid.
@@ -98,6 +109,7 @@ class Spectrum:
     eigenvalues: Array
     weights: Sequence[float]
     parts: Sequence[Component]
+    spacing: float = 0.0
     energies: Mapping[str, float] = field(default_factory=dict)
 
     def rotated(self, rotation: Array) -> "Spectrum":
@@ -128,7 +140,7 @@ def combine_modes(weights: Sequence[float], alignments: Sequence[Alignment]) -> 
         Component(each.modes.axes, rotated(each.modes.vectors, each.rotation @ basis))
         for each in alignments
     ]
-    return Spectrum(eigenvalues, weights, parts).canonical()
+    return Spectrum(eigenvalues, weights, parts, alignments[0].modes.spacing).canonical()
 
 
 def _canonical_rotation(eigenvalues: Array, moments: Array) -> Array:

@@ -1,6 +1,6 @@
 """The pair of tensor grids that a two-scale method works on."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -24,7 +24,7 @@ class TwoScaleGrid:
     Args:
         coarse: Cells per axis of the coarse grid: one count, or one for each axis.
         fine: The same for the fine grid. It need not be a multiple of ``coarse``.
-        dim: Dimension of the box.
+        dim: Dimension of the box; by default that of any per-axis argument, or else 3.
         box: ``(low, high)``, as two numbers or as two corner points.
         grading: An increasing NumPy map of [0, 1] onto itself that places the vertices,
             or one for each axis. ``None`` spaces them equally.
@@ -43,11 +43,12 @@ class TwoScaleGrid:
         coarse: int | Sequence[int],
         fine: int | Sequence[int],
         *,
-        dim: int = 3,
+        dim: int | None = None,
         box: Sequence[npt.ArrayLike] = (0.0, 1.0),
         grading: Grading | Sequence[Grading | None] | None = None,
     ) -> None:
-        if positive_integer(dim, "dim") < 2:
+        dim = _dimension(dim, coarse, fine, box, grading)
+        if dim < 2:
             raise ValueError("dim must be at least 2: on an interval there is nothing to combine.")
         fields = {
             "dim": int(dim),
@@ -67,10 +68,10 @@ class TwoScaleGrid:
             _graded(np.linspace(0, 1, _GRADING_SAMPLES + 1), each)
 
 
-def place_axis(grid: TwoScaleGrid, k: int, unit_vertices: Array, degree: int) -> Axis:
-    """Map points of [0, 1] through the grading and onto side ``k`` of the box."""
+def axis_of(grid: TwoScaleGrid, k: int, cells: int, degree: int) -> Axis:
+    """Return axis ``k`` with this many cells."""
     low, high = grid.box[0][k], grid.box[1][k]
-    vertices = low + (high - low) * _graded(unit_vertices, grid.grading[k])
+    vertices = low + (high - low) * _graded(np.arange(cells + 1) / cells, grid.grading[k])
     vertices[[0, -1]] = low, high
     if np.any(np.diff(vertices) <= 1e3 * np.finfo(float).eps * np.abs(vertices[1:])):
         raise ValueError(
@@ -82,9 +83,18 @@ def place_axis(grid: TwoScaleGrid, k: int, unit_vertices: Array, degree: int) ->
 
 def axes_of(grid: TwoScaleGrid, cells: Cells, degree: int) -> tuple[Axis, ...]:
     """Return the axes of the tensor grid with these cell counts."""
-    return tuple(
-        place_axis(grid, k, np.arange(count + 1) / count, degree) for k, count in enumerate(cells)
+    return tuple(axis_of(grid, k, count, degree) for k, count in enumerate(cells))
+
+
+def _dimension(dim: Any, *per_axis: Any) -> int:
+    if dim is not None:
+        return positive_integer(dim, "dim")
+    *counts, box, grading = per_axis
+    corners = list(box) if isinstance(box, Iterable) else []
+    sized = (
+        each for each in (*counts, *corners, grading) if isinstance(each, Sequence) or np.ndim(each)
     )
+    return next((len(each) for each in sized if len(each) > 1), 3)
 
 
 def _corners(box: Any, dim: int) -> tuple[tuple[float, ...], tuple[float, ...]]:

@@ -13,9 +13,6 @@ from dolfinx_symts._tensor.axis import common_rule, gram_matrix
 from dolfinx_symts._tensor.combination import Combination
 from dolfinx_symts._tensor.component import Component
 
-_CANCELLATION = 1e-6
-"""A sum of inner products that cancels beyond this has lost too many digits."""
-
 
 def inner_products(
     weights: Sequence[float], components: Sequence[Component], derivative: int | None = None
@@ -36,11 +33,11 @@ def inner_products(
     return products
 
 
-def squared_norm(u: Combination, derivative: int | None = None) -> float:
-    """Integrate ``|u|**2``, or the same for the derivative along one axis, exactly."""
+def squared_norm(u: Combination, derivative: int | None = None, digits: int = 9) -> float:
+    """Integrate ``|u|**2``, or the same for a derivative, to at least this many digits."""
     weights, components = zip(*u.terms, strict=True)
     products = inner_products(weights, components, derivative).real
-    if products.sum() >= _CANCELLATION * np.abs(products).sum():
+    if products.sum() >= 10.0 ** (digits - 15) * np.abs(products).sum():
         return float(products.sum())
     return _squared_norm_of_small_sum(u, derivative)
 

@@ -1,14 +1,8 @@
-"""Combination schemes, and how a symmetry group splits their grids into orbits."""
+"""Combination schemes: the grids that a method solves on, with their weights."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TypeAlias
 
 from dolfinx_symts._tensor.grid import Cells
-from dolfinx_symts._tensor.ordering import Permutation, inverse
-
-AxisClasses: TypeAlias = tuple[tuple[int, ...], ...]
-"""A partition of the axes. The symmetry group permutes the axes of each class freely."""
 
 
 @dataclass(frozen=True)
@@ -33,24 +27,3 @@ def two_scale_scheme(coarse: Cells, fine: Cells) -> Scheme:
 def full_scheme(fine: Cells) -> Scheme:
     """Return the standard method: the fine grid alone."""
     return Scheme((1,), (fine,), fine)
-
-
-def classes_from_swaps(swaps: Iterable[tuple[int, int]], dim: int) -> AxisClasses:
-    """Return the classes of the group that these transpositions generate."""
-    label = list(range(dim))
-    for i, j in swaps:
-        low, high = sorted((label[i], label[j]))
-        label = [low if each == high else each for each in label]
-    return tuple(tuple(k for k in range(dim) if label[k] == each) for each in sorted(set(label)))
-
-
-def representative(cells: Cells, classes: AxisClasses) -> tuple[Cells, Permutation]:
-    """Return the grid that stands for the orbit of ``cells``, and the σ that takes it there.
-
-    The representative is finest along the first axis of each class, as in the paper.
-    """
-    source = list(range(len(cells)))
-    for axes in classes:
-        for position, k in zip(axes, sorted(axes, key=lambda k: -cells[k]), strict=True):
-            source[position] = k
-    return tuple(cells[k] for k in source), inverse(tuple(source))

@@ -10,14 +10,15 @@ from dolfinx_symts._fenics.discretisation import nonlinear_eigen_system
 from dolfinx_symts._fenics.formulation import Formulation, MeshedGrid
 from dolfinx_symts._method.eigen import eigen_result
 from dolfinx_symts._method.equation import Known
-from dolfinx_symts._method.estimate import eigenvalue_error
+from dolfinx_symts._method.estimate import eigenvalue_distance, eigenvalue_size
+from dolfinx_symts._method.fingerprint import Fingerprint
+from dolfinx_symts._method.resolution import avoided_well
 from dolfinx_symts._method.self_consistent import (
     Iteration,
     combine_ground_states,
     self_consistent_demand,
     self_consistent_modes,
 )
-from dolfinx_symts._method.symmetry import Symmetry, grid_symmetry
 from dolfinx_symts._results.report import Report
 from dolfinx_symts._results.spectrum import KohnShamResult
 from dolfinx_symts._solvers.demand import Demand, node_count
@@ -38,7 +39,9 @@ class KohnShamEquation:
     iteration: Iteration
     fine: Cells
 
-    extrapolate = staticmethod(eigenvalue_error)
+    complaint = staticmethod(avoided_well)
+    distance = staticmethod(eigenvalue_distance)
+    size = staticmethod(eigenvalue_size)
 
     def demand(self, cells: Cells, degree: int) -> Demand:
         count = self.atom.electrons // 2
@@ -46,13 +49,14 @@ class KohnShamEquation:
         fine_grid = node_count(self.fine, degree) * 8 * (4 * count + 4 * degree + 6)
         return replace(demand, replicated_bytes=demand.replicated_bytes + fine_grid)
 
-    def build(self, job: Job, start: Modes | None) -> Any:
+    def build(self, job: Job) -> Any:
         grid = MeshedGrid(self.formulation, job)
         feedback = ElectronPotential(self.atom, grid, job)
-        return nonlinear_eigen_system(grid, grid.slab.local(feedback.initial(start))), feedback
+        return nonlinear_eigen_system(grid, None), feedback
 
     def solve(self, system: Any, job: Job, known: Known) -> Modes:
         problem, feedback = system
+        problem.move_to(problem.system.slab.local(feedback.initial(known.start)))
         return self_consistent_modes(
             problem, feedback, self.atom.electrons // 2, self.iteration, job, known.start
         )
@@ -60,8 +64,9 @@ class KohnShamEquation:
     def suffices(self, solution: Modes, known: Known) -> bool:
         return True
 
-    def symmetry(self, grid: TwoScaleGrid, coarse: Modes, job: Job) -> Symmetry:
-        return grid_symmetry(grid)  # closed shells are spherical, so only the grid can differ
+    def fingerprint(self, system: Any, solution: Modes) -> Fingerprint:
+        # Closed shells are spherical, so only the grid can differ.
+        return Fingerprint(system[0].system.slab.comm, {}, {}, is_universal=True)
 
     def add_up(self, weights: Sequence[int], solutions: Sequence[Modes], fine: Job) -> Spectrum:
         return evaluate(self.atom, combine_ground_states(weights, solutions), fine.axes, fine.comm)

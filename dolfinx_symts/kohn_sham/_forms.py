@@ -50,7 +50,7 @@ class ElectronPotential:
         self._boundary = grid.boundary()
         with job.effort.phase("potential"):
             self._cloud = (
-                atom.cloud_peak * grid.load(ufl.inner(decay, v) * ufl.dx, "the cloud").first
+                atom.cloud_peak * grid.load(ufl.inner(decay, v) * ufl.dx, "the cloud").vector()
             )
             self._solver = LinearSolver(
                 laplacian, self._boundary.fixed, replace(job, effort=Effort())

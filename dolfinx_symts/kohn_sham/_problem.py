@@ -52,6 +52,7 @@ class KohnShamProblem:
         progress: bool | None = None,
         degree: int = 1,
         method: str = "auto",
+        check_symmetry: bool = True,
         assembly: str = "auto",
         comm: MPI.Comm = MPI.COMM_WORLD,
         petsc_options: Mapping[str, Any] | None = None,
@@ -71,7 +72,9 @@ class KohnShamProblem:
             scf_tol: The relative change of the potential at which the iteration stops.
         """
         options = SolverOptions(petsc_options, petsc_options_prefix)
-        settings = Settings(grid, degree, method, comm, options, memory_limit, progress)
+        settings = Settings(
+            grid, degree, method, comm, options, memory_limit, check_symmetry, progress
+        )
         one_of(xc, ("xalpha", "lda"), "xc")
         if xc == "lda" and alpha is not None:
             raise ValueError('alpha belongs to xc="xalpha"; in the LDA it is 2/3.')

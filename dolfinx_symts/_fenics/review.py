@@ -1,0 +1,94 @@
+"""Habits from ordinary DOLFINx scripts that go wrong here, and what a form marks."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl import classes
+from ufl.algorithms import expand_derivatives, extract_type
+
+_MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS", "vertex": "dP"}
+_CELL_SIZES = (classes.CellDiameter, classes.Circumradius, classes.MaxCellEdgeLength)
+
+
+def marked_parts(form: ufl.Form) -> dict[str, bool]:
+    """Tell for each marker in a form whether this rank has any entity with it."""
+    tags = {
+        each.integral_type(): each.subdomain_data()
+        for each in form.integrals()
+        if hasattr(each.subdomain_data(), "indices")
+    }
+    return {
+        f"{_MEASURES.get(kind, kind)}({marker})": bool(np.isin(tags[kind].values, marker).any())
+        for each in form.integrals()
+        if (kind := each.integral_type()) in tags
+        and (marker := each.subdomain_id()) != "everywhere"
+    }
+
+
+def may_jump(form: ufl.Form) -> bool:
+    """Tell whether a form has a marker, a conditional or a discontinuous Function that varies."""
+    is_marked = any(each.subdomain_id() != "everywhere" for each in form.integrals())
+    arrays = [
+        f.x.array for f in form.coefficients() if hasattr(f, "x") and f.ufl_element() not in ufl.H1
+    ]
+    return (
+        is_marked
+        or any(np.any(each != each[:1]) for each in arrays)
+        or bool(extract_type(form, classes.Conditional))
+    )
+
+
+def cell_size_concern(integrals: Iterable[Any]) -> str | None:
+    """Complain of a cell size that takes the longest side."""
+    found = {
+        kind.__name__
+        for each in integrals
+        for kind in _CELL_SIZES
+        if extract_type(each.integrand(), kind)
+    }
+    if not found:
+        return None
+    return (
+        f"{' and '.join(sorted(found))} is the coarse size on the stretched cells of a two-scale "
+        "grid, so a penalty or a stabilisation with it is wrong there. Use the size along the "
+        "direction that matters: abs(ufl.Jacobian(V.mesh)[k, k]) along axis k, or "
+        "ufl.dot(n, ufl.Jacobian(V.mesh) * n) across a facet with the normal n."
+    )
+
+
+def cancelled_terms_concern(form: ufl.Form) -> str | None:
+    """Complain of boundary terms that vanish with the test function."""
+    for integral in form.integrals_by_type("exterior_facet"):
+        slopes = extract_type(expand_derivatives(integral.integrand()), classes.Grad)
+        if not any(
+            isinstance(w := each.ufl_operands[0], ufl.Argument) and w.number() == 0
+            for each in slopes
+        ):
+            return (
+                "The ds terms have no effect, because without bcs the solution is zero on the "
+                "whole boundary. Pass bcs=None for no Dirichlet conditions, or a function that "
+                "returns yours."
+            )
+    return None
+
+
+def quadrature_concern(form: ufl.Form, element_degree: int, given: int | None) -> str | None:
+    """Complain if no cell integral of a bilinear form has enough points to see every function."""
+    degrees = []
+    for integral in form.integrals_by_type("cell"):
+        metadata = integral.metadata()
+        degree = (
+            metadata["quadrature_degree"] if metadata.get("quadrature_degree", -1) >= 0 else given
+        )
+        if degree is None or metadata.get("quadrature_rule", "default") != "default":
+            return None
+        degrees.append(degree)
+    if not degrees or max(degrees) >= 2 * element_degree:
+        return None
+    return (
+        f"The quadrature degree {max(degrees)} is too low for elements of degree {element_degree} "
+        "on quadrilaterals and hexahedra: it leaves the operator singular or nearly so. Use "
+        f"{2 * element_degree} or more, or give none."
+    )

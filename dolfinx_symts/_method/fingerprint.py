@@ -1,0 +1,177 @@
+"""What is kept of a discrete problem, to tell whether another is its mirror image.
+
+Mirroring a solution is right exactly when operator, load and boundary data on the mirrored
+grid are the permuted ones. Closed-form coefficients are compared as expressions, which costs
+next to nothing. If that does not settle it, the values are compared, each against its own scale.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from functools import cache, lru_cache, partial
+from typing import Any, TypeAlias
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_symts._parallel.collective import anywhere, largest
+from dolfinx_symts._parallel.slab import Slab
+from dolfinx_symts._solvers.operator import Load, Operator
+from dolfinx_symts._solvers.system import GridSystem
+from dolfinx_symts._tensor.arrays import Array, outer
+from dolfinx_symts._tensor.expression import COORDINATE, Symbol
+from dolfinx_symts._tensor.identity import residues
+from dolfinx_symts._tensor.orbits import Swap
+from dolfinx_symts._tensor.terms import Slot, Term
+
+OPERATOR, MASS, LOAD = "the operator", "the mass form", "the load"
+BOUNDARY_VALUES, BOUNDARY_NODES = "the boundary data", "the boundary data's location"
+_TOLERANCE = 1e-11
+_EPSILON = float(np.finfo(float).eps)
+
+Samples: TypeAlias = list[tuple[Array, Array | float]]
+"""Values at all nodes, each with how far round-off may move them."""
+
+
+@dataclass(frozen=True, eq=False)
+class Fingerprint:
+    """For each part of a problem: its terms if they are in closed form, and its samples."""
+
+    comm: MPI.Comm
+    terms: Mapping[str, tuple[Term, ...]]
+    samples: Mapping[str, Callable[[], Samples]]
+    """Collective, and lazy for the parts that have terms."""
+    has_state: bool = False
+    """Whether it was taken at a solution, on which the problem depends."""
+    is_universal: bool = False
+    """Whether the terms are all that there is, on this grid and on any other."""
+
+    def is_same_formula(self, other: "Fingerprint", name: str, pair: Swap | None) -> bool:
+        """Tell whether a swap turns the expressions of a part into the other's. Collective."""
+        if name not in self.terms or name not in other.terms:
+            return False
+        own = _identity(self.terms[name], pair)
+        return not anywhere(self.comm, own is None or own != _identity(other.terms[name], None))
+
+    def differences(self, other: "Fingerprint", pair: Swap) -> list[str]:
+        """Return the parts that a swap does not turn into the other's. Collective."""
+
+        def differs(name: str) -> bool:
+            if self.is_same_formula(other, name, pair):
+                return False
+            compared = zip(self.samples[name](), other.samples[name](), strict=True)
+            return anywhere(
+                self.comm,
+                any(
+                    not np.all(np.abs(_swapped(own, pair) - theirs) <= tolerance)
+                    for (own, _), (theirs, tolerance) in compared
+                ),
+            )
+
+        return list(filter(differs, self.samples))
+
+
+def system_fingerprint(system: GridSystem, state: Array | None = None) -> Fingerprint:
+    """Reduce a system to what needs no mesh. ``state`` is what it has been moved to. Collective."""
+    slab, boundary = system.slab, system.boundary
+    size = 0.0 if state is None else largest(slab.comm, state)
+    parts = {OPERATOR: system.operator, MASS: system.mass, LOAD: system.load}
+    parts = {name: part for name, part in parts.items() if part is not None}
+    terms = {
+        name: tuple(part.integrals.terms)
+        for name, part in parts.items()
+        if not anywhere(slab.comm, not part.integrals.is_closed_form)
+    }
+    # The load is measured against the operator, so it can wait only if that can.
+    waiting = {name: parts[name].without_mesh() for name in terms if OPERATOR in terms}
+
+    def sampler(name: str) -> Callable[[], Samples]:
+        own, operator = (waiting.get(each, parts[each]) for each in (name, OPERATOR))
+        take = (
+            partial(_load_samples, own, operator, size)
+            if name == LOAD
+            else partial(_operator_samples, own)
+        )
+        return cache(take) if name in waiting else partial(list, take())
+
+    samples = {name: sampler(name) for name in parts}
+    tolerance = _tolerance(slab) * boundary.scale
+    samples[BOUNDARY_VALUES] = partial(list, [(_compact(slab, boundary.values), tolerance)])
+    samples[BOUNDARY_NODES] = partial(list, [(_compact(slab, boundary.fixed.view(np.int8)), 0.5)])
+    return Fingerprint(
+        slab.comm,
+        terms,
+        samples,
+        state is not None,
+        system.is_mesh_free and len(terms) == len(parts),
+    )
+
+
+@lru_cache(maxsize=256)
+def _identity(terms: tuple[Term, ...], pair: Swap | None) -> Hashable:
+    def axis(k: Any) -> Any:
+        return sum(pair) - k if pair and k in pair else k
+
+    def renamed(each: Symbol) -> Symbol:
+        if each.name == COORDINATE:
+            return each._replace(component=axis(each.component))
+        return each._replace(derivative=axis(each.derivative))
+
+    def slot(each: Slot | None) -> Slot | None:
+        return each and each._replace(derivative=axis(each.derivative))
+
+    if (found := residues([term.coefficient for term in terms], renamed)) is None:
+        return None
+    keys = [(term.quadrature_degree, slot(term.test), slot(term.trial)) for term in terms]
+    return frozenset(Counter(zip(keys, found, strict=True)).items())
+
+
+def _swapped(values: Array, pair: Swap) -> Array:
+    return values.swapaxes(*pair) if values.ndim else values
+
+
+def _compact(slab: Slab, owned: Array) -> Array:
+    return slab.gather(owned) if anywhere(slab.comm, owned.any()) else np.zeros((), owned.dtype)
+
+
+def _tolerance(slab: Slab) -> float:
+    return _TOLERANCE + 64 * _round_off(slab)
+
+
+def _round_off(slab: Slab) -> float:
+    """Cell sizes come from differences of coordinates, which amplifies their round-off."""
+    return _EPSILON * max(
+        float(np.abs(axis.vertices).max() / axis.widths.min()) for axis in slab.axes
+    )
+
+
+def _operator_samples(operator: Operator) -> Samples:
+    """Compare the action row by row, and by themselves the row sums, which stiffness would hide."""
+    slab = operator.slab
+    operator.check()
+    # Axes of equal size get equal factors, so the vector is permuted along with the grid.
+    generic = outer([np.random.default_rng(size).uniform(0.5, 1, size) for size in slab.shape])
+    action = operator.apply(slab.local(generic))
+    rows = slab.gather(np.abs(operator.diagonal) + np.abs(action))
+    sums = slab.gather(operator.row_sums)
+    noise = (64 * _round_off(slab) if operator.rest else _EPSILON) * rows
+    return [
+        (slab.gather(action), _tolerance(slab) * rows),
+        (sums, _tolerance(slab) * _scale_by_row(np.abs(sums), rows) + noise),
+    ]
+
+
+def _load_samples(load: Load, operator: Operator, state_size: float) -> Samples:
+    slab = operator.slab
+    values = slab.gather(load.checked())
+    rows = slab.gather(np.abs(operator.diagonal))
+    # Near a solution a residual is what is left of much larger terms.
+    sizes = np.abs(values) + 1e-2 * state_size * rows
+    return [(values, _tolerance(slab) * _scale_by_row(sizes, rows))]
+
+
+def _scale_by_row(sizes: Array, rows: Array) -> Array:
+    """A row that the operator makes huge, as a penalty does, must not hide the other rows."""
+    rows = rows + np.finfo(float).tiny ** 0.25
+    return np.asarray(np.minimum(sizes.max(), rows * np.max(sizes / rows)))

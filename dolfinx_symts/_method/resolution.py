@@ -1,0 +1,97 @@
+"""Signs, which every solve can see, that the grids do not agree on what the problem is."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dolfinx_symts._solvers.effort import ANY_DATA
+from dolfinx_symts._tensor.alignment import Modes, Spectrum
+from dolfinx_symts._tensor.arrays import outer
+from dolfinx_symts._tensor.component import Component
+from dolfinx_symts._tensor.grid import Cells, label
+
+LARGE_PART = 0.5
+"""Components that differ by more than this part of the solution cannot be combined."""
+_MORE_CELLS = (
+    "Use more coarse cells, a higher degree or a grading, and put small features on coarse "
+    'vertices; or use method="standard".'
+)
+
+
+@dataclass(frozen=True)
+class Complaint:
+    """What a `ResolutionWarning` is about."""
+
+    cause: str
+    cure: str
+    is_grave: bool = True
+    """Whether it casts doubt on an error estimate too."""
+
+    def __str__(self) -> str:
+        return f"The grids do not resolve the problem: {self.cause}. {self.cure}"
+
+
+def empty_somewhere(censuses: Mapping[Cells, Mapping[str, bool]]) -> Complaint | None:
+    """Complain of tags, conditions or data that some of these grids do not have."""
+    names = dict.fromkeys(name for census in censuses.values() for name in census)
+    missing = {
+        name: [label(cells) for cells, census in censuses.items() if not census.get(name, False)]
+        for name in names
+    }
+    is_zero = len(missing.pop(ANY_DATA, ())) == len(censuses)
+    found = [
+        f"{name} is empty on {', '.join(grids[:3])} cells"
+        for name, grids in missing.items()
+        if grids
+    ]
+    # A tag that no grid has may be meant to be empty, unless nothing else is left.
+    is_grave = any(0 < len(grids) < len(censuses) + is_zero for grids in missing.values())
+    found += ["all data vanish on every grid, so the solution is zero"] * is_zero
+    cure = (
+        "Put marked points, edges and regions on vertices of the coarse grid as well as the fine "
+        "one, or use more coarse cells."
+    )
+    return Complaint("; ".join(found), cure, is_grave) if found else None
+
+
+def disagreement(components: Sequence[Component], combined: Any) -> Complaint | None:
+    """Complain if a component is far from the first, which is the coarse one."""
+    coarse, *finer = components
+    part = max((relative_distance(coarse, each) for each in finer), default=0.0)
+    if part <= LARGE_PART:
+        return None
+    return Complaint(
+        f"the coarse and the finer solutions differ by {part:.0%} of their size", _MORE_CELLS
+    )
+
+
+def avoided_well(modes: Sequence[Modes], combined: Spectrum) -> Complaint | None:
+    """Complain of a well that is deeper on a finer grid, and that no mode has found.
+
+    A state in it falls as each axis is refined, and may be the lowest only when all are.
+    """
+    coarse, *finer = modes
+    bottom = min((each.least_avoided_potential for each in finer), default=math.inf)
+    depth = combined.eigenvalues[-1] - bottom
+    if depth <= combined.spacing or coarse.least_potential - bottom <= depth / 4:
+        return None
+    return Complaint(
+        f"the potential has a well down to {bottom:.3g}, too narrow for the coarse grid, which may "
+        "hold a lower state than those that were found",
+        _MORE_CELLS,
+    )
+
+
+def relative_distance(coarse: Component, other: Component) -> float:
+    """Return the L2 distance as a part of the larger norm, roughly, from the coarse nodes."""
+    axes: Any = coarse.axes
+    weights = outer([axis.integrals for axis in axes])
+    values = other.values if other.axes == axes else other.transfer(axes)
+    distance, *sizes = (
+        np.sum(weights * np.abs(each) ** 2)
+        for each in (values - coarse.values, values, coarse.values)
+    )
+    return math.sqrt(distance / max(sizes)) if max(sizes) else 0.0
