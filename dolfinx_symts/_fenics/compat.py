@@ -85,3 +85,10 @@ def boundary_data(bc: Any) -> Array:
 def acts_on(bc: Any, V: dolfinx.fem.FunctionSpace) -> bool:
     """Tell whether a Dirichlet condition was made for ``V``."""
     return bool(V._cpp_object.contains(bc._cpp_object.function_space))
+
+
+def with_constant_cell(element: Any) -> Any:
+    """Keep an element's UFL cell. Basix builds it anew each time, a quarter of a small solve."""
+    kind = type(element)
+    element.__class__ = type(kind.__name__, (kind,), {"cell": element.cell})
+    return element

@@ -36,7 +36,9 @@ def create_space(comm: MPI.Comm, axes: Sequence[Axis]) -> dolfinx.fem.FunctionSp
 def _element(dim: int, degree: int, shape: tuple[int, ...] | None) -> Any:
     """Basix takes a tenth of a second for a hexahedron of degree 8."""
     cell = "quadrilateral" if dim == 2 else "hexahedron"
-    return basix.ufl.element("Lagrange", cell, degree, shape=shape, dtype=np.float64)
+    return compat.with_constant_cell(
+        basix.ufl.element("Lagrange", cell, degree, shape=shape, dtype=np.float64)
+    )
 
 
 def mesh_order(cells: Sequence[int]) -> Permutation:
