@@ -7,7 +7,7 @@ export PYTHON
 # $(call with,SCALAR,EXTRA) starts a command line in that environment.
 with = folder=$$(scripts/environment $(1) $(2)) && PATH="$$folder/bin:$$PATH" && export PATH &&
 
-.PHONY: demo test test-complex test-long test-debian test-docker test-package lint docs bench
+.PHONY: demo test test-complex test-floors test-long test-debian test-docker test-package lint docs bench
 
 demo:
 	@$(call with,real,test) scripts/launch $(RANKS) demos/demo_$(DEMO).py $(FLAGS)
@@ -17,6 +17,9 @@ test:
 
 test-complex:
 	@$(call with,complex,test) scripts/suite "1 2" $(FLAGS)
+
+test-floors:
+	@$(call with,floors,test) scripts/suite "1 2" $(FLAGS)
 
 test-long:
 	@$(call with,real,test) TIME_LIMIT=7200 scripts/suite "$(RANKS)" -m long $(FLAGS)

@@ -49,6 +49,7 @@ class LinearProblem:
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = PREFIX,
         memory_limit: float | None = None,
+        progress: bool | None = None,
     ) -> None:
         """Set the problem up. The other arguments are those of `dolfinx_symts.LinearProblem`.
 
@@ -60,7 +61,9 @@ class LinearProblem:
                 ``2 * degree + 3``. Time grows with the d-th power of the number of points.
         """
         options = SolverOptions(petsc_options, petsc_options_prefix)
-        settings = Settings(grid, degree, method, comm, options, memory_limit, check_symmetry)
+        settings = Settings(
+            grid, degree, method, comm, options, memory_limit, check_symmetry, progress
+        )
         discretisation = _discretise(
             settings, quadrature_degree, diffusion=diffusion, potential=potential, source=source
         )
@@ -92,10 +95,13 @@ class EigenProblem:
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = PREFIX,
         memory_limit: float | None = None,
+        progress: bool | None = None,
     ) -> None:
         """Set the problem up. The arguments are those of `highdim.LinearProblem`."""
         options = SolverOptions(petsc_options, petsc_options_prefix)
-        settings = Settings(grid, degree, method, comm, options, memory_limit, check_symmetry)
+        settings = Settings(
+            grid, degree, method, comm, options, memory_limit, check_symmetry, progress
+        )
         self._equation = EigenEquation(
             _discretise(settings, quadrature_degree, diffusion=diffusion, potential=potential)
         )

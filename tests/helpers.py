@@ -115,7 +115,7 @@ def run_python(*arguments, ranks=1, cwd=None, check=True, timeout=TIMEOUT, **env
     python = [sys.executable, "-m", "mpi4py"] if ranks > 1 else [sys.executable]
     done = subprocess.run(
         ["timeout", str(timeout), *launcher, *python, *map(str, arguments)],
-        env=os.environ | {name: str(value) for name, value in environment.items()},
+        env={k: str(v) for k, v in (os.environ | environment).items() if v is not None},
         cwd=cwd,
         stdin=subprocess.DEVNULL,
         capture_output=True,

@@ -1,13 +1,17 @@
 """Programs that test_mpi.py starts under mpirun: ``mpi_scenarios.py NAME [FOLDER]``."""
 
 import gc
+import os
+import signal
 import sys
+import threading
 from pathlib import Path
 
 from mpi4py import MPI
 
 import numpy as np
 import psutil
+import threadpoolctl
 from helpers import COMM, poisson, schroedinger
 
 import dolfinx_symts as symts
@@ -23,7 +27,7 @@ def empty_ranks(folder):
     vector = symts.LexicographicMap(uh.function_space).to_lexicographic(uh)
     assert np.allclose(vector, 3 / 32 * (np.arange(27) == 13))
     assert np.allclose(symts.EigenProblem(schroedinger(), grid).solve().eigenvalues, 36)
-    for suffix in "pvd", "xdmf", "bp":
+    for suffix in "vtr", "pvd", "xdmf", "bp":
         u.write(Path(folder) / f"u.{suffix}")
 
 
@@ -62,6 +66,37 @@ def stranded(_):
 
     collective._PATIENCE = 1.0
     symts.LinearProblem(forms, TINY).solve()
+
+
+def threads(expected):
+    """Two ranks on two cores get one thread each during a solve, and only then."""
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
+    seen = []
+
+    def count():
+        return max(each["num_threads"] for each in threadpoolctl.threadpool_info())
+
+    before = count()
+    for comm in COMM, MPI.COMM_SELF:
+        symts.LinearProblem(lambda V: seen.append(count()) or poisson()(V), TINY, comm=comm).solve()
+    assert set(seen) == {int(expected)} and count() == before, (seen, before)
+
+
+def interrupted(_):
+    """Ctrl-C reaches the last rank in the middle of an iteration that would not end."""
+    endless = {"ksp_type": "richardson", "ksp_richardson_scale": 1e-12, "ksp_max_it": 10**9}
+    problem = symts.LinearProblem(
+        poisson(), symts.TwoScaleGrid(8, 16, dim=2), petsc_options=endless
+    )
+    if COMM.rank == COMM.size - 1:
+        threading.Timer(4.5, os.kill, [os.getpid(), signal.SIGINT]).start()
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        problem.solve()
+    except KeyboardInterrupt:
+        assert symts.LinearProblem(poisson(), TINY).solve().norm() > 0
+    else:
+        raise AssertionError("not interrupted")
 
 
 if __name__ == "__main__":

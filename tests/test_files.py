@@ -1,7 +1,15 @@
-"""Saved results, files for ParaView, plots and reports."""
+"""Saved results, plots and reports."""
 
+import contextlib
+import copy
+import io
 import json
+import math
+import os
+import pickle
+import tracemalloc
 import zipfile
+from functools import cache
 from xml.etree import ElementTree
 
 from mpi4py import MPI
@@ -9,8 +17,9 @@ from mpi4py import MPI
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from dolfinx import has_adios2, io
 from helpers import COMM, ROOT, poisson, random_points, schroedinger
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import dolfinx_symts as symts
 
@@ -115,46 +124,6 @@ def test_a_failed_save_leaves_the_old_file(u, folder, monkeypatch):
     assert [each.read_text() for each in folder.iterdir()] == ["old"]
 
 
-def test_vtk_output_reads_back_whole(u, folder):
-    u.write(folder / "new" / "u.pvd", cells=(4, 3, 2))
-    cells = 0
-    for piece in (folder / "new").glob("*.vtu"):
-        root = ElementTree.parse(piece).getroot()
-
-        def numbers(path, root=root):
-            return np.array((root.find(path).text or "").split(), float)
-
-        x = numbers(".//Points/DataArray").reshape(-1, 3).T
-        name = "u_real" if root.find(".//*[@Name='u']") is None else "u"
-        assert np.allclose(numbers(f".//PointData/*[@Name='{name}']"), u(x), atol=1e-6)
-        cells += np.count_nonzero(numbers(".//CellData/*[@Name='vtkGhostType']") == 0)
-    assert cells == 24
-
-
-def test_xdmf_takes_degree_2(u, folder):
-    u.write(folder / "u.xdmf", cells=3)
-    with io.XDMFFile(COMM, folder / "u.xdmf", "r") as file:
-        assert file.read_mesh().geometry.index_map().size_global == 7**3
-    item = ElementTree.parse(folder / "u.xdmf").find(".//Attribute/DataItem")
-    assert item.get("Dimensions") == f"{7**3} 1"
-
-
-@pytest.mark.skipif(not has_adios2, reason="needs ADIOS2")
-def test_vtx_takes_several_eigenfunctions(folder):
-    result = symts.EigenProblem(schroedinger(), GRID, degree=2).solve(count=2)
-    result.write(folder / "modes.bp")
-    metadata = (folder / "modes.bp" / "md.0").read_bytes()
-    assert b"u0" in metadata and b"u1" in metadata
-
-
-def test_bad_paths(u, folder):
-    with pytest.raises(ValueError, match="suffix"):
-        u.write(folder / "u.txt")
-    (folder / "file").touch()
-    with pytest.raises(OSError, match="file"):
-        u.write(folder / "file" / "u.pvd")
-
-
 @pytest.mark.serial
 def test_plots_show_the_values(u):
     plane, line = u.plot(), u.plot(0.5, 0.5, None)
@@ -177,3 +146,145 @@ def test_reports(u):
     data = json.loads(json.dumps(u.report.to_dict()))
     assert [each["unknowns"] for each in data["solves"]] == [125, 325, 325]
     assert all(each == u.report for each in COMM.allgather(u.report))
+
+
+def test_saving_keeps_the_mode_follows_a_link_and_takes_any_name(u, tmp_path):
+    target, link = tmp_path / ("é" * 127), tmp_path / "link"
+    target.touch(mode=0o600)
+    link.symlink_to(target.name)
+    u.save(link)
+    assert link.is_symlink() and target.stat().st_mode & 0o777 == 0o600
+    assert_same(symts.load(target), u)
+    os.mkfifo(tmp_path / "pipe")
+    with pytest.raises(OSError, match="in the way"):
+        u.save(tmp_path / "pipe")
+
+
+@cache
+def saved_members():
+    with zipfile.ZipFile(ROOT / "tests/data/eigen-v1.symts") as archive:
+        return {name: archive.read(name) for name in archive.namelist()}
+
+
+def rewritten(path, members):
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, data in members.items():
+            archive.writestr(name, data)
+    return path
+
+
+def places(value):
+    """Yield every container in a JSON value with each of its keys."""
+    for key in (
+        value if isinstance(value, dict) else range(len(value)) if isinstance(value, list) else ()
+    ):
+        yield value, key
+        yield from places(value[key])
+
+
+JUNK = [
+    None,
+    [],
+    {},
+    "",
+    "0.npy",
+    "3.npy",
+    -1,
+    0,
+    1,
+    7,
+    10**15,
+    0.5,
+    math.nan,
+    True,
+    [[]],
+    [1, 2],
+    ["0.npy"] * 3,
+]
+
+
+@pytest.mark.serial
+@settings(max_examples=400)
+@given(st.integers(0, 10**6))
+def test_a_mutated_file_is_refused_or_loads_whole(tmp_path_factory, seed):
+    random, members = np.random.default_rng(seed), dict(saved_members())
+    if random.random() < 0.7:
+        header = json.loads(members["header.json"])
+        container, key = (found := list(places(header)))[int(random.random() ** 3 * len(found))]
+        if random.random() < 0.3:
+            del container[key]
+        else:
+            container[key] = JUNK[random.integers(len(JUNK))]
+        members["header.json"] = json.dumps(header)
+    else:
+        name = f"{random.integers(len(members) - 1)}.npy"
+        array, data = np.load(io.BytesIO(members[name])), io.BytesIO()
+        if random.random() < 0.3:
+            np.lib.format.write_array_header_1_0(
+                data, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)}
+            )
+        else:
+            choices = [
+                array[:-1],
+                array[::-1],
+                array[:0],
+                array[None],
+                array.astype(int),
+                array.astype(str),
+                1j * array,
+            ]
+            np.save(data, choices[random.integers(len(choices))])
+        members[name] = data.getvalue()
+    try:
+        loaded = symts.load(rewritten(tmp_path_factory.getbasetemp() / "mutated", members))
+    except ValueError as error:
+        assert "dolfinx_symts" in str(error)
+    else:
+        assert len(loaded.eigenvalues) == len(loaded.eigenfunctions) == 2
+        assert "method" in loaded.report._repr_html_()
+        assert all(
+            np.isfinite(u.sample(None, None, None)).all() and u.norm() >= 0
+            for u in loaded.eigenfunctions
+        )
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("name", ["unused.npy", "1.npy"])
+def test_a_member_is_not_inflated_beyond_what_the_header_allows(name, folder):
+    path = rewritten(folder / "bomb", saved_members() | {name: bytes(10**8)})
+    tracemalloc.start()
+    with (
+        contextlib.nullcontext()
+        if name == "unused.npy"
+        else pytest.raises(ValueError, match="larger")
+    ):
+        symts.load(path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1e7
+
+
+@pytest.mark.parametrize(
+    "duplicate", [copy.copy, copy.deepcopy, lambda each: pickle.loads(pickle.dumps(each))]
+)
+def test_results_grids_and_estimates_survive_pickle_and_copy(duplicate):
+    grid = symts.TwoScaleGrid(
+        8, 16, grading=[symts.point_grading(0.4, 1), symts.boundary_grading(1)]
+    )
+    comm = COMM.Dup()
+    source, eigen = (
+        symts.LinearProblem(poisson(), grid, comm=comm),
+        symts.EigenProblem(schroedinger(), grid),
+    )
+    u, modes = source.solve().postprocess(), eigen.solve(2)
+    assert duplicate(grid) == grid
+    assert duplicate(u).error(u) < 1e-15 and duplicate(u).report == u.report
+    assert duplicate(u).to_function().function_space.mesh.comm.size == COMM.size
+    assert duplicate(modes).eigenfunctions[1].error(modes.eigenfunctions[1]) < 1e-14
+    for estimate in source.estimate_error(), eigen.estimate_error():
+        twin = duplicate(estimate)
+        assert np.array_equal(
+            [twin, twin.fine, twin.coarse], [estimate, estimate.fine, estimate.coarse]
+        )
+        assert (twin.reliable, twin.limited_by) == (True, estimate.limited_by)
+    comm.Free()

@@ -5,6 +5,7 @@ import sys
 from petsc4py import PETSc
 
 import pytest
+import ufl
 from helpers import distance, poisson, schroedinger
 
 import dolfinx_symts as symts
@@ -40,6 +41,7 @@ def test_another_linear_solver(options, solver):
     [
         ({"eps_type": "krylovschur", "st_type": "sinvert"}, "krylovschur + lu"),
         ({"eps_type": "gd"}, "gd + fast diagonalisation"),
+        ({"eps_type": "jd"}, "jd + fast diagonalisation"),
         ({"st_pc_type": "lu"}, "lobpcg + lu"),
     ],
 )
@@ -103,3 +105,50 @@ def test_options_that_ask_for_other_eigenvalues_are_refused(options, message):
 def test_a_target_below_the_spectrum_is_honoured():
     found = eigen(petsc_options={"st_type": "sinvert", "eps_target": -90, "eps_nev": 1})
     assert found.eigenvalues == pytest.approx(eigen().eigenvalues, rel=1e-9)
+
+
+def test_flags_and_values_with_spaces_survive_a_solve():
+    database = PETSc.Options()
+    kept = {
+        "symts_ksp_converged_reason": None,
+        "ts_type": "beuler",
+        "symts_title": "two words",
+        "symts_ksp_rtol": "1e-3",
+    }
+    try:
+        for name, value in kept.items():
+            database[name] = value
+        source(
+            petsc_options={
+                "ksp_converged_reason": "::ascii_info",
+                "title": "other",
+                "ksp_rtol": 1e-9,
+            }
+        )
+        assert {name: database.getString(name, "") or None for name in kept} == kept
+        assert all(map(database.hasName, kept))
+    finally:
+        for name in kept:
+            del database[name]
+
+
+def newton(strength=2.0, **options):
+    def bratu(V, u):
+        v = ufl.TestFunction(V)
+        return (ufl.inner(ufl.grad(u), ufl.grad(v)) - ufl.inner(strength * ufl.exp(u), v)) * ufl.dx
+
+    return symts.NonlinearProblem(
+        bratu, symts.TwoScaleGrid(4, 8, dim=2), petsc_options=options
+    ).solve()
+
+
+@pytest.mark.parametrize("name", ["snes_mf_operator", "snes_mf", "snes_fd", "snes_fd_color"])
+def test_other_jacobians(name):
+    assert distance(newton(**{name: None}), newton()) < 1e-7
+
+
+def test_an_error_for_divergence_is_a_convergence_error():
+    with pytest.raises(symts.ConvergenceError):
+        newton(20.0, snes_error_if_not_converged=None)
+    with pytest.raises(symts.ConvergenceError):
+        source(petsc_options={"ksp_error_if_not_converged": True, "ksp_max_it": 1})

@@ -5,6 +5,7 @@ import inspect
 import re
 import sys
 
+import numpy as np
 import pytest
 from helpers import ROOT, run_python
 
@@ -16,7 +17,7 @@ pytestmark = pytest.mark.serial
 # From the bottom up. A room may import the rooms below it, their libraries, and its own.
 ROOMS = {
     "_tensor": {"numpy", "scipy"},
-    "_parallel": {"mpi4py", "psutil"},
+    "_parallel": {"mpi4py", "psutil", "threadpoolctl", "tqdm"},
     "_solvers": {"petsc4py", "slepc4py"},
     "_fenics": {"dolfinx", "ufl", "basix"},
     "_results": {"matplotlib"},
@@ -88,3 +89,8 @@ def test_a_problem_is_flat_and_lists_its_options(problem):
     assert {"degree", "method", "comm"} <= set(inspect.signature(problem).parameters)
     with pytest.raises(TypeError, match=rf"^{problem.__name__}\.__init__.*'degre'"):
         problem(degre=2)
+
+
+def test_a_single_precision_petsc_is_refused():
+    with pytest.raises(ImportError, match="single-precision"):
+        compat.require_double_precision(np.float32)

@@ -13,7 +13,6 @@ from dolfinx_symts._fenics.dofmap import LexicographicMap, nearest_nodes, new_fu
 from dolfinx_symts._fenics.mesh import create_space, local_layers, mesh_order
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.axis import lobatto_nodes
 from dolfinx_symts._tensor.combination import Combination
 from dolfinx_symts._tensor.ordering import inverse
 
@@ -27,10 +26,11 @@ class Adapter:
     Creating it is collective.
     """
 
-    def __init__(self, slab: Slab) -> None:
-        self.slab, self.V = slab, create_space(slab.comm, slab.axes)
+    def __init__(self, slab: Slab, for_vtk: bool = False) -> None:
+        self.slab, self.V = slab, create_space(slab.comm, slab.axes, for_vtk)
+        self._nodes = [axis.equispaced_nodes if for_vtk else axis.nodes for axis in slab.axes]
         self._order = mesh_order([axis.cells for axis in slab.axes])
-        self._layers = local_layers(slab.comm, slab.axes[slab.long].cells)
+        self._layers = local_layers(slab.comm, slab.axes[slab.long].cells, not for_vtk)
         self._planes, self._dofs = self._find_dofs()
         _KNOWN[id(self.V)] = slab, self._planes, self._dofs
         weakref.finalize(self.V, _KNOWN.pop, id(self.V))
@@ -55,8 +55,8 @@ class Adapter:
         u = new_function(self.V, np.zeros(0, combination.dtype))
         if len(self._planes):
             nodes = [
-                axis.nodes[self._planes if k == self.slab.long else slice(None)]
-                for k, axis in enumerate(self.slab.axes)
+                nodes[self._planes if k == self.slab.long else slice(None)]
+                for k, nodes in enumerate(self._nodes)
             ]
             u.x.array[self._dofs] = combination.sample(nodes)
         u.x.scatter_forward()  # the ghosts are right already, but only up to round-off
@@ -88,9 +88,9 @@ class Adapter:
         slab, degree = self.slab, self.slab.axes[0].degree
         reference = self.V.element.basix_element.points
         in_cell = np.empty([degree + 1] * len(slab.axes), np.int32)
-        in_cell[tuple(nearest_nodes(reference.T, [lobatto_nodes(degree)] * len(slab.axes)))] = (
-            np.arange(len(reference))
-        )
+        in_cell[
+            tuple(nearest_nodes(reference.T, [np.unique(reference.round(12))] * len(slab.axes)))
+        ] = np.arange(len(reference))
         cells, offsets, planes = [], [], np.arange(0)
         for k, axis in enumerate(slab.axes):
             layers = self._layers if k == slab.long else np.arange(axis.cells)

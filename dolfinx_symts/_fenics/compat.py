@@ -22,6 +22,7 @@ try:
     # The wheels need MPI loaded before DOLFINx and PETSc.
     import slepc4py  # noqa: F401
     from mpi4py import MPI
+    from petsc4py import PETSc
 
     import dolfinx
 except ImportError as error:
@@ -40,6 +41,16 @@ def supported_version(version: str) -> tuple[int, ...]:
     return release
 
 
+def require_double_precision(real_type: Any) -> None:
+    """Refuse a PETSc whose numbers are not 64-bit: every tolerance here counts on them."""
+    if (bits := np.finfo(real_type).bits) != 64:
+        kind = "single" if bits == 32 else f"{bits}-bit"
+        raise ImportError(
+            f"dolfinx_symts needs a double-precision PETSc, but this is a {kind}-precision build."
+        )
+
+
+require_double_precision(PETSc.RealType)
 _VERSION = supported_version(dolfinx.__version__)
 _cpp: Any = dolfinx.cpp
 

@@ -26,18 +26,27 @@ from dolfinx_symts._tensor.axis import Axis
 from dolfinx_symts._tensor.ordering import Permutation
 
 
-def create_space(comm: MPI.Comm, axes: Sequence[Axis]) -> dolfinx.fem.FunctionSpace:
-    """Return the Lagrange space of these axes on a new mesh. Collective."""
-    mesh = create_mesh(comm, [axis.vertices for axis in axes])
-    return dolfinx.fem.functionspace(mesh, _element(len(axes), axes[0].degree, None))
+def create_space(
+    comm: MPI.Comm, axes: Sequence[Axis], for_vtk: bool = False
+) -> dolfinx.fem.FunctionSpace:
+    """Return the Lagrange space of these axes on a new mesh. Collective.
+
+    VTK takes the nodes of a cell to be equally spaced, and its probes lose points in ghost cells.
+    """
+    mesh = create_mesh(comm, [axis.vertices for axis in axes], has_ghosts=not for_vtk)
+    return dolfinx.fem.functionspace(mesh, _element(len(axes), axes[0].degree, None, for_vtk))
 
 
 @cache
-def _element(dim: int, degree: int, shape: tuple[int, ...] | None) -> Any:
+def _element(
+    dim: int, degree: int, shape: tuple[int, ...] | None, is_equispaced: bool = False
+) -> Any:
     """Basix takes a tenth of a second for a hexahedron of degree 8."""
     cell = "quadrilateral" if dim == 2 else "hexahedron"
+    variants = basix.LagrangeVariant
+    variant = variants.equispaced if is_equispaced and degree > 2 else variants.gll_warped
     return compat.with_constant_cell(
-        basix.ufl.element("Lagrange", cell, degree, shape=shape, dtype=np.float64)
+        basix.ufl.element("Lagrange", cell, degree, variant, shape=shape, dtype=np.float64)
     )
 
 
@@ -47,14 +56,16 @@ def mesh_order(cells: Sequence[int]) -> Permutation:
     return (longest, *(k for k in range(len(cells)) if k != longest))
 
 
-def local_layers(comm: MPI.Comm, count: int) -> Array:
+def local_layers(comm: MPI.Comm, count: int, has_ghosts: bool) -> Array:
     """Return the layers of cells that this rank has: its own, and then the ghosts."""
     own = np.arange(count)[own_share(comm, count)]
     ghosts = np.concatenate([own[:1] - 1, own[-1:] + 1])
-    return np.concatenate([own, ghosts[(ghosts >= 0) & (ghosts < count)]])
+    return np.concatenate([own, ghosts[(ghosts >= 0) & (ghosts < count) & has_ghosts]])
 
 
-def create_mesh(comm: MPI.Comm, vertices: Sequence[Array]) -> dolfinx.mesh.Mesh:
+def create_mesh(
+    comm: MPI.Comm, vertices: Sequence[Array], has_ghosts: bool = True
+) -> dolfinx.mesh.Mesh:
     """Return the mesh with these vertices on each axis, and ghost cells across facets."""
     dim = len(vertices)
     order = mesh_order([len(each) for each in vertices])
@@ -64,7 +75,7 @@ def create_mesh(comm: MPI.Comm, vertices: Sequence[Array]) -> dolfinx.mesh.Mesh:
     owner_of_layer = np.repeat(np.arange(comm.size, dtype=np.int32), np.diff(bounds))
     owner_of_plane = np.append(owner_of_layer, owner_of_layer[-1])
 
-    layers = local_layers(comm, count)
+    layers = local_layers(comm, count, has_ghosts)
     planes = np.union1d(layers, layers + 1)
     plane_shape = [len(each) for each in across]
     plane_size = math.prod(plane_shape)

@@ -1,4 +1,4 @@
-"""From combinations to DOLFINx Functions, and to files for ParaView."""
+"""From combinations to DOLFINx Functions, and to the files that DOLFINx writes."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -6,67 +6,93 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-import dolfinx
 import dolfinx.io
-from dolfinx.fem import Function
 
 from dolfinx_symts._fenics.adapter import Adapter
 from dolfinx_symts._parallel.collective import shared_errors
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.demand import require_room, space_demand
 from dolfinx_symts._tensor.axis import Axis
+from dolfinx_symts._tensor.checks import cell_counts
 from dolfinx_symts._tensor.combination import Combination
-from dolfinx_symts._tensor.grid import Cells, TwoScaleGrid, axes_of
+from dolfinx_symts._tensor.grid import Cells, TwoScaleGrid, axes_of, label
+
+SUFFIXES = (".bp", ".pvd", ".xdmf")
 
 
-def interpolation_axes(
-    comm: MPI.Comm, grid: TwoScaleGrid, cells: Cells, degree: int, memory_limit: float | None
-) -> tuple[Axis, ...]:
-    """Return the axes of a grid that is about to be meshed, if it fits. Collective."""
+def checked_cells(grid: TwoScaleGrid, cells: int | Sequence[int] | None) -> Cells:
+    """Return the cell counts of an output grid; by default the fine ones."""
     if grid.dim > 3:
-        raise ValueError(f"DOLFINx has no meshes in {grid.dim} dimensions; use sample or plot.")
-    demand = space_demand(cells, degree).with_vectors(shared=3, replicated=0)
-    require_room(comm, demand, memory_limit, f"A Function on {' x '.join(map(str, cells))} cells")
-    return axes_of(grid, cells, degree)
+        raise ValueError(
+            f"DOLFINx and VTK have no meshes in {grid.dim} dimensions; use sample or plot."
+        )
+    return grid.fine if cells is None else cell_counts(cells, grid.dim, "cells")
 
 
-def interpolants(
-    comm: MPI.Comm, axes: Sequence[Axis], named: Mapping[str, Combination]
-) -> list[Function]:
-    """Return the interpolants on one new distributed mesh. Collective."""
-    adapter = Adapter(Slab(comm, axes))
-    functions = list(map(adapter.interpolate, named.values()))
-    for u, name in zip(functions, named, strict=True):
-        u.name = name
-    return functions
+def require_room_for_mesh(
+    comm: MPI.Comm, cells: Cells, degree: int, functions: int, memory_limit: float | None
+) -> None:
+    """Raise a ``MemoryError`` unless a mesh with this many Functions fits. Collective."""
+    demand = space_demand(cells, degree).with_vectors(shared=2 + functions, replicated=0)
+    require_room(comm, demand, memory_limit, f"A Function on {label(cells)} cells")
 
 
 def write(
-    comm: MPI.Comm, path: Path, axes: Sequence[Axis], named: Mapping[str, Combination]
+    comm: MPI.Comm,
+    path: Path,
+    grid: TwoScaleGrid,
+    cells: Cells,
+    degree: int,
+    named: Mapping[str, Combination],
+    memory_limit: float | None,
 ) -> None:
     """Write interpolants in the format that the suffix names. Collective."""
-    if path.suffix not in (".bp", ".pvd", ".xdmf"):
-        raise ValueError(f"Cannot write {path}: the suffix must be .bp, .pvd or .xdmf.")
     if path.suffix == ".bp" and not dolfinx.has_adios2:
-        raise ValueError("This DOLFINx was built without ADIOS2. Write .pvd or .xdmf instead.")
+        raise ValueError("This DOLFINx was built without ADIOS2. Write .vtr instead.")
     with shared_errors(comm):
         path.parent.mkdir(parents=True, exist_ok=True)
         blocked = path.is_dir() if path.suffix != ".bp" else path.is_file()
         if blocked or not os.access(path if path.exists() else path.parent, os.W_OK):
             raise OSError(f"Cannot write {path}: it is in the way or not writable.")
-    if path.suffix == ".xdmf":  # XDMF takes degree 1 only, so every node becomes a vertex
-        axes = [Axis(axis.nodes, 1) for axis in axes]
-    functions = interpolants(comm, axes, named)
-    mesh = functions[0].function_space.mesh
+    split = degree if path.suffix == ".xdmf" else 1  # XDMF takes degree 1 only
+    require_room_for_mesh(
+        comm, tuple(split * count for count in cells), degree // split, len(named), memory_limit
+    )
+    axes = axes_of(grid, cells, degree)
+    if split > 1:
+        axes = tuple(Axis(axis.equispaced_nodes, 1) for axis in axes)
+    adapter = Adapter(Slab(comm, axes), for_vtk=True)
+    functions = list(map(adapter.interpolate, named.values()))
+    for u, name in zip(functions, named, strict=True):
+        u.name = name
+
+    plain = _plain_name(path)
     if path.suffix == ".bp":
         with dolfinx.io.VTXWriter(comm, path, functions, engine="BP4") as vtx:
             vtx.write(0.0)
     elif path.suffix == ".pvd":
-        with dolfinx.io.VTKFile(comm, path, "w") as vtk:
+        with dolfinx.io.VTKFile(comm, plain, "w") as vtk:
             vtk.write_function(functions)
     else:
-        with dolfinx.io.XDMFFile(comm, path, "w") as xdmf:
-            xdmf.write_mesh(mesh)
+        with dolfinx.io.XDMFFile(comm, plain, "w") as xdmf:
+            xdmf.write_mesh(adapter.V.mesh)
             for function in functions:
                 xdmf.write_function(function)
     comm.barrier()
+    with shared_errors(comm):
+        if comm.rank == 0 and path.suffix == ".xdmf":
+            # DOLFINx misspells the namespace of XInclude, which crashes VTK's XDMF reader.
+            plain.write_bytes(plain.read_bytes().replace(b'xmlns:xi="https:', b'xmlns:xi="http:'))
+        if comm.rank == 0 and plain != path:
+            plain.replace(path)
+
+
+def _plain_name(path: Path) -> Path:
+    """Return a name from which DOLFINx derives sound names for the data files.
+
+    It cuts that of a ``.pvd`` at its last dot, and XDMF reads a colon as the end of a file name.
+    """
+    awkward = {".pvd": ".%", ".xdmf": ":%"}.get(path.suffix, "")
+    return path.with_stem(
+        "".join(f"%{ord(each):02X}" if each in awkward else each for each in path.stem)
+    )

@@ -15,6 +15,7 @@ from dolfinx_symts._method.symmetry import Symmetry
 from dolfinx_symts._parallel.collective import Scope, anywhere
 from dolfinx_symts._parallel.errors import warn
 from dolfinx_symts._parallel.progress import Progress
+from dolfinx_symts._parallel.threads import fair_threads
 from dolfinx_symts._results.report import Refinement, Report, SolveRecord
 from dolfinx_symts._solvers.demand import require_room
 from dolfinx_symts._solvers.effort import Effort
@@ -44,7 +45,8 @@ class Run:
     @contextmanager
     def working(self) -> Iterator[None]:
         """Set up what solves need, for as long as the block lasts."""
-        with self.settings.options.in_force(self.settings.comm):
+        comm = self.settings.comm
+        with self.settings.options.in_force(comm), fair_threads(comm), self._progress.shown():
             yield
 
     def require_room(self, scheme: Scheme, max_nodes: float = math.inf) -> None:
@@ -78,9 +80,13 @@ class Run:
 
     def solve(self, equation: Equation, grids: Sequence[Cells], known: Known) -> list[Any]:
         """Return the solution on each grid. Collective."""
-        for cells in dict.fromkeys(grids):
-            if cells in self._solved and equation.suffices(self._solved[cells], known):
-                continue
+        missing = [
+            cells
+            for cells in dict.fromkeys(grids)
+            if cells not in self._solved or not equation.suffices(self._solved[cells], known)
+        ]
+        self._progress.plan(len(missing))
+        for cells in missing:
             starts = (
                 self._solved[c]
                 for c in (cells, self.grid.coarse, *self._solved)
@@ -88,6 +94,7 @@ class Run:
             )
             start = next(starts, None)
             with self.job(cells, self._efforts.setdefault(cells, Effort())) as job:
+                job.step("set-up")
                 system = equation.build(job)
                 self._warn_of_concerns(job.effort)
                 self._solved[cells] = equation.solve(system, job, replace(known, start=start))
@@ -97,6 +104,7 @@ class Run:
                             cells, equation.fingerprint(system, self._solved[cells])
                         )
                 del system  # or its mesh would live on beside the next one
+            self._progress.finish()
         return [self._solved[cells] for cells in grids]
 
     def begin(self, scheme: Scheme) -> None:
@@ -142,6 +150,7 @@ class Run:
 
     def _fingerprint(self, cells: Cells, solution: Any) -> Fingerprint:
         with self.job(cells) as job:
+            job.step("symmetry test")
             return self.equation.fingerprint(self.equation.build(job), solution)
 
     def _warn_of_concerns(self, effort: Effort) -> None:

@@ -44,9 +44,7 @@ class Iteration:
         """Note a step in the history, and show it."""
         job.effort.history.append(residual)
         step = len(job.effort.history)
-        job.progress.step(
-            f"{label(job.cells)} step {step}: residual {residual:.1e}, eigenvalue {eigenvalue:.8g}"
-        )
+        job.step(f"step {step}: residual {residual:.1e}, eigenvalue {eigenvalue:.8g}")
 
     def require_more_steps(self, job: Job) -> None:
         """Raise a `ConvergenceError` if the steps are used up."""

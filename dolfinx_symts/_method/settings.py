@@ -26,7 +26,7 @@ class Settings:
     options: SolverOptions
     memory_limit: float | None
     check_symmetry: bool
-    progress: bool | None = None
+    progress: bool | None
 
     def __post_init__(self) -> None:
         if not isinstance(self.grid, TwoScaleGrid):

@@ -1,11 +1,13 @@
 """How much memory the ranks may take."""
 
-from pathlib import Path
+import math
+import resource
 
 from mpi4py import MPI
 
 import psutil
 
+from dolfinx_symts._parallel import cgroups
 from dolfinx_symts._parallel.collective import anywhere
 
 _NEGLIGIBLE = 64e6
@@ -17,15 +19,18 @@ def has_room(comm: MPI.Comm, total_bytes: float, memory_limit: float | None) -> 
         return total_bytes <= memory_limit
     if total_bytes < _NEGLIGIBLE:
         return True
-    host = MPI.Get_processor_name()
-    share_of_host = comm.allgather(host).count(host) / comm.size
-    return not anywhere(comm, total_bytes * share_of_host > _available_bytes())
+    host, per_rank = MPI.Get_processor_name(), total_bytes / comm.size
+    on_host = comm.allgather(host).count(host) * per_rank
+    shared = min(psutil.virtual_memory().available, cgroups.free_memory())
+    return not anywhere(comm, on_host > shared or per_rank > _left_to_process())
 
 
-def _available_bytes() -> float:
-    available = float(psutil.virtual_memory().available)
-    # In a container the host's free memory is not the limit.
-    container_limit = Path("/sys/fs/cgroup/memory.max")
-    if container_limit.exists() and (text := container_limit.read_text().strip()).isdigit():
-        available = min(available, int(text) - psutil.Process().memory_info().rss)
-    return available
+def _left_to_process() -> float:
+    """Return what ``ulimit -v`` and ``ulimit -d`` leave."""
+    used = psutil.Process().memory_info()
+    pairs = (resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, getattr(used, "data", 0))
+    limits = [(resource.getrlimit(which)[0], size) for which, size in pairs]
+    return min(
+        (limit - size for limit, size in limits if limit != resource.RLIM_INFINITY),
+        default=math.inf,
+    )

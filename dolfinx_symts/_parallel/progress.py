@@ -1,22 +1,86 @@
-"""Telling the user how long work is going."""
+"""A progress bar on rank 0, and Ctrl-C for all ranks at once."""
 
+import contextlib
+import signal
 import sys
+import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
 from mpi4py import MPI
 
-_QUIET_SECONDS = 10.0
+import tqdm
+
+from dolfinx_symts._parallel.collective import anywhere
+
+_QUIET_SECONDS = 3.0
+_LAYOUT = "{n}/{total} grids |{bar:12}| {elapsed}{postfix}"
 
 
 class Progress:
-    """Prints on rank 0: always if ``wanted``, and by default once the work has taken a while."""
+    """Shows a bar at once if ``wanted``, and by default when the work has taken a while."""
 
     def __init__(self, comm: MPI.Comm, wanted: bool | None) -> None:
-        self._wanted = wanted if comm.rank == 0 else False
-        self._started = time.perf_counter()
+        self._comm, self._wanted = comm, wanted if comm.rank == 0 else False
+        self._text, self._done, self._planned = "", 0, 0
+        self._is_interrupted = False
 
-    def step(self, text: str) -> None:
-        """Report a step of an iteration."""
-        is_long = time.perf_counter() - self._started > _QUIET_SECONDS
-        if is_long if self._wanted is None else self._wanted:
-            print(text, file=sys.stderr, flush=True)
+    @contextmanager
+    def shown(self) -> Iterator[None]:
+        """Keep the bar up to date during the block, from a thread, since steps may be rare."""
+        with contextlib.ExitStack() as stack:
+            if self._comm.size > 1 and threading.current_thread() is threading.main_thread():
+                stack.enter_context(self._deferring_interrupts())
+            if self._wanted is None or self._wanted:
+                finished = threading.Event()
+                painter = threading.Thread(target=self._paint, args=[finished], daemon=True)
+                painter.start()
+                stack.callback(painter.join)
+                stack.callback(finished.set)
+            yield
+
+    def plan(self, grids: int) -> None:
+        """Announce more grids."""
+        self._planned = self._done + grids
+
+    def finish(self, grids: int = 1) -> None:
+        """Count grids as done."""
+        self._done += grids
+
+    def step(self, comm: MPI.Comm, text: str) -> None:
+        """Report a step, and stop here after Ctrl-C. Collective."""
+        self._text = text
+        if self._comm.size > 1 and anywhere(comm, self._is_interrupted):
+            raise KeyboardInterrupt
+
+    @contextmanager
+    def _deferring_interrupts(self) -> Iterator[None]:
+        """Ranks that stopped at different places would wait for each other while cleaning up."""
+        if signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+            yield
+            return
+
+        def defer(number: int, frame: Any) -> None:
+            self._is_interrupted = True
+            signal.signal(signal.SIGINT, signal.SIG_DFL)  # a second one ends the process
+
+        self._is_interrupted = False
+        signal.signal(signal.SIGINT, defer)
+        try:
+            yield
+            self.step(self._comm, self._text)
+        finally:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    def _paint(self, finished: threading.Event) -> None:
+        started = time.time()
+        if not self._wanted and finished.wait(_QUIET_SECONDS):
+            return
+        with tqdm.tqdm(total=self._planned or 1, bar_format=_LAYOUT) as bar:
+            bar.start_t, is_last = started, False
+            while not is_last:
+                is_last = finished.wait(0.2 if sys.stderr.isatty() else 1.0)
+                bar.n, bar.total = self._done, max(self._planned, self._done, 1)
+                bar.set_postfix_str(self._text)

@@ -43,10 +43,13 @@ class EigenProblem:
         form_compiler_options: Mapping[str, Any] | None = None,
         jit_options: Mapping[str, Any] | None = None,
         memory_limit: float | None = None,
+        progress: bool | None = None,
     ) -> None:
         """Set the problem up. The arguments are those of `LinearProblem`."""
         options = SolverOptions(petsc_options, petsc_options_prefix)
-        settings = Settings(grid, degree, method, comm, options, memory_limit, check_symmetry)
+        settings = Settings(
+            grid, degree, method, comm, options, memory_limit, check_symmetry, progress
+        )
         formulation = Formulation(
             grid.dim, forms, bcs, assembly, form_compiler_options, jit_options
         )

@@ -39,6 +39,7 @@ class LinearProblem:
         form_compiler_options: Mapping[str, Any] | None = None,
         jit_options: Mapping[str, Any] | None = None,
         memory_limit: float | None = None,
+        progress: bool | None = None,
     ) -> None:
         """Set the problem up. Nothing is meshed or compiled before ``solve``.
 
@@ -64,9 +65,13 @@ class LinearProblem:
             jit_options: Options for DOLFINx's JIT compiler.
             memory_limit: Bytes that a solve may need on all ranks together; by default what
                 is free. ``math.inf`` turns the check off.
+            progress: Shows a bar on rank 0 if true, none if false, and by default one after
+                three seconds.
         """
         options = SolverOptions(petsc_options, petsc_options_prefix)
-        settings = Settings(grid, degree, method, comm, options, memory_limit, check_symmetry)
+        settings = Settings(
+            grid, degree, method, comm, options, memory_limit, check_symmetry, progress
+        )
         formulation = Formulation(
             grid.dim, forms, bcs, assembly, form_compiler_options, jit_options
         )

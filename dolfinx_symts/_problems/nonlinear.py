@@ -36,6 +36,7 @@ class NonlinearProblem:
         form_compiler_options: Mapping[str, Any] | None = None,
         jit_options: Mapping[str, Any] | None = None,
         memory_limit: float | None = None,
+        progress: bool | None = None,
     ) -> None:
         """Set the problem up. The other arguments are those of `LinearProblem`.
 
@@ -47,7 +48,9 @@ class NonlinearProblem:
                 coarse solution, and from this again if that leads elsewhere.
         """
         options = SolverOptions(petsc_options, petsc_options_prefix)
-        settings = Settings(grid, degree, method, comm, options, memory_limit, check_symmetry)
+        settings = Settings(
+            grid, degree, method, comm, options, memory_limit, check_symmetry, progress
+        )
         formulation = Formulation(
             grid.dim, forms, bcs, assembly, form_compiler_options, jit_options
         )

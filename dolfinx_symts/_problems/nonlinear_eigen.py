@@ -57,8 +57,6 @@ class NonlinearEigenProblem:
             scf_tol: The relative change in one step at which the iteration stops.
             max_iterations: The most steps on one grid.
             damping: The step length of Anderson mixing, which takes over if descent stalls.
-            progress: Prints each step if true, nothing if false, and by default the steps
-                after 10 seconds.
         """
         options = SolverOptions(petsc_options, petsc_options_prefix)
         settings = Settings(

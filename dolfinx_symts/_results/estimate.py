@@ -1,5 +1,7 @@
 """Error estimates: plain numbers that also tell where the error comes from."""
 
+import copy
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -28,5 +30,20 @@ class EigenvalueErrorEstimate(Breakdown, np.ndarray[Any, Any]):
         plain = array.view(np.ndarray)
         return plain[()] if plain.ndim == 0 else plain
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _estimate_of, (np.array(self), vars(self))
+
+    def __copy__(self) -> "EigenvalueErrorEstimate":
+        return _estimate_of(np.array(self), vars(self))
+
+    def __deepcopy__(self, memo: Any) -> "EigenvalueErrorEstimate":
+        return _estimate_of(np.array(self), copy.deepcopy(vars(self), memo))
+
     def __repr__(self) -> str:
         return repr(self.view(np.ndarray))
+
+
+def _estimate_of(errors: Array, attributes: Mapping[str, Any]) -> EigenvalueErrorEstimate:
+    estimate = errors.view(EigenvalueErrorEstimate)
+    vars(estimate).update(attributes)
+    return estimate

@@ -13,13 +13,18 @@ import numpy.typing as npt
 from dolfinx.fem import Function
 
 from dolfinx_symts._fenics import output
+from dolfinx_symts._fenics.adapter import Adapter
+from dolfinx_symts._parallel.collective import Ranks
 from dolfinx_symts._parallel.memory import has_room
-from dolfinx_symts._results import archive, plotting
+from dolfinx_symts._parallel.slab import Slab
+from dolfinx_symts._results import plotting
+from dolfinx_symts._results.paraview import write_for_paraview
 from dolfinx_symts._results.points import checked_callback, checked_coordinates, checked_points
 from dolfinx_symts._results.report import Report
+from dolfinx_symts._results.saving import Contents, write_archive
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.axis import Axis
-from dolfinx_symts._tensor.checks import cell_counts, one_of
+from dolfinx_symts._tensor.checks import one_of
 from dolfinx_symts._tensor.combination import Combination
 from dolfinx_symts._tensor.grid import TwoScaleGrid, axes_of, label
 from dolfinx_symts._tensor.norms import squared_error, squared_norm
@@ -44,7 +49,11 @@ class TwoScaleFunction:
         self, combination: Combination, grid: TwoScaleGrid, report: Report, comm: MPI.Comm
     ) -> None:
         self.grid, self.report = grid, report
-        self._combination, self._comm = combination, comm
+        self._combination, self._ranks = combination, Ranks(comm)
+
+    @property
+    def _comm(self) -> MPI.Comm:
+        return self._ranks.comm
 
     def __repr__(self) -> str:
         cells = f"fine {label(self.grid.fine)}, coarse {label(self.grid.coarse)}"
@@ -53,7 +62,7 @@ class TwoScaleFunction:
     @property
     def degree(self) -> int:
         """The polynomial degree along each axis."""
-        return self._combination.bases(0)[0].degree
+        return self._combination.degree
 
     def __call__(self, x: npt.ArrayLike) -> Array:
         """Evaluate at points of shape ``(d, m)`` or ``(3, m)``, and return shape ``(m,)``."""
@@ -156,8 +165,11 @@ class TwoScaleFunction:
             cells: Cells per axis of its mesh; by default those of the fine grid.
             memory_limit: Bytes that it may need on all ranks together; by default what is free.
         """
-        axes = self._mesh_axes(cells, memory_limit)
-        return output.interpolants(self._comm, axes, {"u": self._combination})[0]
+        u = Adapter(Slab(self._comm, self._mesh_axes(cells, memory_limit))).interpolate(
+            self._combination
+        )
+        u.name = "u"
+        return u
 
     def write(
         self,
@@ -166,9 +178,16 @@ class TwoScaleFunction:
         *,
         memory_limit: float | None = None,
     ) -> None:
-        """Write `to_function` for ParaView, as ``.bp``, ``.pvd`` or ``.xdmf``. Collective."""
-        axes = self._mesh_axes(cells, memory_limit)
-        output.write(self._comm, Path(path), axes, {"u": self._combination})
+        """Write a file for ParaView. Collective.
+
+        Args:
+            path: Best a ``.vtr``, which needs no mesh; or ``.bp``, ``.pvd`` or ``.xdmf``.
+            cells: Cells per axis, each with ``degree + 1`` points; by default the fine grid's.
+            memory_limit: As for `to_function`.
+        """
+        write_for_paraview(
+            self._comm, Path(path), self.grid, cells, {"u": self._combination}, memory_limit
+        )
 
     def plot(self, *coordinates: float | None, ax: "Axes | None" = None) -> "Axes":
         """Draw a slice with matplotlib, and return its axes.
@@ -182,11 +201,12 @@ class TwoScaleFunction:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Store the components and the report, atomically, for `load`. One rank is enough."""
-        archive.write(Path(path), archive.Contents(self.grid, self.report, [self._combination]))
+        write_archive(Path(path), Contents(self.grid, self.report, [self._combination]))
 
     def _mesh_axes(self, cells: Any, memory_limit: float | None) -> tuple[Axis, ...]:
-        counts = self.grid.fine if cells is None else cell_counts(cells, self.grid.dim, "cells")
-        return output.interpolation_axes(self._comm, self.grid, counts, self.degree, memory_limit)
+        counts = output.checked_cells(self.grid, cells)
+        output.require_room_for_mesh(self._comm, counts, self.degree, 1, memory_limit)
+        return axes_of(self.grid, counts, self.degree)
 
 
 def _derivatives(norm: str, dim: int) -> list[int | None]:

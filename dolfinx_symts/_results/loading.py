@@ -7,8 +7,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_symts._results import archive
 from dolfinx_symts._results.function import TwoScaleFunction
+from dolfinx_symts._results.reading import read_archive
 from dolfinx_symts._results.spectrum import EigenResult, KohnShamResult
 
 
@@ -24,7 +24,7 @@ def load(
     Raises:
         ValueError: The file is damaged, is not a result, or comes from a newer release.
     """
-    stored = archive.read(Path(path))
+    stored = read_archive(Path(path))
     functions = [TwoScaleFunction(u, stored.grid, stored.report, comm) for u in stored.functions]
     if stored.eigenvalues is None:
         return functions[0]

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_symts._fenics import output
-from dolfinx_symts._results import archive
 from dolfinx_symts._results.function import TwoScaleFunction
+from dolfinx_symts._results.paraview import write_for_paraview
 from dolfinx_symts._results.report import Report
+from dolfinx_symts._results.saving import Contents, write_archive
 from dolfinx_symts._tensor.arrays import Array
 
 
@@ -39,15 +39,15 @@ class EigenResult:
         """Write ``u0``, ``u1``, ... into one file, as `TwoScaleFunction.write` does. Collective."""
         first = self.eigenfunctions[0]
         named = {f"u{j}": u._combination for j, u in enumerate(self.eigenfunctions)}
-        output.write(first._comm, Path(path), first._mesh_axes(cells, memory_limit), named)
+        write_for_paraview(first._comm, Path(path), first.grid, cells, named, memory_limit)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Store the whole result, atomically, for `load`. One rank is enough."""
         grid, functions = self.eigenfunctions[0].grid, [u._combination for u in self.eigenfunctions]
-        contents = archive.Contents(
+        contents = Contents(
             grid, self.report, functions, self.eigenvalues.tolist(), self._stored_energies()
         )
-        archive.write(Path(path), contents)
+        write_archive(Path(path), contents)
 
     def _stored_energies(self) -> Mapping[str, float] | None:
         return None

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -26,16 +26,17 @@ class Demand:
     replicated_bytes: float = 0.0
     """Memory that every rank needs."""
     local_entries: float = 0.0
-    """Length of the longest indexed array, before it is divided among the ranks."""
+    """Length of DOLFINx's longest array, before it is divided among the ranks."""
+    nonzeros: float = 0.0
+    """The same for a PETSc matrix."""
 
     def with_vectors(self, shared: int, replicated: int) -> "Demand":
         """Add vectors that have an entry for each node."""
         size = self.nodes * SCALAR_BYTES
-        return Demand(
-            self.nodes,
-            self.shared_bytes + shared * size,
-            self.replicated_bytes + replicated * size,
-            self.local_entries,
+        return replace(
+            self,
+            shared_bytes=self.shared_bytes + shared * size,
+            replicated_bytes=self.replicated_bytes + replicated * size,
         )
 
 
@@ -58,7 +59,9 @@ def assembled_demand(
     space = space_demand(cells, degree)
     size = matrix_bytes(components * space.nodes, degree, len(cells), components)
     nonzeros = size / (SCALAR_BYTES + _INDEX_BYTES)
-    return Demand(space.nodes, space.shared_bytes + matrices * size, local_entries=nonzeros)
+    return Demand(
+        space.nodes, space.shared_bytes + matrices * size, 0.0, space.local_entries, nonzeros
+    )
 
 
 def matrix_bytes(rows: int, degree: int, dim: int, components: int) -> int:
@@ -70,11 +73,19 @@ def require_room(comm: MPI.Comm, demand: Demand, memory_limit: float | None, wha
     """Raise a ``MemoryError`` on every rank unless the work fits. Collective."""
     total = demand.shared_bytes + comm.size * demand.replicated_bytes
     needs = f"{what} has {demand.nodes:.3g} nodes and needs about {total / 1e9:.3g} GB of memory"
-    largest_index = int(np.iinfo(PETSc.IntType).max)
-    if max(demand.nodes, demand.local_entries / comm.size) > largest_index:
+    overflows = []
+    if max(demand.nodes, demand.local_entries) / comm.size > np.iinfo(np.int32).max:
+        overflows.append(
+            "each rank's own index type, which has 32 bits in any build, so use more ranks"
+        )
+    if max(demand.nodes, demand.nonzeros / comm.size) > np.iinfo(PETSc.IntType).max:
+        overflows.append(
+            f"PETSc's {8 * _INDEX_BYTES}-bit index type, so use a PETSc with 64-bit indices"
+        )
+    if overflows:
         raise MemoryError(
-            f"{needs}. That overflows PETSc's {8 * _INDEX_BYTES}-bit index type, whatever the "
-            "memory_limit. Use fewer cells, more ranks, or a PETSc with 64-bit indices."
+            f"{needs}. Whatever the memory_limit, that overflows {'; and '.join(overflows)}. Or "
+            "use fewer cells."
         )
     if not has_room(comm, total, memory_limit):
         limit = "is available" if memory_limit is None else f"memory_limit={memory_limit:.3g} bytes"

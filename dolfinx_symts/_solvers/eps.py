@@ -17,7 +17,7 @@ from dolfinx_symts._solvers.ksp import (
     preconditioner_types,
     use_preconditioner,
 )
-from dolfinx_symts._solvers.options import PETSC_ERRORS, reason_name
+from dolfinx_symts._solvers.options import PETSC_ERRORS, raise_python_cause, reason_name
 from dolfinx_symts._solvers.pencil import Pencil
 from dolfinx_symts._solvers.preconditioner import SeparablePreconditioner
 from dolfinx_symts._solvers.shift_invert import (
@@ -155,7 +155,8 @@ class EigenSolver:
             effort.solver = describe(eps.getType(), eps.getST().getKSP().getPC())
         try:
             eps.solve()
-        except PETSC_ERRORS:  # the basis for the Ritz step has become singular
+        except PETSC_ERRORS as error:  # the basis for the Ritz step has become singular
+            raise_python_cause(error)
             return "broke down"
         effort.iterations += eps.getIterationNumber()
         if eps.getConverged() < count:
@@ -200,6 +201,7 @@ class EigenSolver:
         eps.setOperators(*matrices)
         eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
         eps.setDimensions(nev=count)
+        eps.setMonitor(self._job.monitor)
         eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
         return eps
 
@@ -226,7 +228,8 @@ class EigenSolver:
             st.setType(SLEPc.ST.Type.PRECOND)
             st.setPreconditionerMat(shifted)
             # The default, a few steps of GMRES, is slower and stalls on an indefinite operator.
-            st.getKSP().setType("preonly")
+            # Jacobi-Davidson, though, is defined by its inner iteration.
+            st.getKSP().setType("bcgsl" if kind == "jd" else "preonly")
             use_preconditioner(st.getKSP().getPC(), pc_type, self._separable)
         if is_tuned:
             _set_block_size(eps, count, block)

@@ -1,6 +1,7 @@
 """The setting in which one grid is worked on."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from mpi4py import MPI
 
@@ -9,7 +10,7 @@ from dolfinx_symts._parallel.progress import Progress
 from dolfinx_symts._solvers.effort import Effort
 from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._tensor.axis import Axis
-from dolfinx_symts._tensor.grid import Cells
+from dolfinx_symts._tensor.grid import Cells, label
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,3 +30,11 @@ class Job:
     def cells(self) -> Cells:
         """The number of cells along each axis."""
         return tuple(axis.cells for axis in self.axes)
+
+    def step(self, text: str) -> None:
+        """Tell the user what is going on, and stop here after Ctrl-C. Collective."""
+        self.progress.step(self.comm, f"{label(self.cells)} {text}")
+
+    def monitor(self, solver: Any, iteration: int, *state: Any) -> None:
+        """Do the same for an iteration of any PETSc solver."""
+        self.step(f"{solver.getType()} iteration {iteration}")

@@ -157,6 +157,7 @@ class LinearSolver:
         self._ksp = ksp = job.scope.own(PETSc.KSP().create(job.comm))
         configure(ksp, self._untried, self._separable)
         del self._untried[0]
+        ksp.setMonitor(job.monitor)
         job.options.apply_to(ksp)
         if ksp.getPC().getType() == "python":
             self._separable.prepare_for_linear_solve(self._operator)

@@ -1,5 +1,6 @@
 """The user's PETSc options, in force for one solve only."""
 
+import contextlib
 import itertools
 import sys
 from collections.abc import Iterator, Mapping
@@ -9,8 +10,12 @@ from typing import Any
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from dolfinx_symts._parallel.errors import ConvergenceError
+
 PETSC_ERRORS = (PETSc.Error, SystemError)
 """Some builds of slepc4py wrap PETSc's errors in a SystemError."""
+_NOT_CONVERGED = (71, 81, 82, 91)
+"""PETSc's error codes for a zero pivot in LU or Cholesky, and for a failed iteration."""
 
 
 class SolverOptions:
@@ -26,19 +31,23 @@ class SolverOptions:
 
     @contextmanager
     def in_force(self, comm: MPI.Comm) -> Iterator[None]:
-        """Put the options into PETSc's database, and leave it as it was afterwards."""
+        """Put the options into PETSc's database, and leave it as it was afterwards.
+
+        They are saved one by one: petsc4py's ``getAll`` garbles flags and values with spaces.
+        """
         database = PETSc.Options(self.prefix)
-        before = database.getAll()
-        try:
-            for name, value in (self._from_command_line() | before | self._given).items():
-                database[name] = value
+        typed = {
+            name: value for name, value in self._from_command_line().items() if not self.has(name)
+        }
+        with contextlib.ExitStack() as restore:
+            restore.callback(PETSc.garbage_cleanup, comm)
+            for name, value in (typed | self._given).items():
+                if self.has(name):
+                    restore.callback(database.setValue, name, self.value(name) or None)
+                else:
+                    restore.callback(database.delValue, name)
+                database.setValue(name, value)
             yield
-        finally:
-            for name in database.getAll():
-                database.delValue(name)
-            for name, value in before.items():
-                database[name] = value
-            PETSc.garbage_cleanup(comm)
 
     def _from_command_line(self) -> dict[str, str | None]:
         """Read ``sys.argv``, which PETSc sees only if the script calls ``petsc4py.init``."""
@@ -56,7 +65,7 @@ class SolverOptions:
 
     def value(self, name: str) -> str | None:
         """Return what the user has set an option to."""
-        return str(PETSc.Options(self.prefix).getString(name)) if self.has(name) else None
+        return str(PETSc.Options(self.prefix).getString(name, "")) if self.has(name) else None
 
     def apply_to(self, solver: Any) -> None:
         """Let the options override what has been set on a KSP, SNES or EPS."""
@@ -66,15 +75,31 @@ class SolverOptions:
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
-        """Turn a PETSc error into one that shows the user's options, if there are any."""
+        """Turn a PETSc error into one that names its cause, or else shows the user's options."""
         try:
             yield
         except PETSC_ERRORS as error:
-            if options := PETSc.Options(self.prefix).getAll():
-                raise ValueError(
-                    f"PETSc cannot use the options {options}: {error.__cause__ or error}"
+            raise_python_cause(error)
+            original = error.__cause__ or error
+            if getattr(original, "ierr", None) in _NOT_CONVERGED:
+                raise ConvergenceError(
+                    f"PETSc stopped a solver that did not converge: {original}"
                 ) from None
+            if names := [name for name in PETSc.Options().getAll() if name.startswith(self.prefix)]:
+                options = {
+                    (own := name.removeprefix(self.prefix)): self.value(own) for name in names
+                }
+                raise ValueError(f"PETSc cannot use the options {options}: {original}") from None
             raise
+
+
+def raise_python_cause(error: BaseException) -> None:
+    """Raise what a callback raised, such as a ``KeyboardInterrupt``, if PETSc has wrapped that."""
+    cause: BaseException | None = error
+    while isinstance(cause, PETSC_ERRORS):
+        cause = cause.__cause__
+    if cause is not None:
+        raise cause from None
 
 
 def _is_name(word: str) -> bool:

@@ -61,6 +61,7 @@ class ShiftInvert:
         use_preconditioner(ksp.getPC(), "lu", pencil.separable)
         if job.comm.size == 1 and len(pencil.system.slab.shape) == 2:
             ksp.getPC().setFactorSolverType("petsc")  # its solves have far less overhead
+        eps.setMonitor(job.monitor)
         job.options.apply_to(eps)
         eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
         eps.setTarget(pencil.floor - 0.1 * pencil.spacing)

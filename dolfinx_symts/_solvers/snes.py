@@ -40,6 +40,16 @@ def solve_nonlinear(
         ksp.refresh(snes.getKSP().getPC(), jacobian, operator, unknowns, separable)
         applied.assemble()
 
+    def jacobian_for(pc: PETSc.PC) -> PETSc.Mat:
+        if not job.options.has("snes_fd", "snes_fd_color"):
+            return ksp.matrix_for(pc, operator, unknowns, job)
+        # Finite differences fill in entries, and never call `update_jacobian`.
+        separable.prepare_for_linear_solve(operator)
+        matrix = ksp.assembled_matrix(operator, unknowns, job)
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
+        return matrix
+
     failures: list[str] = []
     pc_types = ksp.preconditioner_types(operator, unknowns, ksp.user_chose_solver(job.options))
     for first in range(len(pc_types)):
@@ -50,11 +60,10 @@ def solve_nonlinear(
             snes.setTolerances(rtol=1e-12, stol=1e-8, max_it=50)
             snes.setMonitor(lambda _snes, _step, norm: effort.history.append(float(norm)))
             ksp.configure(snes.getKSP(), pc_types[first:], separable)
+            snes.getKSP().setMonitor(job.monitor)
             job.options.apply_to(snes.getKSP())
             pc = snes.getKSP().getPC()
-            snes.setJacobian(
-                update_jacobian, attempt.own(ksp.matrix_for(pc, operator, unknowns, job))
-            )
+            snes.setJacobian(update_jacobian, attempt.own(jacobian_for(pc)))
             job.options.apply_to(snes)
             x = attempt.own(unknowns.vector(start))
             effort.history.clear()

@@ -85,8 +85,16 @@ class Axis(Basis):
     @cached_property
     def nodes(self) -> Array:
         """The coordinates of the nodes, ascending."""
-        inner = self.vertices[:-1, None] + self.widths[:, None] * lobatto_nodes(self.degree)[:-1]
+        inner = self.vertices[:-1, None] + self.widths[:, None] * _lobatto_nodes(self.degree)[:-1]
         return np.append(inner.ravel(), self.vertices[-1])[self.trim[0] :][: self.size]
+
+    @property
+    def equispaced_nodes(self) -> Array:
+        """The vertices, with each cell divided into ``degree`` equal parts."""
+        inner = (
+            self.vertices[:-1, None] + self.widths[:, None] * np.arange(self.degree) / self.degree
+        )
+        return np.append(inner.ravel(), self.vertices[-1])
 
     def tabulate(self, points: Array, derivative: bool = False) -> tuple[Array, Array]:
         cells = self.locate(points)
@@ -175,8 +183,7 @@ def _legendre_rule(count: int) -> tuple[Array, Array]:
 
 
 @cache
-def lobatto_nodes(degree: int) -> Array:
-    """Return the nodes of one cell, on [0, 1]."""
+def _lobatto_nodes(degree: int) -> Array:
     interior = np.sort(legendre.Legendre.basis(degree).deriv().roots().real)
     return np.concatenate([[0.0], (interior + 1) / 2, [1.0]])
 
@@ -189,5 +196,5 @@ def _lagrange_table(degree: int, points: Array, derivative: bool) -> Array:
 
 @cache
 def _legendre_coefficients(degree: int, derivative: bool) -> Array:
-    coefficients = np.linalg.inv(legendre.legvander(2 * lobatto_nodes(degree) - 1, degree))
+    coefficients = np.linalg.inv(legendre.legvander(2 * _lobatto_nodes(degree) - 1, degree))
     return legendre.legder(coefficients) if derivative else coefficients

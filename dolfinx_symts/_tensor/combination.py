@@ -41,6 +41,11 @@ class Combination:
         """The number of axes."""
         return len(self.terms[0][1].axes)
 
+    @property
+    def degree(self) -> int:
+        """The polynomial degree along each axis."""
+        return self.terms[0][1].axes[0].degree
+
     @cached_property
     def dtype(self) -> np.dtype[Any]:
         """The type of the values."""

@@ -1,5 +1,7 @@
 """Ready-made gradings."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import scipy.optimize
 
@@ -20,14 +22,10 @@ def point_grading(position: float = 0.5, strength: float = 4.0) -> Grading:
         raise ValueError(f"position is a fraction of the side, in [0, 1], not {position}.")
     rate = 2 * positive_number(strength, "strength")
 
-    def centred_at(centre: float, t: Array | float) -> Array:
-        before, after = np.sinh(rate * centre), np.sinh(rate * (1 - centre))
-        return np.asarray((np.sinh(rate * (t - centre)) + before) / (before + after))
-
-    centre = scipy.optimize.brentq(lambda c: centred_at(c, c) - position, 0, 1, xtol=1e-15)
+    centre = scipy.optimize.brentq(lambda c: _SinhMap(rate, c)(c) - position, 0, 1, xtol=1e-15)
     if position == 0.5:
         centre = 0.5  # exactly, so that an even cell count puts a vertex on the point
-    return lambda t: centred_at(centre, t)
+    return _SinhMap(rate, centre)
 
 
 def boundary_grading(strength: float = 2.0, side: str = "both") -> Grading:
@@ -40,6 +38,25 @@ def boundary_grading(strength: float = 2.0, side: str = "both") -> Grading:
     rate = positive_number(strength, "strength")
     ranges = {"both": (-rate, rate), "low": (-rate, 0.0), "high": (0.0, rate)}
     one_of(side, ranges, "side")
-    start, stop = ranges[side]
-    low, high = np.tanh(start), np.tanh(stop)
-    return lambda t: (np.tanh(start + (stop - start) * t) - low) / (high - low)
+    return _TanhMap(*ranges[side])
+
+
+# Unlike closures, these can be compared and pickled.
+@dataclass(frozen=True)
+class _SinhMap:
+    rate: float
+    centre: float
+
+    def __call__(self, t: Array) -> Array:
+        before, after = np.sinh(self.rate * self.centre), np.sinh(self.rate * (1 - self.centre))
+        return np.asarray((np.sinh(self.rate * (t - self.centre)) + before) / (before + after))
+
+
+@dataclass(frozen=True)
+class _TanhMap:
+    start: float
+    stop: float
+
+    def __call__(self, t: Array) -> Array:
+        low, high = np.tanh(self.start), np.tanh(self.stop)
+        return np.asarray((np.tanh(self.start + (self.stop - self.start) * t) - low) / (high - low))

@@ -1,0 +1,176 @@
+"""Reading the file format of saved results. Nothing in a file is trusted."""
+
+import io
+import json
+import math
+import zipfile
+import zlib
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_symts._parallel.memory import has_room
+from dolfinx_symts._results.report import report_from_dict
+from dolfinx_symts._results.saving import FORMAT, VERSION, Contents
+from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.axis import Axis, Basis
+from dolfinx_symts._tensor.checks import cell_counts, element_degree, positive_integer
+from dolfinx_symts._tensor.combination import Combination
+from dolfinx_symts._tensor.component import Component
+from dolfinx_symts._tensor.grid import TwoScaleGrid
+from dolfinx_symts._tensor.ordering import as_permutation
+from dolfinx_symts._tensor.patch import PatchBasis
+
+_LARGEST_HEADER = 2**28
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ArithmeticError),
+    *(LookupError, TypeError, ValueError, AttributeError, SyntaxError, MemoryError),
+)
+
+
+def read_archive(path: Path) -> Contents:
+    """Read a file, or say with a ``ValueError`` that it is damaged, foreign or too new."""
+    with path.open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                has_header = "header.json" in archive.namelist()
+                header = (
+                    json.loads(_member(archive, "header.json", _LARGEST_HEADER))
+                    if has_header
+                    else {}
+                )
+                if header.get("format") != FORMAT:
+                    problem = "is not a result that dolfinx_symts saved"
+                elif positive_integer(header["version"], "version") > VERSION:
+                    problem = (
+                        f"has format version {header['version']}, newer than the {VERSION} that "
+                        "this release reads. Upgrade dolfinx_symts"
+                    )
+                else:
+                    return _Reader(archive, header).contents()
+        except _DAMAGE as error:
+            problem = f"is damaged, or not a result that dolfinx_symts saved ({error})"
+    raise ValueError(f"{path} {problem}.")
+
+
+def _member(archive: zipfile.ZipFile, name: str, most_bytes: int) -> bytes:
+    """Return a member whose checksum is right, having inflated no more than it may hold."""
+    size = archive.getinfo(name).file_size
+    _require(size <= most_bytes, f"{name} is larger than the header allows")
+    _require(has_room(MPI.COMM_SELF, 2 * size, None), f"{name} is larger than the free memory")
+    with archive.open(name) as member:
+        return member.read(size + 1)
+
+
+def _require(condition: Any, problem: str) -> None:
+    if not condition:
+        raise ValueError(problem)
+
+
+def _finite(value: Any) -> float:
+    _require(type(value) in (int, float) and math.isfinite(value), f"{value!r} is not a number")
+    return float(value)
+
+
+class _Reader:
+    """Loads the arrays that the header names, each once, and checks them against it."""
+
+    def __init__(self, archive: zipfile.ZipFile, header: Mapping[str, Any]) -> None:
+        self._archive, self._header = archive, header
+        self._arrays: dict[str, Array] = {}
+        self._bases: dict[str, Basis] = {}
+        stored = header["grid"]
+        self._dim = len(stored["grading"])
+        self._fine = cell_counts(stored["fine"], self._dim, "fine")
+        grading = list(map(self._grading, stored["grading"], self._fine))
+        self._grid = TwoScaleGrid(
+            stored["coarse"], self._fine, dim=self._dim, box=stored["box"], grading=grading
+        )
+
+    def contents(self) -> Contents:
+        header = self._header
+        functions = list(map(self._function, header["functions"]))
+        eigenvalues, energies = header["eigenvalues"], header["energies"]
+        if eigenvalues is not None:
+            eigenvalues = list(map(_finite, eigenvalues))
+        if energies is not None:
+            _require(eigenvalues, "there are energies but no eigenvalues")
+            energies = {name: _finite(value) for name, value in energies.items()}
+        expected = 1 if eigenvalues is None else len(eigenvalues)
+        _require(
+            0 < len(functions) == expected, f"it has {len(functions)} function(s), not {expected}"
+        )
+        report = report_from_dict(header["report"])
+        _require(str(report), "the report does not print")
+        return Contents(self._grid, report, functions, eigenvalues, energies)
+
+    def _function(self, entries: Sequence[Mapping[str, Any]]) -> Combination:
+        _require(entries, "a function has no terms")
+        u = Combination(tuple(map(self._term, entries)))
+        finest = [
+            max(getattr(each, "source", each).cells for each in u.bases(k))
+            for k in range(self._dim)
+        ]
+        _require(tuple(finest) == self._fine, "a function does not fit the grid")
+        return u
+
+    def _term(self, entry: Mapping[str, Any]) -> tuple[float, Component]:
+        _require(len(entry["axes"]) == self._dim, "a component does not fit the grid")
+        axes = tuple(self._basis(k, each) for k, each in enumerate(entry["axes"]))
+        shape = tuple(axis.size for axis in axes)
+        values = self._array(entry["values"], math.prod(shape), "fc").transpose(
+            as_permutation(entry["transpose"], self._dim)
+        )
+        _require(values.shape == shape, "a component does not fit its axes")
+        return _finite(entry["weight"]), Component(axes, values)
+
+    def _basis(self, k: int, entry: Mapping[str, Any]) -> Basis:
+        if (key := json.dumps([k, entry])) not in self._bases:
+            low, high = (int(each) for each in entry.get("trim", (0, 0)))
+            axis = Axis(
+                self._vertices(k, entry["vertices"]), element_degree(entry["degree"]), (low, high)
+            )
+            _require({low, high} <= {0, 1} and axis.size, "an axis is trimmed wrongly")
+            patches = entry["patches"]
+            self._bases[key] = (
+                axis if patches is None else PatchBasis(axis, self._vertices(k, patches))
+            )
+        return self._bases[key]
+
+    def _vertices(self, k: int, name: str) -> Array:
+        vertices, (low, high) = self._array(name, self._fine[k] + 1, "f"), self._grid.box
+        is_sound = vertices.ndim == 1 and vertices[0] == low[k] and vertices[-1] == high[k]
+        _require(
+            is_sound and np.all(vertices[1:] > vertices[:-1]), f"{name} does not divide the box"
+        )
+        return vertices
+
+    def _grading(self, name: str | None, fine: int) -> Any:
+        if name is None:
+            return None
+        points, images = self._array(name, 4 * (fine + 1), "f")
+        _require(np.isfinite([points, images]).all(), f"{name} is not a grading")
+        return partial(np.interp, xp=points, fp=images)
+
+    def _array(self, name: str, most_entries: int, kinds: str) -> Array:
+        if name not in self._arrays:
+            data = io.BytesIO(_member(self._archive, name, 4096 + 32 * most_entries))
+            is_first_version = np.lib.format.read_magic(data) == (1, 0)
+            read_header = (
+                np.lib.format.read_array_header_1_0
+                if is_first_version
+                else np.lib.format.read_array_header_2_0
+            )
+            shape, is_fortran, dtype = read_header(data)
+            _require(dtype.kind in "fc" and dtype.itemsize >= 8, f"{name} has the type {dtype}")
+            flat = np.frombuffer(data.getbuffer()[data.tell() :], dtype)
+            self._arrays[name] = flat.reshape(shape, order="F" if is_fortran else "C").astype(
+                dtype.newbyteorder("=")
+            )
+        _require(self._arrays[name].dtype.kind in kinds, f"{name} is not real")
+        return self._arrays[name]

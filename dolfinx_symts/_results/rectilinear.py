@@ -1,0 +1,56 @@
+"""VTK's rectilinear grid format, which needs no mesh."""
+
+import math
+import shutil
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import TypeAlias
+from xml.sax.saxutils import quoteattr
+
+import numpy as np
+
+from dolfinx_symts._results.files import replacing
+from dolfinx_symts._tensor.arrays import Array, blocks, pick
+
+Sampler: TypeAlias = Callable[[Sequence[Array]], Array]
+"""Returns real values on a tensor grid of points."""
+
+
+def write_rectilinear(path: Path, points: Sequence[Array], fields: Mapping[str, Sampler]) -> None:
+    """Write the values on a tensor grid of points in 2D or 3D, one block at a time."""
+    coordinates = [*points, np.zeros(1)][:3]
+    shape = [len(each) for each in points]
+    sizes = [8 * math.prod(shape)] * len(fields) + [8 * len(each) for each in coordinates]
+    offsets = np.cumsum([0, *sizes]) + 8 * np.arange(len(sizes) + 1)
+    tags = [
+        f'<DataArray type="Float64" Name={quoteattr(name)} format="appended" offset="{offset}"/>'
+        for name, offset in zip([*fields, *"xyz"], offsets, strict=False)
+    ]
+    extent = " ".join(f"0 {len(each) - 1}" for each in coordinates)
+    header = [
+        '<?xml version="1.0"?>',
+        '<VTKFile type="RectilinearGrid" version="1.0" byte_order="LittleEndian" '
+        'header_type="UInt64">',
+        f'<RectilinearGrid WholeExtent="{extent}"><Piece Extent="{extent}">',
+        *("<PointData>", *tags[:-3], "</PointData>", "<Coordinates>", *tags[-3:], "</Coordinates>"),
+        '</Piece></RectilinearGrid><AppendedData encoding="raw">_',
+    ]
+
+    def pieces(sampler: Sampler) -> Iterator[Array]:
+        for block in blocks(shape[::-1]):  # x runs fastest
+            yield sampler(pick(points, block[::-1])).T
+
+    with replacing(path) as file:
+        if offsets[-1] > shutil.disk_usage(path.parent).free:
+            raise OSError(
+                f"{path} would take {offsets[-1] / 1e9:.3g} GB, more than is free. Pass fewer "
+                "cells."
+            )
+        file.write("\n".join(header).encode())
+        for size, array in zip(
+            sizes, [*map(pieces, fields.values()), *([each] for each in coordinates)], strict=True
+        ):
+            file.write(size.to_bytes(8, "little"))
+            for piece in array:
+                file.write(piece.astype("<f8").tobytes())
+        file.write(b"\n</AppendedData></VTKFile>\n")

@@ -1,0 +1,108 @@
+"""Writing the file format of saved results, which docs/file-format.md describes."""
+
+import itertools
+import json
+import zipfile
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dolfinx_symts._results.files import replacing
+from dolfinx_symts._results.report import Report
+from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.axis import Axis, Basis
+from dolfinx_symts._tensor.combination import Combination
+from dolfinx_symts._tensor.component import Component
+from dolfinx_symts._tensor.grid import Grading, TwoScaleGrid
+from dolfinx_symts._tensor.ordering import swap
+from dolfinx_symts._tensor.patch import PatchBasis
+
+FORMAT, VERSION = "dolfinx_symts", 2
+
+
+@dataclass(frozen=True)
+class Contents:
+    """What a file holds: one function, or eigenpairs, or those of an atom with its energies."""
+
+    grid: TwoScaleGrid
+    report: Report
+    functions: list[Combination]
+    eigenvalues: list[float] | None = None
+    energies: Mapping[str, float] | None = None
+
+
+def write_archive(path: Path, contents: Contents) -> None:
+    """Store a result, atomically."""
+    arrays = _Arrays()
+    grid = contents.grid
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "grid": {
+            "coarse": grid.coarse,
+            "fine": grid.fine,
+            "box": grid.box,
+            "grading": [
+                None if each is None else arrays.name(_tabulated(each, coarse, fine))
+                for each, coarse, fine in zip(grid.grading, grid.coarse, grid.fine, strict=True)
+            ],
+        },
+        "functions": [[arrays.term(*term) for term in u.terms] for u in contents.functions],
+        "eigenvalues": contents.eigenvalues,
+        "energies": contents.energies,
+        "report": contents.report.to_dict(),
+    }
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr("header.json", json.dumps(header))
+        for name, array in arrays.stored.items():
+            with archive.open(name, "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+class _Arrays:
+    """The arrays of a file. One that equals another, or its mirror image, is stored once."""
+
+    def __init__(self) -> None:
+        self.stored: dict[str, Array] = {}
+
+    def name(self, array: Array) -> str:
+        name = self._find(array) or f"{len(self.stored)}.npy"
+        self.stored.setdefault(name, array)
+        return name
+
+    def term(self, weight: float, component: Component) -> dict[str, Any]:
+        values = component.values
+        identity = tuple(range(values.ndim))
+        swaps = (swap(i, j, values.ndim) for i, j in itertools.combinations(identity, 2))
+        sigma = next((each for each in swaps if self._find(values.transpose(each))), identity)
+        return {
+            "weight": weight,
+            "values": self.name(values.transpose(sigma)),
+            "transpose": sigma,
+            "axes": [self._axis(axis) for axis in component.axes],
+        }
+
+    def _axis(self, axis: Basis) -> dict[str, Any]:
+        if isinstance(axis, PatchBasis):
+            return self._axis(axis.source) | {"patches": self.name(axis.vertices)}
+        assert isinstance(axis, Axis)
+        return {
+            "vertices": self.name(axis.vertices),
+            "degree": axis.degree,
+            "trim": axis.trim,
+            "patches": None,
+        }
+
+    def _find(self, array: Array) -> str | None:
+        return next(
+            (name for name, each in self.stored.items() if np.array_equal(each, array)), None
+        )
+
+
+def _tabulated(grading: Grading, coarse: int, fine: int) -> Array:
+    """Code is not stored, so a grading becomes its values at the vertices of both grids."""
+    points = np.union1d(np.arange(coarse + 1) / coarse, np.arange(fine + 1) / fine)
+    return np.array([points, grading(points.copy())])

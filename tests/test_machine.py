@@ -1,0 +1,72 @@
+"""The limits of containers, batch systems and shells, and the progress bar."""
+
+import math
+import re
+
+import pytest
+from helpers import poisson, run_python
+
+import dolfinx_symts as symts
+from dolfinx_symts._parallel import cgroups
+
+pytestmark = pytest.mark.serial
+GB = 10**9
+V1, V2 = "sys/fs/cgroup/memory/", "sys/fs/cgroup/"
+MACHINES = {
+    "version 1": {
+        "proc/self/cgroup": "5:cpu,cpuacct:/job\n4:memory:/job\n0::/job\n",
+        V1 + "memory.limit_in_bytes": 9223372036854771712,
+        V1 + "job/memory.limit_in_bytes": 2 * GB,
+        V1 + "job/memory.usage_in_bytes": GB,
+        V1 + "job/memory.stat": f"cache 7\ntotal_inactive_file {GB // 2}\n",
+        "sys/fs/cgroup/cpu/job/cpu.cfs_quota_us": 150000,
+        "sys/fs/cgroup/cpu/job/cpu.cfs_period_us": 100000,
+    },
+    "nested, as by Slurm": {
+        "proc/self/cgroup": "0::/slurm/job_1/step_0/task_0\n",
+        V2 + "slurm/job_1/memory.max": 2 * GB,
+        V2 + "slurm/job_1/memory.current": GB // 2,
+        V2 + "slurm/job_1/cpu.max": "150000 100000",
+        V2 + "slurm/job_1/step_0/task_0/memory.max": "max",
+        V2 + "slurm/job_1/step_0/task_0/cpu.max": "max 100000",
+    },
+    "a container that sees its own group at the top": {
+        "proc/self/cgroup": "0::/docker/abc\n",
+        V2 + "memory.max": 2 * GB,
+        V2 + "memory.current": GB // 2,
+        V2 + "cpu.max": "150000 100000",
+    },
+}
+
+
+@pytest.mark.parametrize("name", MACHINES)
+def test_the_tightest_control_group_counts(name, tmp_path):
+    assert cgroups.free_memory(tmp_path) == cgroups.core_quota(tmp_path) == math.inf
+    for path, text in MACHINES[name].items():
+        (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / path).write_text(f"{text}\n".replace("\n\n", "\n"))
+    assert (cgroups.free_memory(tmp_path), cgroups.core_quota(tmp_path)) == (1.5 * GB, 1.5)
+
+
+def test_a_limit_on_the_address_space_counts():
+    script = """
+import resource, psutil, dolfinx_symts as symts
+resource.setrlimit(resource.RLIMIT_AS, [psutil.Process().memory_info().vms + 3 * 10**8] * 2)
+symts.highdim.LinearProblem(symts.TwoScaleGrid(50, 2500), source=1.0).solve()
+"""
+    assert re.search(
+        "MemoryError: The solve on 2500x50x50 .* GB", run_python("-c", script, check=False).stderr
+    )
+
+
+def test_wider_indices_do_not_help_a_rank_with_too_many_nodes():
+    problem = symts.LinearProblem(poisson(), symts.TwoScaleGrid(400, 2500), memory_limit=math.inf)
+    with pytest.raises(MemoryError, match="32 bits in any build, so use more ranks") as raised:
+        problem.solve()
+    assert "64-bit" not in str(raised.value)
+
+
+@pytest.mark.parametrize("progress", [True, False, None])
+def test_quick_work_shows_a_bar_only_on_request(progress, capsys):
+    symts.LinearProblem(poisson(), symts.TwoScaleGrid(4, 8, dim=2), progress=progress).solve()
+    assert ("2/2 grids" in capsys.readouterr().err) == bool(progress)
