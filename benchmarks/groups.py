@@ -14,10 +14,10 @@ def example_1(fine, coarse, **options):
 # What search.py finds: (fine, coarse, degree), (cells, degree), and twice (cells, degree, solver).
 BEST = {
     "Example 1": ((10, 3, 4), (2, 7), (2, 6, "mumps"), None),
-    "Torsion": ((14, 7, 5), (7, 7), (12, 5, "jacobi"), (8, 6, "local")),
+    "Torsion": ((14, 7, 5), (7, 7), (12, 5, "jacobi"), (7, 7, "local")),
     "Layers": ((12, 6, 6), (12, 6), (24, 4, "jacobi"), (12, 6, "local")),
     "Ripples": ((6, 3, 8), (12, 4), (28, 2, "jacobi"), (16, 3, "local")),
-    "Peak": ((24, 6, 4), (12, 5), (12, 5, "jacobi"), (12, 5, "local")),
+    "Peak": ((6, 3, 8), (7, 7), (10, 6, "jacobi"), (7, 7, "local")),
 }
 
 
@@ -95,6 +95,21 @@ GROUPS = {
             ),
         }
         for name in SPECTRA
+    },
+    "Sparse: Example 1 to 2e-7, degree 1": {
+        "8 levels": entry("ours.sparse_source", name="Example 1", levels=8),
+        "two scales, 1024/32": example_1(1024, 32),
+    },
+    "Sparse: 6 bosons": {
+        "4 levels": entry("ours.sparse_bosons", dim=6, levels=4),
+        "two scales, 8/3": entry("ours.bosons", dim=6, fine=8, coarse=3, degree=4),
+        "6 levels": entry("ours.sparse_bosons", dim=6, levels=6),
+        "6 levels, 2 ranks": entry("ours.sparse_bosons", dim=6, levels=6, ranks=2),
+    },
+    "Sparse: 8 bosons": {
+        "3 levels": entry("ours.sparse_bosons", dim=8, levels=3),
+        "3 levels, no symmetry": entry("ours.sparse_bosons", dim=8, levels=3, method="two-scale"),
+        "5 levels": entry("ours.sparse_bosons", dim=8, levels=5),
     },
     "Results: a million points, 100/10": {
         "u(x)": entry("ours.points", fine=100, coarse=10),

@@ -8,11 +8,12 @@ import statistics
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
 
 HERE = Path(__file__).parent
 FIRST_RELEASE = "aac8f32"
-SIZES = ("fine", "coarse", "cells")
+SMALL = {"fine": 6, "coarse": 6, "cells": 2, "levels": 1, "dim": 3}
 
 
 def measure(contestant, arguments, folder, ranks=1, release=False, timeout=3600):
@@ -49,8 +50,9 @@ def time_here(contestant, arguments):
     except ModuleNotFoundError:  # an optional peer
         return None
     # Compile and load everything, on a small grid.
-    small = {key: min(value, 4) for key, value in arguments.items() if key in SIZES}
-    prepare(**arguments | small)[0]()
+    small = {key: min(value, SMALL[key]) for key, value in arguments.items() if key in SMALL}
+    with warnings.catch_warnings(action="ignore"):
+        prepare(**arguments | small)[0]()
     (work, error), times, result = prepare(**arguments), [], None
     while len(times) < 15 and comm.bcast(sum(times)) < 1.5:
         result = None

@@ -47,6 +47,22 @@ def bosons(dim, fine, coarse, degree, **options):
     return problem.solve, lambda result: abs(result.eigenvalues[0] - boson_energy(dim))
 
 
+def sparse_bosons(dim, levels, **options):
+    grid = symts.SparseGrid(1, levels, dim=dim, box=(-4, 4))
+    problem = symts.highdim.EigenProblem(
+        grid, diffusion=0.5, potential=boson_potential, degree=4, **options
+    )
+    return problem.solve, lambda result: abs(result.eigenvalues[0] - boson_energy(dim))
+
+
+def sparse_source(name, levels, degree=1):
+    problem = SOURCES[name]
+    grid = symts.SparseGrid(4, levels, grading=problem.grading)
+    return lambda: symts.LinearProblem(
+        problem.forms, grid, degree=degree
+    ).solve(), lambda u: problem.error(u(POINTS))
+
+
 def points(fine, coarse):
     u, x = source("Example 1", fine, coarse)[0](), np.random.default_rng(0).random((3, 10**6))
     return lambda: u(x), None

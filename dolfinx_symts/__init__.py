@@ -22,7 +22,7 @@ from dolfinx_symts._results.loading import load
 from dolfinx_symts._results.report import Report, SolveRecord
 from dolfinx_symts._results.spectrum import EigenResult
 from dolfinx_symts._tensor.grading import boundary_grading, point_grading
-from dolfinx_symts._tensor.grid import TwoScaleGrid
+from dolfinx_symts._tensor.grid import SparseGrid, TwoScaleGrid
 from dolfinx_symts._tensor.ordering import permute_vector
 
 __version__ = "0.1.0"
@@ -38,6 +38,7 @@ __all__ = [
     "Report",
     "ResolutionWarning",
     "SolveRecord",
+    "SparseGrid",
     "SymmetryError",
     "TwoScaleFunction",
     "TwoScaleGrid",

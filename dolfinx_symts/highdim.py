@@ -1,4 +1,4 @@
-"""Source and eigenvalue problems for ``-∇·(κ∇u) + V u`` in 2 to 6 dimensions.
+"""Source and eigenvalue problems for ``-∇·(κ∇u) + V u`` in 2 to 10 dimensions.
 
 DOLFINx has no meshes beyond 3D, so here the operator is applied without a matrix, one axis at a
 time. Everything else is shared with the problems that are written in UFL. The boundary values
@@ -25,7 +25,7 @@ from dolfinx_symts._solvers.mesh_free import Coefficient, MeshFreeDiscretisation
 from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._solvers.system import Discretisation
 from dolfinx_symts._tensor.checks import one_of, positive_integer, positive_number
-from dolfinx_symts._tensor.grid import TwoScaleGrid
+from dolfinx_symts._tensor.grid import Grid
 from dolfinx_symts._tensor.quadrature import default_degree
 
 __all__ = ["EigenProblem", "LinearProblem"]
@@ -36,7 +36,7 @@ class LinearProblem:
 
     def __init__(
         self,
-        grid: TwoScaleGrid,
+        grid: Grid,
         *,
         source: Coefficient,
         diffusion: Coefficient = 1.0,
@@ -83,7 +83,7 @@ class EigenProblem:
 
     def __init__(
         self,
-        grid: TwoScaleGrid,
+        grid: Grid,
         *,
         diffusion: Coefficient = 1.0,
         potential: Coefficient | None = None,
@@ -122,7 +122,7 @@ class EigenProblem:
 def _discretise(
     settings: Settings, quadrature_degree: int | None, **coefficients: Coefficient | None
 ) -> Discretisation:
-    one_of(settings.grid.dim, range(2, 7), "The dimension")
+    one_of(settings.grid.dim, range(2, 11), "The dimension")
     if not callable(coefficients["diffusion"]):
         positive_number(coefficients["diffusion"], "diffusion")
     if coefficients["potential"] is None:

@@ -99,6 +99,7 @@ def test_a_tolerance_is_really_met():
     assert last.estimate < u.report.history[-2].estimate < 1e-7 / 2 < u.report.history[-3].estimate
 
 
+@pytest.mark.serial
 def test_refinement_solves_no_grid_twice():
     spaces = []
 

@@ -138,7 +138,7 @@ def test_bad_input():
         (ValueError, "broadcast", {"source": lambda x: x[0].ravel()}),
         (TypeError, "number or a function", {"source": "1"}),
         (ValueError, "positive", {"diffusion": -1.0}),
-        (ValueError, "dimension", {"grid": symts.TwoScaleGrid(2, 4, dim=7)}),
+        (ValueError, "dimension", {"grid": symts.TwoScaleGrid(2, 4, dim=11)}),
         (MemoryError, "GB", {"grid": symts.TwoScaleGrid(20, 400, dim=6)}),
     ]:
         with pytest.raises(error, match=message):

@@ -15,12 +15,12 @@ from dolfinx_symts._solvers.demand import require_room, space_demand
 from dolfinx_symts._tensor.axis import Axis
 from dolfinx_symts._tensor.checks import cell_counts
 from dolfinx_symts._tensor.combination import Combination
-from dolfinx_symts._tensor.grid import Cells, TwoScaleGrid, axes_of, label
+from dolfinx_symts._tensor.grid import Cells, Grid, axes_of, label
 
 SUFFIXES = (".bp", ".pvd", ".xdmf")
 
 
-def checked_cells(grid: TwoScaleGrid, cells: int | Sequence[int] | None) -> Cells:
+def checked_cells(grid: Grid, cells: int | Sequence[int] | None) -> Cells:
     """Return the cell counts of an output grid; by default the fine ones."""
     if grid.dim > 3:
         raise ValueError(
@@ -40,7 +40,7 @@ def require_room_for_mesh(
 def write(
     comm: MPI.Comm,
     path: Path,
-    grid: TwoScaleGrid,
+    grid: Grid,
     cells: Cells,
     degree: int,
     named: Mapping[str, Combination],

@@ -31,8 +31,7 @@ def solve_and_combine(run: Run, scheme: Scheme, is_helper: bool = False) -> Any:
         ]
 
         # 3. Add them up.
-        with run.job(scheme.fine) as fine:
-            combined = equation.add_up(scheme.weights, [coarse, *others], fine)
+        combined = run.add_up(equation, scheme, [coarse, *others])
         if not isinstance(combined, Retry):
             return combined
         equation = combined.equation

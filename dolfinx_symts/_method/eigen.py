@@ -8,10 +8,11 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_symts._fenics.discretisation import FormDiscretisation
 from dolfinx_symts._method.equation import Known, Retry
 from dolfinx_symts._method.estimate import eigenvalue_distance, eigenvalue_size
 from dolfinx_symts._method.fingerprint import Fingerprint, system_fingerprint
-from dolfinx_symts._method.resolution import avoided_well
+from dolfinx_symts._method.resolution import doubtful_modes
 from dolfinx_symts._parallel.errors import UnresolvedError
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.report import Report
@@ -24,15 +25,14 @@ from dolfinx_symts._solvers.orthonormal import orthonormalised
 from dolfinx_symts._solvers.system import Discretisation, GridSystem
 from dolfinx_symts._tensor.alignment import Modes, Spectrum
 from dolfinx_symts._tensor.block import ACCEPTABLE_LEAK, ModeBlock
-from dolfinx_symts._tensor.grid import Cells, TwoScaleGrid, label
+from dolfinx_symts._tensor.grid import Cells, Grid, label
+from dolfinx_symts._tensor.scheme import Scheme
 
 _GAP = 0.02
 """The least gap at which a block may end, as a part of the spectrum computed so far."""
 
 
-def eigen_result(
-    combined: Spectrum, grid: TwoScaleGrid, report: Report, comm: MPI.Comm
-) -> EigenResult:
+def eigen_result(combined: Spectrum, grid: Grid, report: Report, comm: MPI.Comm) -> EigenResult:
     """Wrap combined eigenpairs for the user."""
     functions = [TwoScaleFunction(u, grid, report, comm) for u in combined.functions()]
     return EigenResult(combined.eigenvalues, functions, report)
@@ -54,10 +54,14 @@ class EigenEquation:
     best: ModeBlock | None = None
     """The best of the smaller blocks."""
 
-    complaint = staticmethod(avoided_well)
+    complaint = staticmethod(doubtful_modes)
     distance = staticmethod(eigenvalue_distance)
     size = staticmethod(eigenvalue_size)
     result = staticmethod(eigen_result)
+
+    @property
+    def has_callbacks(self) -> bool:
+        return isinstance(self.discretisation, FormDiscretisation)
 
     def demand(self, cells: Cells, degree: int) -> Demand:
         demand = self.discretisation.demand(cells, degree)
@@ -89,19 +93,12 @@ class EigenEquation:
     def fingerprint(self, system: GridSystem, solution: Modes) -> Fingerprint:
         return system_fingerprint(system)
 
-    def add_up(
-        self, weights: Sequence[int], solutions: Sequence[Modes], fine: Job
-    ) -> Spectrum | Retry:
+    def add_up(self, scheme: Scheme, solutions: Sequence[Modes], fine: Job) -> Spectrum | Retry:
         coarse, *others = solutions
         matches, best = False, self.best
-        smallest = self.count if best is None else len(best.modes[0]) + 1
+        smallest = self.count if best is None else best.size + 1
         for end in fine.comm.bcast(_block_ends(coarse, smallest)):
-            candidate = (
-                coarse
-                if end == len(coarse)
-                else replace(coarse[:end], following=coarse.eigenvalues[end])
-            )
-            block = ModeBlock(weights, candidate, others, self.count)
+            block = ModeBlock(scheme, coarse.lowest(end), others, self.count)
             # Every rank has to take the same decisions, whatever its round-off.
             matches, is_lowest, block.leak = fine.comm.bcast(
                 (block.matches, block.is_lowest, block.leak)
@@ -126,10 +123,7 @@ class EigenEquation:
                 "grids. Use more coarse cells or a higher degree, or ask for fewer eigenpairs."
             )
         return orthonormalised(
-            best.spectrum,
-            best.modes,
-            lambda: self.build(replace(fine, axes=coarse.axes)),
-            fine.scope,
+            best.spectrum, scheme, lambda: self.build(replace(fine, axes=coarse.axes)), fine.scope
         )
 
 

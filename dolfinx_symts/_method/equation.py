@@ -11,7 +11,8 @@ from dolfinx_symts._method.resolution import Complaint
 from dolfinx_symts._results.report import Report
 from dolfinx_symts._solvers.demand import Demand
 from dolfinx_symts._solvers.job import Job
-from dolfinx_symts._tensor.grid import Cells, TwoScaleGrid
+from dolfinx_symts._tensor.grid import Cells, Grid
+from dolfinx_symts._tensor.scheme import Scheme
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Known:
     start: Any = None
     """A solution on any grid, to start an iteration from."""
     coarse: Any = None
-    """The solution on the scheme's coarsest grid, unless that is the one being solved."""
+    """The solution on the scheme's first grid, unless that is the one being solved."""
     is_alone: bool = False
     """Whether the scheme has no other grid."""
 
@@ -32,6 +33,10 @@ class Equation(Protocol):
     A *solution* belongs to one grid and has a method ``permuted(sigma)``. Their sum is a
     *combination*. A *system* is the discrete problem, of whichever type suits the equation.
     """
+
+    @property
+    def has_callbacks(self) -> bool:
+        """Whether building a system runs user code that might call collective functions."""
 
     def demand(self, cells: Cells, degree: int) -> Demand:
         """Estimate what the solve on one grid allocates."""
@@ -48,10 +53,12 @@ class Equation(Protocol):
     def fingerprint(self, system: Any, solution: Any, /) -> Fingerprint:
         """Return what identifies a system, at a solution if it is nonlinear."""
 
-    def add_up(self, weights: Sequence[int], solutions: Sequence[Any], fine: Job) -> Any:
+    def add_up(self, scheme: Scheme, solutions: Sequence[Any], fine: Job) -> Any:
         """Return the combination, or a `Retry` if these solutions do not fit together."""
 
-    def complaint(self, solutions: Sequence[Any], combined: Any, /) -> Complaint | None:
+    def complaint(
+        self, scheme: Scheme, solutions: Sequence[Any], combined: Any, /
+    ) -> Complaint | None:
         """Return what shows that the coarse and the finer solutions disagree, if anything does."""
 
     def distance(self, one: Any, other: Any) -> Any:
@@ -60,7 +67,7 @@ class Equation(Protocol):
     def size(self, combined: Any, /) -> Any:
         """Return the size against which such a distance is large or small."""
 
-    def result(self, combined: Any, grid: TwoScaleGrid, report: Report, comm: MPI.Comm) -> Any:
+    def result(self, combined: Any, grid: Grid, report: Report, comm: MPI.Comm) -> Any:
         """Wrap a combination for the user."""
 
 

@@ -19,7 +19,7 @@ from dolfinx_symts._results.estimate import EigenvalueErrorEstimate, ErrorEstima
 from dolfinx_symts._tensor.alignment import Spectrum
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.combination import Combination
-from dolfinx_symts._tensor.grid import TwoScaleGrid
+from dolfinx_symts._tensor.grid import Grid
 from dolfinx_symts._tensor.ladder import Ladder
 from dolfinx_symts._tensor.norms import squared_norm
 from dolfinx_symts._tensor.scheme import Scheme
@@ -44,7 +44,7 @@ class Share:
     rate: Any = 0.0
     doubt: str | None = None
     """Why it cannot be trusted."""
-    finer: tuple[TwoScaleGrid, Any] | None = None
+    finer: tuple[Grid, Any] | None = None
     """The grid with the count doubled, and the combination on it."""
     obstacle: MemoryError | None = None
 

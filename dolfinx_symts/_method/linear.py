@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from dolfinx_symts._fenics.discretisation import FormDiscretisation
 from dolfinx_symts._method.equation import Known
 from dolfinx_symts._method.estimate import function_distance, function_size
 from dolfinx_symts._method.fingerprint import Fingerprint, system_fingerprint
@@ -17,6 +18,7 @@ from dolfinx_symts._solvers.system import Discretisation, GridSystem
 from dolfinx_symts._tensor.combination import Combination
 from dolfinx_symts._tensor.component import Component
 from dolfinx_symts._tensor.grid import Cells
+from dolfinx_symts._tensor.scheme import Scheme
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,10 @@ class LinearEquation:
     distance = staticmethod(function_distance)
     size = staticmethod(function_size)
     result = TwoScaleFunction
+
+    @property
+    def has_callbacks(self) -> bool:
+        return isinstance(self.discretisation, FormDiscretisation)
 
     def demand(self, cells: Cells, degree: int) -> Demand:
         return self.discretisation.demand(cells, degree).with_vectors(30, len(cells))
@@ -52,7 +58,5 @@ class LinearEquation:
     def fingerprint(self, system: GridSystem, solution: Component) -> Fingerprint:
         return system_fingerprint(system)
 
-    def add_up(
-        self, weights: Sequence[int], solutions: Sequence[Component], fine: Job
-    ) -> Combination:
-        return Combination.of(weights, solutions)
+    def add_up(self, scheme: Scheme, solutions: Sequence[Component], fine: Job) -> Combination:
+        return Combination.of(scheme.weights, solutions)

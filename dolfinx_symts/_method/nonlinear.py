@@ -25,6 +25,7 @@ from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.combination import Combination
 from dolfinx_symts._tensor.component import Component
 from dolfinx_symts._tensor.grid import Cells, label
+from dolfinx_symts._tensor.scheme import Scheme
 
 Guess: TypeAlias = Callable[[Array], npt.ArrayLike] | None
 
@@ -36,6 +37,7 @@ class NonlinearEquation:
     formulation: Formulation
     initial: Guess
 
+    has_callbacks = True
     complaint = staticmethod(disagreement)
     distance = staticmethod(function_distance)
     size = staticmethod(function_size)
@@ -84,10 +86,8 @@ class NonlinearEquation:
         problem.move_to(problem.system.slab.local(solution.values))
         return system_fingerprint(problem.system, problem.state.owned)
 
-    def add_up(
-        self, weights: Sequence[int], solutions: Sequence[Component], fine: Job
-    ) -> Combination:
-        return Combination.of(weights, solutions)
+    def add_up(self, scheme: Scheme, solutions: Sequence[Component], fine: Job) -> Combination:
+        return Combination.of(scheme.weights, solutions)
 
 
 def _newton(problem: NonlinearSystem, start: Component, job: Job) -> Component:

@@ -13,7 +13,7 @@ from dolfinx_symts._method.equation import Known
 from dolfinx_symts._method.estimate import eigenvalue_distance, eigenvalue_size
 from dolfinx_symts._method.fingerprint import Fingerprint, system_fingerprint
 from dolfinx_symts._method.nonlinear import Guess, nodal_guess
-from dolfinx_symts._method.resolution import avoided_well
+from dolfinx_symts._method.resolution import doubtful_modes
 from dolfinx_symts._method.self_consistent import (
     Iteration,
     combine_ground_states,
@@ -33,6 +33,7 @@ from dolfinx_symts._tensor.arrays import Array, outer
 from dolfinx_symts._tensor.axis import Axis
 from dolfinx_symts._tensor.component import Component
 from dolfinx_symts._tensor.grid import Cells
+from dolfinx_symts._tensor.scheme import Scheme
 
 _TILT = 0.4
 """How lopsided the start is, in units of its own width."""
@@ -47,7 +48,8 @@ class NonlinearEigenEquation:
     initial: Guess
     iteration: Iteration
 
-    complaint = staticmethod(avoided_well)
+    has_callbacks = True
+    complaint = staticmethod(doubtful_modes)
     distance = staticmethod(eigenvalue_distance)
     size = staticmethod(eigenvalue_size)
     result = staticmethod(eigen_result)
@@ -76,11 +78,7 @@ class NonlinearEigenEquation:
                 point, is_done = search.minimum(problem.state.owned)
         modes = _as_modes(point, slab, solver.spacing or known.start.spacing)
         if is_done:
-            return replace(
-                modes,
-                vectors=_ground(modes).values[None],
-                duals=_ground(modes, "duals").values[None],
-            )
+            return _canonical(modes)
         job.effort.note("fallback, because descent stalled")
         problem.move_to(slab.local(_ground(modes).values))
         return self_consistent_modes(
@@ -94,12 +92,12 @@ class NonlinearEigenEquation:
         problem.move_to(problem.system.slab.local(solution.vectors[0]))
         return system_fingerprint(problem.system, problem.state.owned)
 
-    def add_up(self, weights: Sequence[int], solutions: Sequence[Modes], fine: Job) -> Spectrum:
+    def add_up(self, scheme: Scheme, solutions: Sequence[Modes], fine: Job) -> Spectrum:
         def coarse_system() -> GridSystem:
             return self.build(replace(fine, axes=solutions[0].axes)).system
 
         return orthonormalised(
-            combine_ground_states(weights, solutions), solutions, coarse_system, fine.scope
+            combine_ground_states(scheme, solutions), scheme, coarse_system, fine.scope
         )
 
 
@@ -180,12 +178,14 @@ def _as_modes(point: Point, slab: Slab, spacing: float) -> Modes:
     return Modes(slab.axes, np.array([point.eigenvalue]), vectors, duals, spacing=spacing)
 
 
-def _ground(modes: Modes, which: str = "vectors") -> Component:
-    """Return the lowest eigenfunction, or its dual, with the phase that the result will have."""
-    parts = [modes.functions, Component(modes.axes, getattr(modes, which))]
-    return Component(
-        modes.axes, Spectrum(modes.eigenvalues, [1, 0], parts).canonical().parts[1].values[0]
-    )
+def _canonical(modes: Modes) -> Modes:
+    """Give the one mode the phase that the result will have."""
+    phase = Spectrum(modes.eigenvalues, [1], [modes], [np.eye(1)]).canonical().mixtures[0].item()
+    return replace(modes, vectors=phase * modes.vectors, duals=phase * modes.duals)
+
+
+def _ground(modes: Modes) -> Component:
+    return Component(modes.axes, _canonical(modes).vectors[0])
 
 
 class _OwnEigenfunction:

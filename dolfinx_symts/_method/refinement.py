@@ -11,7 +11,7 @@ from dolfinx_symts._method.estimate import Assessment, assess
 from dolfinx_symts._method.run import Run
 from dolfinx_symts._parallel.errors import UnresolvedError
 from dolfinx_symts._results.report import Refinement
-from dolfinx_symts._tensor.grid import TwoScaleGrid
+from dolfinx_symts._tensor.grid import Grid
 from dolfinx_symts._tensor.ladder import doubled
 
 _MARGIN = 2.0
@@ -68,7 +68,7 @@ def _is_hopeless(assessment: Assessment, tol: float) -> bool:
     return bool(np.max(floor) * _MARGIN > tol and np.all(assessment.error < 100 * floor))
 
 
-def _first_resolved(run: Run, grid: TwoScaleGrid, max_nodes: float) -> Any:
+def _first_resolved(run: Run, grid: Grid, max_nodes: float) -> Any:
     """Combine on this grid, or on the first with more coarse cells where the components fit."""
     for remaining in reversed(range(1 + _MOST_UNRESOLVED)):
         run.grid, scheme = grid, run.settings.scheme(grid)

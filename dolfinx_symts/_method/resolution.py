@@ -12,9 +12,11 @@ from dolfinx_symts._tensor.alignment import Modes, Spectrum
 from dolfinx_symts._tensor.arrays import outer
 from dolfinx_symts._tensor.component import Component
 from dolfinx_symts._tensor.grid import Cells, label
+from dolfinx_symts._tensor.scheme import Scheme
 
 LARGE_PART = 0.5
 """Components that differ by more than this part of the solution cannot be combined."""
+_AMBIGUOUS = 0.8
 _MORE_CELLS = (
     "Use more coarse cells, a higher degree or a grading, and put small features on coarse "
     'vertices; or use method="standard".'
@@ -57,8 +59,12 @@ def empty_somewhere(censuses: Mapping[Cells, Mapping[str, bool]]) -> Complaint |
     return Complaint("; ".join(found), cure, is_grave) if found else None
 
 
-def disagreement(components: Sequence[Component], combined: Any) -> Complaint | None:
+def disagreement(
+    scheme: Scheme, components: Sequence[Component], combined: Any
+) -> Complaint | None:
     """Complain if a component is far from the first, which is the coarse one."""
+    if scheme.is_multilevel:  # many levels make up for rough grids, so only an estimate can judge
+        return None
     coarse, *finer = components
     part = max((relative_distance(coarse, each) for each in finer), default=0.0)
     if part <= LARGE_PART:
@@ -68,7 +74,16 @@ def disagreement(components: Sequence[Component], combined: Any) -> Complaint | 
     )
 
 
-def avoided_well(modes: Sequence[Modes], combined: Spectrum) -> Complaint | None:
+def doubtful_modes(scheme: Scheme, modes: Sequence[Modes], combined: Spectrum) -> Complaint | None:
+    """Complain if modes may have been mixed up or missed."""
+    if scheme.is_multilevel and combined.ambiguity > _AMBIGUOUS:
+        return Complaint(
+            "on the roughest grids a wanted mode has no clear counterpart", _MORE_CELLS
+        )
+    return _avoided_well(modes, combined)
+
+
+def _avoided_well(modes: Sequence[Modes], combined: Spectrum) -> Complaint | None:
     """Complain of a well that is deeper on a finer grid, and that no mode has found.
 
     A state in it falls as each axis is refined, and may be the lowest only when all are.

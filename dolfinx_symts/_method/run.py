@@ -5,7 +5,11 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
 
 from dolfinx_symts._method.equation import Equation, Known
 from dolfinx_symts._method.fingerprint import Fingerprint
@@ -14,7 +18,9 @@ from dolfinx_symts._method.settings import Settings
 from dolfinx_symts._method.symmetry import Symmetry
 from dolfinx_symts._parallel.collective import Scope, anywhere
 from dolfinx_symts._parallel.errors import warn
+from dolfinx_symts._parallel.memory import has_room
 from dolfinx_symts._parallel.progress import Progress
+from dolfinx_symts._parallel.side_by_side import divide_work, needs_all_ranks, side_by_side
 from dolfinx_symts._parallel.threads import fair_threads
 from dolfinx_symts._results.report import Refinement, Report, SolveRecord
 from dolfinx_symts._solvers.demand import require_room
@@ -36,6 +42,7 @@ class Run:
         self._overhead = Effort()
         self._progress = Progress(settings.comm, settings.progress)
         self._started = time.perf_counter()
+        self._latest_coarse: Any = None
         self._warned: set[str] = set()
         self.grid = settings.grid
         self._symmetry = Symmetry(self.grid.dim)
@@ -63,14 +70,17 @@ class Run:
         )
 
     @contextmanager
-    def job(self, cells: Cells, effort: Effort | None = None) -> Iterator[Job]:
-        """Work on one grid. Its PETSc objects are destroyed afterwards."""
+    def job(
+        self, cells: Cells, effort: Effort | None = None, comm: MPI.Comm | None = None
+    ) -> Iterator[Job]:
+        """Work on one grid, by default with all ranks, and destroy its PETSc objects afterwards."""
         settings = self.settings
-        axes = axes_of(self.grid, cells, settings.degree)
+        axes, comm = axes_of(self.grid, cells, settings.degree), comm or settings.comm
         with Scope() as scope:
+            scope.callback(PETSc.garbage_cleanup, comm)
             yield Job(
                 axes,
-                settings.comm,
+                comm,
                 settings.options,
                 effort or Effort(),
                 scope,
@@ -79,7 +89,7 @@ class Run:
             )
 
     def solve(self, equation: Equation, grids: Sequence[Cells], known: Known) -> list[Any]:
-        """Return the solution on each grid. Collective."""
+        """Return the solution on each grid. Small ones are solved side by side. Collective."""
         missing = [
             cells
             for cells in dict.fromkeys(grids)
@@ -87,25 +97,84 @@ class Run:
         ]
         self._progress.plan(len(missing))
         for cells in missing:
-            starts = (
-                self._solved[c]
-                for c in (cells, self.grid.coarse, *self._solved)
-                if c in self._solved
-            )
-            start = next(starts, None)
-            with self.job(cells, self._efforts.setdefault(cells, Effort())) as job:
+            self._efforts.setdefault(cells, Effort())
+
+        def solve_on(task: int, comm: MPI.Comm) -> tuple[Any, Effort]:
+            cells = missing[task]
+            start = self._solved.get(cells, known.coarse or self._latest_coarse)
+            with self.job(cells, self._efforts[cells], comm) as job:
                 job.step("set-up")
-                system = equation.build(job)
-                self._warn_of_concerns(job.effort)
-                self._solved[cells] = equation.solve(system, job, replace(known, start=start))
-                if self._tests and self._symmetry.needs_fingerprints():
+                job.effort.ranks, system = comm.size, equation.build(job)
+                if comm is self.settings.comm:
+                    self._warn_of_concerns(job.effort)
+                solution, fingerprint = (
+                    equation.solve(system, job, replace(known, start=start)),
+                    None,
+                )
+                if (
+                    comm is self.settings.comm
+                    and self._tests
+                    and self._symmetry.needs_fingerprints()
+                ):
                     with self._overhead.phase("symmetry test"):
-                        self._symmetry.note(
-                            cells, equation.fingerprint(system, self._solved[cells])
-                        )
-                del system  # or its mesh would live on beside the next one
+                        fingerprint = equation.fingerprint(system, solution)
+            self._symmetry.note(cells, fingerprint)
             self._progress.finish()
+            return solution, job.effort
+
+        together, groups = self._divide(equation, missing)
+        for task in sorted(together):
+            self._solved[missing[task]], _ = solve_on(task, self.settings.comm)
+        if groups:
+            for task, (solution, effort) in side_by_side(
+                self.settings.comm, groups, solve_on
+            ).items():
+                self._solved[missing[task]], self._efforts[missing[task]] = solution, effort
+                self._symmetry.note(missing[task], None)
+                self._warn_of_concerns(effort)
+        self._progress.finish(sum(map(len, groups)) - len(groups[0]) if groups else 0)
+        if known.coarse is None:
+            self._latest_coarse = self._solved[grids[0]]
         return [self._solved[cells] for cells in grids]
+
+    def _divide(
+        self, equation: Equation, grids: Sequence[Cells]
+    ) -> tuple[list[int], list[list[int]]]:
+        """Return the grids for all ranks together, and those for each group of ranks."""
+        settings = self.settings
+        demands = [equation.demand(cells, settings.degree) for cells in grids]
+        together, groups = divide_work([each.nodes for each in demands], settings.comm.size)
+        if settings.comm.size > 1 and groups:
+            at_once = sum(
+                max((demands[task].total(settings.comm.size) for task in each), default=0)
+                for each in groups
+            )
+            if (
+                has_room(settings.comm, at_once, settings.memory_limit)
+                and self._callbacks_work_alone
+            ):
+                return together, groups
+        return list(range(len(grids))), []
+
+    @cached_property
+    def _callbacks_work_alone(self) -> bool:
+        cells, effort = next(iter(self._efforts.items()))
+
+        def build() -> None:
+            with self.job(cells, comm=MPI.COMM_SELF) as job:
+                self.equation.build(job)
+
+        usual = effort.times.get("mesh", 0) + effort.times.get("forms", 0)
+        patience = 0.5 + 3 * self.settings.comm.size * usual
+        return not (
+            self.equation.has_callbacks and needs_all_ranks(self.settings.comm, build, patience)
+        )
+
+    def add_up(self, equation: Equation, scheme: Scheme, solutions: Sequence[Any]) -> Any:
+        """Return what the equation makes of the solutions on the grids of a scheme. Collective."""
+        with self._overhead.phase("combine"), self.job(scheme.fine) as fine:
+            fine.step("combining")
+            return equation.add_up(scheme, solutions, fine)
 
     def begin(self, scheme: Scheme) -> None:
         """Get ready for the grids of a scheme."""
@@ -121,7 +190,7 @@ class Run:
         )
 
     def test_coarse(self, cells: Cells) -> None:
-        """Find the swaps that change the problem on a scheme's coarsest grid. Collective."""
+        """Find the swaps that change the problem on a scheme's first grid. Collective."""
         if self._tests:
             with self._overhead.phase("symmetry test"):
                 self._symmetry.test_coarse(cells, self._solved[cells], self._fingerprint)
@@ -140,9 +209,10 @@ class Run:
 
     def complaint(self, combined: Any) -> Complaint | None:
         """Return what shows that the grids of the result disagree, if anything does. Collective."""
-        grids = [cells for cells in self.settings.scheme(self.grid).grids if cells in self._solved]
+        scheme = self.settings.scheme(self.grid)
+        grids = [cells for cells in scheme.grids if cells in self._solved]
         empty = empty_somewhere({cells: self._efforts[cells].census for cells in grids})
-        found = self.equation.complaint([self._solved[cells] for cells in grids], combined)
+        found = self.equation.complaint(scheme, [self._solved[cells] for cells in grids], combined)
         complaint: Complaint | None = self.settings.comm.bcast(
             empty if empty and empty.is_grave else found or empty
         )
@@ -177,13 +247,13 @@ class Run:
                 tuple(effort.history),
                 tuple(effort.notes),
                 effort.assembly,
+                effort.ranks,
             )
             for cells, effort in self._efforts.items()
             if cells in self._solved
         )
         total = time.perf_counter() - self._started
-        accounted = sum(sum(e.times.values()) for e in (self._overhead, *self._efforts.values()))
-        times = self._overhead.times | {"combine": total - accounted, "total": total}
+        times = self._overhead.times | {"total": total}
         report: Report = self.settings.comm.bcast(
             Report(method, classes, solves, times, tuple(self.history))
         )

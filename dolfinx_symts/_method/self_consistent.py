@@ -18,6 +18,7 @@ from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.checks import positive_integer, positive_number
 from dolfinx_symts._tensor.grid import Cells, label
 from dolfinx_symts._tensor.mixing import AndersonMixer
+from dolfinx_symts._tensor.scheme import Scheme
 
 
 class Feedback(Protocol):
@@ -99,13 +100,13 @@ def self_consistent_demand(
     return formulation.demand(cells, degree, 4).with_vectors(15 + 16 * count, 50 + 8 * count)
 
 
-def combine_ground_states(weights: Sequence[int], modes: Sequence[Modes]) -> Spectrum:
+def combine_ground_states(scheme: Scheme, modes: Sequence[Modes]) -> Spectrum:
     """Return the combination of the occupied modes of each grid, not normalised yet."""
-    alignments = [align(each, modes[0]) for each in modes]
+    alignments = [align(each, modes[0], scheme.is_multilevel) for each in modes]
     if not all(each.matches for each in alignments):
         raise UnresolvedError(
             f"The coarse grid of {label([axis.cells for axis in modes[0].axes])} cells cannot "
             "represent the ground state: it does not match that of the finer grids. "
             "Use more coarse cells."
         )
-    return combine_modes(weights, alignments)
+    return combine_modes(scheme.weights, alignments)

@@ -6,9 +6,9 @@ from mpi4py import MPI
 
 from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._tensor.checks import element_degree, one_of, positive_number
-from dolfinx_symts._tensor.grid import TwoScaleGrid
-from dolfinx_symts._tensor.ladder import Ladder, full_ladders, two_scale_ladders
-from dolfinx_symts._tensor.scheme import Scheme, full_scheme, two_scale_scheme
+from dolfinx_symts._tensor.grid import Grid, SparseGrid
+from dolfinx_symts._tensor.ladder import Ladder, full_ladders, sparse_ladders, two_scale_ladders
+from dolfinx_symts._tensor.scheme import Scheme, full_scheme, sparse_scheme, two_scale_scheme
 
 METHODS = ("auto", "symmetrized", "two-scale", "standard")
 PREFIX = "symts_"
@@ -19,7 +19,7 @@ MAX_NODES = 8_000_000
 class Settings:
     """The user's choices, checked. `LinearProblem` describes them."""
 
-    grid: TwoScaleGrid
+    grid: Grid
     degree: int
     method: str
     comm: MPI.Comm
@@ -29,8 +29,10 @@ class Settings:
     progress: bool | None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.grid, TwoScaleGrid):
-            raise TypeError(f"grid must be a TwoScaleGrid, not {type(self.grid).__name__}.")
+        if not isinstance(self.grid, Grid):
+            raise TypeError(
+                f"grid must be a TwoScaleGrid or a SparseGrid, not {type(self.grid).__name__}."
+            )
         if not isinstance(self.comm, MPI.Comm):
             raise TypeError(f"comm must be an mpi4py communicator, not {type(self.comm).__name__}.")
         one_of(self.method, METHODS, "method")
@@ -42,14 +44,20 @@ class Settings:
             positive_number(self.memory_limit, "memory_limit")
         object.__setattr__(self, "degree", element_degree(self.degree))
 
-    def scheme(self, grid: TwoScaleGrid) -> Scheme:
+    def scheme(self, grid: Grid) -> Scheme:
         """Return the grids that the method combines."""
+        if self.method == "standard":
+            return full_scheme(grid.fine)
         return (
-            full_scheme(grid.fine)
-            if self.method == "standard"
+            sparse_scheme(grid)
+            if isinstance(grid, SparseGrid)
             else two_scale_scheme(grid.coarse, grid.fine)
         )
 
-    def ladders(self, grid: TwoScaleGrid) -> dict[str, Ladder]:
+    def ladders(self, grid: Grid) -> dict[str, Ladder]:
         """Return the neighbours of that scheme, for each cell count that causes an error."""
-        return (full_ladders if self.method == "standard" else two_scale_ladders)(grid, self.degree)
+        if self.method == "standard":
+            return full_ladders(grid, self.degree)
+        if isinstance(grid, SparseGrid):
+            return sparse_ladders(grid, self.degree)
+        return two_scale_ladders(grid, self.degree)

@@ -11,7 +11,7 @@ from dolfinx_symts._method.fingerprint import Fingerprint
 from dolfinx_symts._parallel.collective import anywhere
 from dolfinx_symts._parallel.errors import SymmetryError
 from dolfinx_symts._tensor.axis import Axis
-from dolfinx_symts._tensor.grid import Cells, TwoScaleGrid, axis_of
+from dolfinx_symts._tensor.grid import Cells, Grid, axis_of
 from dolfinx_symts._tensor.orbits import AxisClasses, Swap, classes_without, composed
 from dolfinx_symts._tensor.ordering import permuted
 
@@ -53,7 +53,7 @@ class Symmetry:
         if found:
             raise SymmetryError(f"The problem is not symmetric: {'; '.join(found)}. {cure}")
 
-    def test_grids(self, grid: TwoScaleGrid, grids: Sequence[Cells]) -> None:
+    def test_grids(self, grid: Grid, grids: Sequence[Cells]) -> None:
         """Break the swaps that do not map these grids onto each other, the first onto itself."""
 
         def alike(one: Axis, other: Axis) -> bool:

@@ -97,7 +97,7 @@ def shared_errors(comm: MPI.Comm) -> Iterator[None]:
     root = int(first[0])
     if root == comm.size:
         return
-    remote = comm.bcast(_portable(failure) if failure is not None else None, root=root)
+    remote = comm.bcast(portable(failure) if failure is not None else None, root=root)
     if failure is not None:
         raise failure
     remote.add_note(f"Raised on rank {root}.")
@@ -117,7 +117,8 @@ def _abort_unless_joined(comm: MPI.Comm, request: MPI.Request, failure: Exceptio
         time.sleep(1e-3)
 
 
-def _portable(error: Exception) -> Exception:
+def portable(error: BaseException) -> BaseException:
+    """Return the error, or a stand-in if it cannot be sent to other ranks."""
     try:
         pickle.loads(pickle.dumps(error))
     except Exception:

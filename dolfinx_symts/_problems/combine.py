@@ -39,6 +39,8 @@ def combine(
         degree: The degree of the elements.
         comm: The communicator that ``to_function`` and ``write`` will use.
     """
+    if not isinstance(grid, TwoScaleGrid):
+        raise TypeError(f"grid must be a TwoScaleGrid, not {type(grid).__name__}.")
     if len(anisotropic) not in (1, grid.dim):
         raise ValueError(f"anisotropic must be a list of 1 or {grid.dim} vectors.")
     scheme = two_scale_scheme(grid.coarse, grid.fine)

@@ -18,7 +18,7 @@ from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.spectrum import EigenResult
 from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._tensor.checks import positive_integer
-from dolfinx_symts._tensor.grid import TwoScaleGrid
+from dolfinx_symts._tensor.grid import Grid
 
 
 class EigenProblem:
@@ -30,7 +30,7 @@ class EigenProblem:
     def __init__(
         self,
         forms: Callable[..., Any],
-        grid: TwoScaleGrid,
+        grid: Grid,
         *,
         bcs: Conditions = zero_on_boundary,
         degree: int = 1,

@@ -14,7 +14,7 @@ from dolfinx_symts._method.study import Study
 from dolfinx_symts._results.estimate import ErrorEstimate
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._solvers.options import SolverOptions
-from dolfinx_symts._tensor.grid import TwoScaleGrid
+from dolfinx_symts._tensor.grid import Grid
 
 
 class LinearProblem:
@@ -26,7 +26,7 @@ class LinearProblem:
     def __init__(
         self,
         forms: Callable[..., Any],
-        grid: TwoScaleGrid,
+        grid: Grid,
         *,
         bcs: Conditions = zero_on_boundary,
         degree: int = 1,
@@ -46,13 +46,13 @@ class LinearProblem:
         Args:
             forms: Builds the UFL forms on the space ``V`` that it is given. It is called once
                 for each grid, mirrored ones included, and for those of an estimate.
-            grid: The coarse and the fine grid, in 2D or 3D.
+            grid: A `TwoScaleGrid` or a `SparseGrid`, in 2D or 3D.
             bcs: ``bcs(V)`` returns a ``DirichletBC`` or a list of them. ``None`` or ``[]`` means
                 no conditions. By default the solution is zero on the whole boundary.
             degree: Degree of the Lagrange elements, 1 to 8.
             method: ``"auto"`` uses whatever symmetry the problem has. ``"symmetrized"`` does the
-                paper's two solves or raises `SymmetryError`. ``"two-scale"`` does all d + 1
-                solves. ``"standard"`` does one on the full fine grid.
+                paper's two solves or raises `SymmetryError`. ``"two-scale"`` solves on every
+                grid. ``"standard"`` does one on the full fine grid.
             check_symmetry: ``False``, with ``"symmetrized"`` only, skips the test. You then vouch
                 for the symmetry, as the paper does.
             assembly: ``"auto"`` applies the cell terms by tensor kernels, with no matrix and no

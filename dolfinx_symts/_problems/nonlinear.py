@@ -13,7 +13,7 @@ from dolfinx_symts._method.study import Study
 from dolfinx_symts._results.estimate import ErrorEstimate
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._solvers.options import SolverOptions
-from dolfinx_symts._tensor.grid import TwoScaleGrid
+from dolfinx_symts._tensor.grid import Grid
 
 
 class NonlinearProblem:
@@ -22,7 +22,7 @@ class NonlinearProblem:
     def __init__(
         self,
         forms: Callable[..., Any],
-        grid: TwoScaleGrid,
+        grid: Grid,
         *,
         initial: Guess = None,
         bcs: Conditions = zero_on_boundary,

@@ -17,7 +17,7 @@ from dolfinx_symts._results.estimate import EigenvalueErrorEstimate
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.spectrum import EigenResult
 from dolfinx_symts._solvers.options import SolverOptions
-from dolfinx_symts._tensor.grid import TwoScaleGrid
+from dolfinx_symts._tensor.grid import Grid
 
 
 class NonlinearEigenProblem:
@@ -26,7 +26,7 @@ class NonlinearEigenProblem:
     def __init__(
         self,
         forms: Callable[..., Any],
-        grid: TwoScaleGrid,
+        grid: Grid,
         *,
         initial: Guess = None,
         scf_tol: float = 1e-8,

@@ -26,7 +26,7 @@ from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.axis import Axis
 from dolfinx_symts._tensor.checks import one_of
 from dolfinx_symts._tensor.combination import Combination
-from dolfinx_symts._tensor.grid import TwoScaleGrid, axes_of, label
+from dolfinx_symts._tensor.grid import Grid, axes_of, label
 from dolfinx_symts._tensor.norms import squared_error, squared_norm
 from dolfinx_symts._tensor.patch import postprocessed
 
@@ -41,12 +41,12 @@ class TwoScaleFunction:
     `to_function` and `write` are collective.
 
     Attributes:
-        grid: The `TwoScaleGrid` that it was solved on.
+        grid: The `TwoScaleGrid` or `SparseGrid` that it was solved on.
         report: The `Report` of the solve.
     """
 
     def __init__(
-        self, combination: Combination, grid: TwoScaleGrid, report: Report, comm: MPI.Comm
+        self, combination: Combination, grid: Grid, report: Report, comm: MPI.Comm
     ) -> None:
         self.grid, self.report = grid, report
         self._combination, self._ranks = combination, Ranks(comm)

@@ -13,13 +13,13 @@ from dolfinx_symts._parallel.collective import shared_errors
 from dolfinx_symts._results.rectilinear import Sampler, write_rectilinear
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.combination import Combination
-from dolfinx_symts._tensor.grid import TwoScaleGrid, axes_of
+from dolfinx_symts._tensor.grid import Grid, axes_of
 
 
 def write_for_paraview(
     comm: MPI.Comm,
     path: Path,
-    grid: TwoScaleGrid,
+    grid: Grid,
     cells: int | Sequence[int] | None,
     named: Mapping[str, Combination],
     memory_limit: float | None,

@@ -7,10 +7,10 @@ import numpy as np
 import numpy.typing as npt
 
 from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.grid import TwoScaleGrid
+from dolfinx_symts._tensor.grid import Grid
 
 
-def checked_points(x: npt.ArrayLike, grid: TwoScaleGrid) -> Array:
+def checked_points(x: npt.ArrayLike, grid: Grid) -> Array:
     """Return points of shape ``(d, m)`` that lie in the box."""
     points, dim = np.asarray(x), grid.dim
     if points.ndim == 1:
@@ -29,7 +29,7 @@ def checked_points(x: npt.ArrayLike, grid: TwoScaleGrid) -> Array:
     return np.array([checked_coordinates(points[k], grid, k) for k in range(dim)])
 
 
-def checked_coordinates(values: npt.ArrayLike, grid: TwoScaleGrid, k: int) -> Array:
+def checked_coordinates(values: npt.ArrayLike, grid: Grid, k: int) -> Array:
     """Return coordinates along axis ``k``, forgiving round-off but nothing else outside the box."""
     given = np.atleast_1d(values)
     if given.ndim != 1 or given.dtype.kind not in "iuf":

@@ -5,7 +5,7 @@ import json
 import math
 import zipfile
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -22,8 +22,9 @@ from dolfinx_symts._tensor.axis import Axis, Basis
 from dolfinx_symts._tensor.checks import cell_counts, element_degree, positive_integer
 from dolfinx_symts._tensor.combination import Combination
 from dolfinx_symts._tensor.component import Component
-from dolfinx_symts._tensor.grid import TwoScaleGrid
-from dolfinx_symts._tensor.ordering import as_permutation
+from dolfinx_symts._tensor.expression import number
+from dolfinx_symts._tensor.grid import Grid, SparseGrid, TwoScaleGrid
+from dolfinx_symts._tensor.ordering import as_permutation, inverse, permuted
 from dolfinx_symts._tensor.patch import PatchBasis
 
 _LARGEST_HEADER = 2**28
@@ -83,14 +84,20 @@ class _Reader:
     def __init__(self, archive: zipfile.ZipFile, header: Mapping[str, Any]) -> None:
         self._archive, self._header = archive, header
         self._arrays: dict[str, Array] = {}
+        self._sources: dict[Hashable, Component] = {}
         self._bases: dict[str, Basis] = {}
         stored = header["grid"]
         self._dim = len(stored["grading"])
         self._fine = cell_counts(stored["fine"], self._dim, "fine")
         grading = list(map(self._grading, stored["grading"], self._fine))
-        self._grid = TwoScaleGrid(
-            stored["coarse"], self._fine, dim=self._dim, box=stored["box"], grading=grading
+        options = {"dim": self._dim, "box": stored["box"], "grading": grading}
+        levels = stored.get("levels")
+        self._grid: Grid = (
+            TwoScaleGrid(stored["coarse"], self._fine, **options)
+            if levels is None
+            else SparseGrid(stored["coarse"], levels, **options)
         )
+        _require(self._grid.fine == self._fine, "the levels do not fit the grid")
 
     def contents(self) -> Contents:
         header = self._header
@@ -119,15 +126,18 @@ class _Reader:
         _require(tuple(finest) == self._fine, "a function does not fit the grid")
         return u
 
-    def _term(self, entry: Mapping[str, Any]) -> tuple[float, Component]:
+    def _term(self, entry: Mapping[str, Any]) -> tuple[complex, Component]:
         _require(len(entry["axes"]) == self._dim, "a component does not fit the grid")
         axes = tuple(self._basis(k, each) for k, each in enumerate(entry["axes"]))
-        shape = tuple(axis.size for axis in axes)
-        values = self._array(entry["values"], math.prod(shape), "fc").transpose(
-            as_permutation(entry["transpose"], self._dim)
-        )
-        _require(values.shape == shape, "a component does not fit its axes")
-        return _finite(entry["weight"]), Component(axes, values)
+        sigma = as_permutation(entry["transpose"], self._dim)
+        own, name = permuted(axes, inverse(sigma)), entry["values"]
+        if (name, own) not in self._sources:
+            shape = tuple(axis.size for axis in own)
+            self._sources[name, own] = Component(own, self._array(name, math.prod(shape), "fc"))
+            _require(self._arrays[name].shape == shape, "a component does not fit its axes")
+        weight = entry["weight"]
+        real, imaginary = map(_finite, weight if isinstance(weight, list) else [weight, 0])
+        return number(complex(real, imaginary)), self._sources[name, own].permuted(sigma)
 
     def _basis(self, k: int, entry: Mapping[str, Any]) -> Basis:
         if (key := json.dumps([k, entry])) not in self._bases:

@@ -18,11 +18,12 @@ class SolveRecord:
         unknowns: Nodes without a Dirichlet condition.
         solver: The solver and its preconditioner.
         iterations: Iterations of the Krylov solver or the eigensolver, or Newton steps.
-        times: Seconds on rank 0 for each phase.
+        times: Seconds on the first of its ranks for each phase.
         history: The residual after each step of a nonlinear iteration.
         notes: Anything unusual, such as a fallback to another solver.
         assembly: ``"tensor"`` if the operator's cell terms ran on tensor kernels, and
             ``"dolfinx"`` if DOLFINx assembled them.
+        ranks: How many shared the solve; ``None`` in files of format 1.
     """
 
     cells: tuple[int, ...]
@@ -33,6 +34,7 @@ class SolveRecord:
     history: tuple[float, ...]
     notes: tuple[str, ...]
     assembly: str = "dolfinx"
+    ranks: int | None = None
 
 
 @dataclass(frozen=True)

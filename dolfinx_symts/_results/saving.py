@@ -1,9 +1,8 @@
 """Writing the file format of saved results, which docs/file-format.md describes."""
 
-import itertools
 import json
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,8 +15,7 @@ from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.axis import Axis, Basis
 from dolfinx_symts._tensor.combination import Combination
 from dolfinx_symts._tensor.component import Component
-from dolfinx_symts._tensor.grid import Grading, TwoScaleGrid
-from dolfinx_symts._tensor.ordering import swap
+from dolfinx_symts._tensor.grid import Grading, Grid, SparseGrid
 from dolfinx_symts._tensor.patch import PatchBasis
 
 FORMAT, VERSION = "dolfinx_symts", 2
@@ -27,7 +25,7 @@ FORMAT, VERSION = "dolfinx_symts", 2
 class Contents:
     """What a file holds: one function, or eigenpairs, or those of an atom with its energies."""
 
-    grid: TwoScaleGrid
+    grid: Grid
     report: Report
     functions: list[Combination]
     eigenvalues: list[float] | None = None
@@ -44,6 +42,7 @@ def write_archive(path: Path, contents: Contents) -> None:
         "grid": {
             "coarse": grid.coarse,
             "fine": grid.fine,
+            "levels": grid.levels if isinstance(grid, SparseGrid) else None,
             "box": grid.box,
             "grading": [
                 None if each is None else arrays.name(_tabulated(each, coarse, fine))
@@ -63,24 +62,24 @@ def write_archive(path: Path, contents: Contents) -> None:
 
 
 class _Arrays:
-    """The arrays of a file. One that equals another, or its mirror image, is stored once."""
+    """The arrays of a file. Mirror images, and equal vertices, are stored once."""
 
     def __init__(self) -> None:
         self.stored: dict[str, Array] = {}
+        self._names: dict[Hashable, str] = {}
 
-    def name(self, array: Array) -> str:
-        name = self._find(array) or f"{len(self.stored)}.npy"
+    def name(self, array: Array, key: Hashable = None) -> str:
+        name = self._names.setdefault(
+            key or (array.shape, array.tobytes()), f"{len(self.stored)}.npy"
+        )
         self.stored.setdefault(name, array)
         return name
 
-    def term(self, weight: float, component: Component) -> dict[str, Any]:
-        values = component.values
-        identity = tuple(range(values.ndim))
-        swaps = (swap(i, j, values.ndim) for i, j in itertools.combinations(identity, 2))
-        sigma = next((each for each in swaps if self._find(values.transpose(each))), identity)
+    def term(self, weight: complex, component: Component) -> dict[str, Any]:
+        source, sigma = component.origin
         return {
-            "weight": weight,
-            "values": self.name(values.transpose(sigma)),
+            "weight": [weight.real, weight.imag] if weight.imag else weight.real,
+            "values": self.name(source.values, source),
             "transpose": sigma,
             "axes": [self._axis(axis) for axis in component.axes],
         }
@@ -95,11 +94,6 @@ class _Arrays:
             "trim": axis.trim,
             "patches": None,
         }
-
-    def _find(self, array: Array) -> str | None:
-        return next(
-            (name for name, each in self.stored.items() if np.array_equal(each, array)), None
-        )
 
 
 def _tabulated(grading: Grading, coarse: int, fine: int) -> Array:

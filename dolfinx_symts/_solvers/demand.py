@@ -30,6 +30,10 @@ class Demand:
     nonzeros: float = 0.0
     """The same for a PETSc matrix."""
 
+    def total(self, ranks: int) -> float:
+        """Return the bytes on this many ranks together."""
+        return self.shared_bytes + ranks * self.replicated_bytes
+
     def with_vectors(self, shared: int, replicated: int) -> "Demand":
         """Add vectors that have an entry for each node."""
         size = self.nodes * SCALAR_BYTES
@@ -71,7 +75,7 @@ def matrix_bytes(rows: int, degree: int, dim: int, components: int) -> int:
 
 def require_room(comm: MPI.Comm, demand: Demand, memory_limit: float | None, what: str) -> None:
     """Raise a ``MemoryError`` on every rank unless the work fits. Collective."""
-    total = demand.shared_bytes + comm.size * demand.replicated_bytes
+    total = demand.total(comm.size)
     needs = f"{what} has {demand.nodes:.3g} nodes and needs about {total / 1e9:.3g} GB of memory"
     overflows = []
     if max(demand.nodes, demand.local_entries) / comm.size > np.iinfo(np.int32).max:

@@ -19,6 +19,7 @@ class Effort:
     notes: list[str] = field(default_factory=list)
     times: dict[str, float] = field(default_factory=dict)
     assembly: str = "tensor"
+    ranks: int = 1
     census: dict[str, bool] = field(default_factory=dict)
     """For each marker and condition, and for `ANY_DATA`, whether the grid has some of it."""
     has_jumps: bool = False

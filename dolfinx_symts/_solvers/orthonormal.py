@@ -1,7 +1,7 @@
 """Making combined eigenfunctions orthonormal in m, without the fine grid."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 from petsc4py import PETSc
 
@@ -10,33 +10,36 @@ import numpy as np
 from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._solvers.unknowns import Unknowns
-from dolfinx_symts._tensor.alignment import Modes, Spectrum, inverse_square_root, products, rotated
-from dolfinx_symts._tensor.arrays import Array, apply_kronecker
+from dolfinx_symts._tensor.alignment import Modes, Spectrum, inverse_square_root, rotated
+from dolfinx_symts._tensor.arrays import Array, apply_kronecker, products
 from dolfinx_symts._tensor.axis import gram_matrix
-from dolfinx_symts._tensor.norms import inner_products
+from dolfinx_symts._tensor.norms import gram_of
+from dolfinx_symts._tensor.scheme import Scheme
 
 
 def orthonormalised(
-    spectrum: Spectrum,
-    modes: Sequence[Modes],
-    coarse_system: Callable[[], GridSystem],
-    scope: Scope,
+    spectrum: Spectrum, scheme: Scheme, coarse_system: Callable[[], GridSystem], scope: Scope
 ) -> Spectrum:
     """Return the closest functions that are orthonormal in m. Collective.
 
     Args:
         spectrum: The combined eigenpairs.
-        modes: The eigenpairs of each grid, of which ``spectrum.parts`` are mixtures.
+        scheme: Their grids.
         coarse_system: Builds the coarse system again, which only a weighted m needs.
         scope: Owns the PETSc objects.
     """
-    if len(modes) == 1:
+    if len(spectrum.modes) == 1:
         return spectrum
-    densities = [_constant_density(each) for each in modes]
-    if None not in densities:
-        gram = densities[0] * inner_products(spectrum.weights, spectrum.parts).sum(axis=(0, 1))
+    densities = [
+        _constant_density(each)
+        for each in dict.fromkeys(m.mirrors[0] if m.mirrors else m for m in spectrum.modes)
+    ]
+    if densities[0] is not None and None not in densities:
+        gram = densities[0] * gram_of(spectrum.functions())
+    elif scheme.is_multilevel:  # each component is orthonormal, so their sum is to its own accuracy
+        return spectrum
     else:
-        gram = _weighted_gram(spectrum, modes, coarse_system(), scope)
+        gram = _weighted_gram(spectrum, coarse_system(), scope)
     return spectrum.rotated(inverse_square_root(gram))
 
 
@@ -48,9 +51,7 @@ def _constant_density(modes: Modes) -> float | None:
     return float(density) if mismatch <= 1e-9 * np.abs(modes.duals).max() else None
 
 
-def _weighted_gram(
-    spectrum: Spectrum, modes: Sequence[Modes], system: GridSystem, scope: Scope
-) -> Array:
+def _weighted_gram(spectrum: Spectrum, system: GridSystem, scope: Scope) -> Array:
     """Return the m-products of the combined functions, from each grid's own mass matrix.
 
     Functions that are fine along different axes meet on no grid that was assembled. Their
@@ -71,9 +72,10 @@ def _weighted_gram(
             ksp.solve(b, x)
             return slab.gather(unknowns.expand(x))
 
+    modes = spectrum.modes
     tested = [
-        rotated(own.duals_on(slab.axes), products(own.duals, part.values))
-        for own, part in zip(modes, spectrum.parts, strict=True)
+        rotated(own.duals_on(slab.axes), mixture)
+        for own, mixture in zip(modes, spectrum.mixtures, strict=True)
     ]
     projected = [np.array([project(each) for each in moments]) for moments in tested]
     count = len(spectrum.eigenvalues)

@@ -5,21 +5,25 @@ fine along one axis. So each grid's eigenvectors are first rotated towards the c
 its eigenvalues, as a matrix, with them.
 """
 
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import scipy.linalg
 
-from dolfinx_symts._tensor.arrays import Array, apply_kronecker
+from dolfinx_symts._tensor.arrays import Array, apply_kronecker, products
 from dolfinx_symts._tensor.axis import Axis, Basis, gauss_rule, projection_matrix
 from dolfinx_symts._tensor.combination import Combination
-from dolfinx_symts._tensor.component import Component
-from dolfinx_symts._tensor.ordering import Permutation, permuted
+from dolfinx_symts._tensor.component import Component, transposed
+from dolfinx_symts._tensor.expression import number
+from dolfinx_symts._tensor.ordering import Permutation, inverse, permuted
 
 _MINIMUM_COSINE = 0.7
+_ROUGH_COSINE = 0.5
 _SAME_EIGENVALUE = 1e-8
+_NEGLIGIBLE = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,110 +41,205 @@ class Modes:
     least_potential: float = -np.inf
     least_avoided_potential: float = np.inf
     """The same among the nodes at which all eigenfunctions are small."""
+    mirrors: "tuple[Modes, Permutation] | None" = None
+    """The modes that `permuted` made these from, and its σ."""
 
     def __len__(self) -> int:
         return len(self.eigenvalues)
 
-    def __getitem__(self, which: slice | Array) -> "Modes":
-        parts = self.eigenvalues[which], self.vectors[which], self.duals[which]
-        return Modes(self.axes, *parts, spacing=self.spacing)
+    def lowest(self, count: int) -> "Modes":
+        """Return the first few."""
+        if count == len(self):
+            return self
+        parts = self.eigenvalues[:count], self.vectors[:count], self.duals[:count]
+        return Modes(self.axes, *parts, following=self.eigenvalues[count], spacing=self.spacing)
 
     @property
     def values(self) -> Array:
         """The density of the eigenfunctions, which does not depend on their basis."""
         return np.asarray(np.sum(np.abs(self.vectors) ** 2, axis=0))
 
-    @property
+    @cached_property
     def functions(self) -> Component:
         """The eigenfunctions."""
-        return Component(self.axes, self.vectors)
+        return (
+            self.mirrors[0].functions.permuted(self.mirrors[1])
+            if self.mirrors
+            else Component(self.axes, self.vectors)
+        )
 
     def permuted(self, sigma: Permutation) -> "Modes":
-        """Apply R_σ to every eigenfunction."""
-        order = (0, *(1 + k for k in sigma))
-        vectors, duals = self.vectors.transpose(order), self.duals.transpose(order)
-        return replace(self, axes=permuted(self.axes, sigma), vectors=vectors, duals=duals)
+        """Apply R_σ to every eigenfunction. The values are shared, not copied."""
+        vectors, duals = transposed(self.vectors, sigma), transposed(self.duals, sigma)
+        return replace(
+            self,
+            axes=permuted(self.axes, sigma),
+            vectors=vectors,
+            duals=duals,
+            mirrors=(self, sigma),
+        )
 
-    def duals_on(self, axes: Sequence[Basis]) -> Array:
+    def duals_on(self, axes: tuple[Basis, ...]) -> Array:
         """Return the m-products of the eigenfunctions with the basis functions of another grid.
 
         Those are projected and not interpolated, which would alias if the grids are not nested.
         """
-        pairs = zip(self.axes, axes, strict=True)
-        return apply_kronecker([projection_matrix(*pair).T for pair in pairs], self.duals)
+        if self.mirrors:
+            source, sigma = self.mirrors
+            return transposed(source.duals_on(permuted(axes, inverse(sigma))), sigma)
+        if axes not in self._projected:
+            pairs = zip(self.axes, axes, strict=True)
+            matrices = [
+                None if own == other else projection_matrix(own, other).T for own, other in pairs
+            ]
+            self._projected[axes] = apply_kronecker(matrices, self.duals)
+        return self._projected[axes]
+
+    @cached_property
+    def _projected(self) -> dict[tuple[Basis, ...], Array]:
+        return {}
 
 
 @dataclass(frozen=True, eq=False)
 class Alignment:
-    """The modes of one grid that stand for the coarse ones, and the eigenvalues of the rest.
+    """Which modes of one grid stand for the coarse ones.
 
     An overlap holds m-products with the coarse modes, one column for each.
     """
 
     modes: Modes
+    matched: Array
     overlap: Array
     unmatched: Array
+    """The eigenvalues of the other modes."""
     unmatched_overlap: Array
+    least_cosine: float
+
+    @property
+    def eigenvalues(self) -> Array:
+        """Those of the matched modes."""
+        return np.asarray(self.modes.eigenvalues[self.matched])
 
     @property
     def matches(self) -> bool:
         """Whether the two sets of modes approximate the same eigenspaces."""
         rows, columns = self.overlap.shape
-        return rows == columns and scipy.linalg.svdvals(self.overlap).min() >= _MINIMUM_COSINE
+        return (
+            rows == columns
+            and np.linalg.svd(self.overlap, compute_uv=False).min() >= self.least_cosine
+        )
+
+    @property
+    def ambiguity(self) -> float:
+        """How well the best unmatched mode fits, against the worst matched one."""
+        matched, others = (
+            np.linalg.norm(each, axis=1) for each in (self.overlap, self.unmatched_overlap)
+        )
+        return float(others.max(initial=0) / matched.min())
 
     @cached_property
     def rotation(self) -> Array:
-        """The unitary matrix Q that brings the modes closest to the coarse ones."""
-        return np.asarray(scipy.linalg.polar(self.overlap)[0])
+        """The unitary matrix Q that brings the matched modes closest to the coarse ones."""
+        left, _, right = np.linalg.svd(self.overlap)
+        return np.asarray(left @ right)
 
 
-def align(modes: Modes, coarse: Modes) -> Alignment:
-    """Pick the modes that span the coarse ones best."""
+def align(modes: Modes, coarse: Modes, is_rough: bool = False) -> Alignment:
+    """Pick the modes that span the coarse ones best. A rough grid's need only resemble them."""
     overlap = products(modes.duals_on(coarse.axes), coarse.vectors)
     ranking = np.argsort(-np.linalg.norm(overlap, axis=1), kind="stable")
     best, rest = np.sort(ranking[: len(coarse)]), ranking[len(coarse) :]
-    return Alignment(modes[best], overlap[best], modes.eigenvalues[rest], overlap[rest])
+    # Each axis that is refined lowers the overlap by a factor of its own.
+    refined = sum(own != other for own, other in zip(modes.axes, coarse.axes, strict=True))
+    return Alignment(
+        modes,
+        best,
+        overlap[best],
+        modes.eigenvalues[rest],
+        overlap[rest],
+        _ROUGH_COSINE ** max(refined, 1) if is_rough else _MINIMUM_COSINE,
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """Combined eigenpairs. Each of the ``parts`` holds one grid's share of every function."""
+    """Combined eigenpairs.
+
+    Function j is the weighted sum over the grids of ``modes``, mixed by column j of ``mixtures``.
+    """
 
     eigenvalues: Array
     weights: Sequence[float]
-    parts: Sequence[Component]
-    spacing: float = 0.0
+    modes: Sequence[Modes]
+    mixtures: Sequence[Array]
+    ambiguity: float = 0.0
+    """The largest `Alignment.ambiguity`."""
     energies: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def spacing(self) -> float:
+        """The order of the distance between the lowest eigenvalues."""
+        return self.modes[0].spacing
+
+    def part(self, index: int) -> Component:
+        """Return one grid's share of every function, without its weight."""
+        modes = self.modes[index]
+        return Component(modes.axes, rotated(modes.vectors, self.mixtures[index]))
 
     def rotated(self, rotation: Array) -> "Spectrum":
         """Replace the functions by the mixtures that the columns of ``rotation`` give."""
-        parts = [Component(each.axes, rotated(each.values, rotation)) for each in self.parts]
-        return replace(self, parts=parts)
+        return replace(self, mixtures=[each @ rotation for each in self.mixtures])
 
     def functions(self) -> list[Combination]:
-        """Return each eigenfunction."""
-        return [
-            Combination.of(self.weights, (Component(p.axes, p.values[j]) for p in self.parts))
-            for j in range(len(self.eigenvalues))
-        ]
+        """Return each eigenfunction. A large orbit shares the arrays of its modes."""
+        sources = [each.functions.origin for each in self.modes]
+        orbit_sizes = Counter(source for source, _ in sources)
+
+        @cache
+        def single(source: Component, j: int) -> Component:
+            return Component(source.axes, source.values[j])
+
+        def terms(j: int) -> Iterator[tuple[complex, Component]]:
+            for weight, (source, sigma), mixture in zip(
+                self.weights, sources, self.mixtures, strict=True
+            ):
+                column = mixture[:, j]
+                used = np.flatnonzero(np.abs(column) > _NEGLIGIBLE)
+                if len(used) == 1 or len(used) < orbit_sizes[source] / 2:
+                    yield from (
+                        (number(weight * column[i]), single(source, i).permuted(sigma))
+                        for i in used
+                    )
+                else:
+                    yield (
+                        weight,
+                        Component(source.axes, rotated(source.values, column)).permuted(sigma),
+                    )
+
+        return [Combination(tuple(terms(j))) for j in range(len(self.eigenvalues))]
 
     def canonical(self) -> "Spectrum":
         """Fix each phase, and the basis of each eigenspace, whatever the solver returned."""
-        return self.rotated(_canonical_rotation(self.eigenvalues, _moments(self.parts[0])))
+        return self.rotated(_canonical_rotation(self.eigenvalues, _moments(self.part(0))))
 
 
 def combine_modes(weights: Sequence[float], alignments: Sequence[Alignment]) -> Spectrum:
     """Combine the rotated vectors and the matrices QᴴΛQ, and diagonalise the sum."""
     total = sum(
-        weight * (each.rotation.conj().T * each.modes.eigenvalues) @ each.rotation
+        weight * (each.rotation.conj().T * each.eigenvalues) @ each.rotation
         for weight, each in zip(weights, alignments, strict=True)
     )
     eigenvalues, basis = scipy.linalg.eigh(total)
-    parts = [
-        Component(each.modes.axes, rotated(each.modes.vectors, each.rotation @ basis))
-        for each in alignments
+    mixtures = [
+        np.eye(len(each.modes))[:, each.matched] @ each.rotation @ basis for each in alignments
     ]
-    return Spectrum(eigenvalues, weights, parts, alignments[0].modes.spacing).canonical()
+    return Spectrum(
+        eigenvalues,
+        weights,
+        [each.modes for each in alignments],
+        mixtures,
+        max(each.ambiguity for each in alignments),
+    ).canonical()
 
 
 def _canonical_rotation(eigenvalues: Array, moments: Array) -> Array:
@@ -185,8 +284,3 @@ def inverse_square_root(gram: Array) -> Array:
     """Return the rotation that makes functions orthonormal while moving them least."""
     values, vectors = scipy.linalg.eigh(gram)
     return np.asarray((vectors / np.sqrt(values)) @ vectors.conj().T)
-
-
-def products(left: Array, right: Array) -> Array:
-    """Return the dot products of two stacks of arrays, the left one conjugated."""
-    return np.asarray(left.reshape(len(left), -1).conj() @ right.reshape(len(right), -1).T)

@@ -20,6 +20,7 @@ BLOCK_SIZE = 2**18
 _DENSE_SIZE = 64
 """Up to this size a dense product beats a sparse one, which has to copy its operand."""
 
+_MERGED_SIZE = 50
 _SHORT_RUN = 48
 """Lines that interleave within this many entries are too many tiny products for BLAS."""
 
@@ -72,6 +73,17 @@ def apply_kronecker(matrices: Sequence[Matrix | None], values: Array) -> Array:
     return values
 
 
+def short_runs(sizes: Sequence[int]) -> list[slice]:
+    """Group neighbouring axes that are so short that they are quicker to multiply as one."""
+    runs: list[slice] = []
+    for k in reversed(range(len(sizes))):
+        if runs and math.prod(sizes[k : runs[0].stop]) <= _MERGED_SIZE:
+            runs[0] = slice(k, runs[0].stop)
+        else:
+            runs.insert(0, slice(k, k + 1))
+    return runs
+
+
 def outer(factors: Sequence[Array]) -> Array:
     """Return the tensor product of vectors."""
     return np.asarray(math.prod(np.ix_(*factors)))
@@ -93,3 +105,8 @@ def blocks(shape: Sequence[int], size: int = BLOCK_SIZE) -> Iterator[tuple[slice
 def pick(vectors: Sequence[Array], block: Sequence[slice]) -> list[Array]:
     """Cut each vector to its side of a block."""
     return [vector[part] for vector, part in zip(vectors, block, strict=True)]
+
+
+def products(left: Array, right: Array) -> Array:
+    """Return the dot products of two stacks of arrays, the left one conjugated."""
+    return np.asarray(left.reshape(len(left), -1).conj() @ right.reshape(len(right), -1).T)

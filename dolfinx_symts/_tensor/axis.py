@@ -1,7 +1,7 @@
 """One axis of a tensor grid, with its finite element basis."""
 
 import abc
-from collections.abc import Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable
 from functools import cache, cached_property, lru_cache
 
 import numpy as np
@@ -146,14 +146,18 @@ def gauss_rule(vertices: Array, count: int) -> tuple[Array, Array]:
 def common_rule(bases: Iterable[Basis], extra_points: int = 0) -> tuple[Array, Array]:
     """Return a rule that integrates any product of two functions from ``bases`` exactly."""
     distinct = set(bases)
-    vertices = np.unique(np.concatenate([basis.vertices for basis in distinct]))
-    # Vertices that differ by round-off alone would only add empty cells.
-    apart = np.diff(vertices) > 1e-9 * min(basis.widths.min() for basis in distinct)
     count = max(basis.degree for basis in distinct) + 1 + extra_points
-    return gauss_rule(vertices[np.append(True, apart)], count)
+    return gauss_rule(common_vertices(distinct), count)
 
 
-@lru_cache(maxsize=32)
+def common_vertices(bases: Collection[Basis]) -> Array:
+    """Return the vertices of all bases, without those that differ by round-off alone."""
+    vertices = np.unique(np.concatenate([basis.vertices for basis in bases]))
+    apart = np.diff(vertices) > 1e-9 * min(basis.widths.min() for basis in bases)
+    return np.asarray(vertices[np.append(True, apart)])
+
+
+@lru_cache(maxsize=128)
 def gram_matrix(test: Basis, trial: Basis, derivative: bool = False) -> scipy.sparse.csr_array:
     """Return the mass matrix between two bases, or with ``derivative`` the stiffness matrix."""
     points, weights = common_rule([test, trial])

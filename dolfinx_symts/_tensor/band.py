@@ -7,7 +7,7 @@ import numpy as np
 import numpy.typing as npt
 import scipy.sparse
 
-_ROWS_IN_ONE_PIECE = 48
+_ROWS_IN_ONE_PIECE = 50
 _ROWS_AT_ONCE = 24
 
 

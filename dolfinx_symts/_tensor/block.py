@@ -5,7 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from dolfinx_symts._tensor.alignment import Modes, align, combine_modes, products
+from dolfinx_symts._tensor.alignment import Modes, align, combine_modes
+from dolfinx_symts._tensor.arrays import products
+from dolfinx_symts._tensor.scheme import Scheme
 
 ACCEPTABLE_LEAK = 0.01
 _REACH = 3
@@ -25,32 +27,41 @@ class ModeBlock:
         leak: The error that mixing causes, as a part of the fall.
     """
 
-    def __init__(
-        self, weights: Sequence[float], coarse: Modes, others: Sequence[Modes], count: int
-    ) -> None:
+    def __init__(self, scheme: Scheme, coarse: Modes, others: Sequence[Modes], count: int) -> None:
         self._coarse = coarse
-        self._alignments = [align(modes, coarse) for modes in (coarse, *others)]
-        self.modes = [each.modes for each in self._alignments]
+        self._alignments = [
+            align(modes, coarse, scheme.is_multilevel) for modes in (coarse, *others)
+        ]
+        self.size = len(coarse)
         self.matches = all(each.matches for each in self._alignments)
         self.is_lowest, self.leak = self.matches, 0.0
         if not self.matches:
             return
-        whole = combine_modes(weights, self._alignments)
+        whole = combine_modes(scheme.weights, self._alignments)
         wanted = whole.rotated(np.eye(len(coarse), count))
         self.spectrum = replace(wanted, eigenvalues=whole.eigenvalues[:count])
-        if coarse.following is None:
+        # A ground state that stands apart is the lowest mode on every grid, however rough that is.
+        if coarse.following is None or (
+            scheme.is_multilevel
+            and len(coarse) == 1
+            and all(each.matched[0] == 0 for each in self._alignments)
+        ):
             return
         falls = np.abs(coarse.eigenvalues - whole.eigenvalues)
         fall = falls.max()
         # What all modes have in common, as across a thin box, lets none overtake another.
         common = falls.min() if len(coarse) > count else 0.0
         lowest_outside = coarse.following - fall - (fall - common) / 2
+        # The rough grids of a multilevel scheme give nothing but upper bounds.
+        is_rough = scheme.is_multilevel
         for each in self._alignments:
-            still_to_fall = np.abs(each.modes.eigenvalues - whole.eigenvalues).min() * bool(common)
+            still_to_fall = np.abs(each.eigenvalues - whole.eigenvalues).min() * bool(common)
             unmatched = each.unmatched.min(initial=np.inf)
-            lowest_outside = min(lowest_outside, unmatched - still_to_fall - (fall - common) / 2)
+            lowest_outside = min(
+                lowest_outside, unmatched - (still_to_fall + (fall - common) / 2) * (not is_rough)
+            )
         self.is_lowest = bool(lowest_outside > self.spectrum.eigenvalues[-1])
-        if coarse.following - coarse.eigenvalues[-1] < _REACH * fall:
+        if not is_rough and coarse.following - coarse.eigenvalues[-1] < _REACH * fall:
             self.leak = self._mixing_error(coarse.following, _REACH * fall) / fall
 
     def _mixing_error(self, following: float, reach: float) -> float:
@@ -58,13 +69,13 @@ class ModeBlock:
 
         On a grid that has none, all that the block misses is taken to be in the next mode.
         """
-        mixtures = products(self._coarse.duals, self.spectrum.parts[0].values)
+        mixtures = products(self._coarse.duals, self.spectrum.part(0).values)
         levels = self._coarse.eigenvalues @ np.abs(mixtures) ** 2
         error = np.zeros(len(levels))
         for each in self._alignments[1:]:
             inside = np.abs(each.overlap @ mixtures) ** 2
             if each.unmatched.size:
-                own_levels = each.modes.eigenvalues @ inside / inside.sum(axis=0)
+                own_levels = each.eigenvalues @ inside / inside.sum(axis=0)
                 distances = np.abs(each.unmatched[:, None] - own_levels)
                 distances[distances > reach] = 0
                 error += np.sum(np.abs(each.unmatched_overlap @ mixtures) ** 2 * distances, axis=0)

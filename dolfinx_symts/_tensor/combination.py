@@ -1,15 +1,18 @@
 """A weighted sum of components, evaluated without the fine grid."""
 
-from collections.abc import Iterable, Sequence
+import math
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 
-from dolfinx_symts._tensor.arrays import Array, apply_kronecker, blocks, pick
+from dolfinx_symts._tensor.arrays import BLOCK_SIZE, Array, blocks, pick
 from dolfinx_symts._tensor.axis import Basis
 from dolfinx_symts._tensor.component import Component
+from dolfinx_symts._tensor.ordering import inverse
 
 _POINTS_AT_ONCE = 2**13
 """Few enough for the temporaries to stay in cache."""
@@ -19,7 +22,7 @@ _POINTS_AT_ONCE = 2**13
 class Combination:
     """The function ``sum(weight * component for weight, component in terms)``."""
 
-    terms: tuple[tuple[float, Component], ...]
+    terms: tuple[tuple[complex, Component], ...]
 
     @classmethod
     def of(cls, weights: Iterable[float], components: Iterable[Component]) -> "Combination":
@@ -36,6 +39,16 @@ class Combination:
         """Return this function times ``factor``."""
         return Combination(tuple((factor * weight, each) for weight, each in self.terms))
 
+    def merged(self) -> "Combination":
+        """Return the same function with one term for each component, and none that cancels."""
+        weights: dict[Hashable, complex] = defaultdict(float)
+        components = {}
+        for weight, each in self.terms:
+            weights[each.origin] += weight
+            components[each.origin] = each
+        kept = tuple((weights[key], each) for key, each in components.items() if weights[key])
+        return Combination(kept or ((0.0, self.terms[0][1]),))
+
     @property
     def dim(self) -> int:
         """The number of axes."""
@@ -49,7 +62,9 @@ class Combination:
     @cached_property
     def dtype(self) -> np.dtype[Any]:
         """The type of the values."""
-        return np.result_type(float, *(each.values for _, each in self.terms))
+        return np.result_type(
+            float, *{np.result_type(weight, each.values) for weight, each in self.terms}
+        )
 
     def bases(self, k: int) -> list[Basis]:
         """Return the distinct bases that the components have along axis ``k``."""
@@ -66,27 +81,28 @@ class Combination:
     def evaluate(self, x: Array, derivative: int | None = None) -> Array:
         """Evaluate at the columns of ``x``, or differentiate along one axis there."""
         result = np.zeros(x.shape[1], self.dtype)
+        all_bases = list(map(self.bases, range(self.dim)))
         for (part,) in blocks(result.shape, _POINTS_AT_ONCE):
             tables = [
-                {basis: basis.tabulate(x[k, part], k == derivative) for basis in self.bases(k)}
-                for k in range(self.dim)
+                {basis: basis.tabulate(x[k, part], k == derivative) for basis in bases}
+                for k, bases in enumerate(all_bases)
             ]
             for weight, each in self.terms:
-                own = [tables[k][basis] for k, basis in enumerate(each.axes)]
-                result[part] += weight * _at_points(each.values, own)
+                source, sigma = each.origin
+                own = [tables[k][each.axes[k]] for k in inverse(sigma)]
+                result[part] += weight * _at_points(source.values, own)
         return result
 
     def integral(self) -> complex:
         """Integrate over the box."""
-        return sum(
-            weight * apply_kronecker([axis.integrals[None] for axis in c.axes], c.values).item()
-            for weight, c in self.terms
-        )
+        return sum(weight * each.integral for weight, each in self.terms)
 
 
 def _at_points(values: Array, tables: Sequence[tuple[Array, Array]]) -> Array:
     """Contract the coefficients around each point with the basis tables, axis by axis."""
-    # A mirrored component is a transposed view: walk its memory, so that it is not copied.
+    if values.ndim > 3 and values.size < 50 * math.prod(len(table) for _, table in tables):
+        return _at_points_densely(values, tables)
+    # Walk the memory in whatever order it has, so that it is not copied.
     order = np.argsort(values.strides, kind="stable")[::-1]
     stored = np.ascontiguousarray(values.transpose(order))
     flat = stored.ravel()
@@ -103,3 +119,28 @@ def _at_points(values: Array, tables: Sequence[tuple[Array, Array]]) -> Array:
         return total
 
     return contract(0, 0)
+
+
+def _at_points_densely(values: Array, tables: Sequence[tuple[Array, Array]]) -> Array:
+    """Do the same with all coefficients. In many dimensions most are near any point."""
+    count, half = len(tables[0][0]), values.ndim // 2
+    rows = []
+    for size, (first, table) in zip(values.shape, tables, strict=True):
+        rows.append(np.zeros((count, size)))
+        np.put_along_axis(rows[-1], first[:, None] + np.arange(len(table)), table.T, axis=1)
+
+    def tensor_rows(factors: Sequence[Array], part: slice) -> Array:
+        return reduce(
+            lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), -1),
+            (each[part] for each in factors),
+        )
+
+    matrix, result = (
+        values.reshape(math.prod(values.shape[:half]), -1),
+        np.empty(count, values.dtype),
+    )
+    for (part,) in blocks([count], max(BLOCK_SIZE // max(matrix.shape), 16)):
+        result[part] = np.einsum(
+            "ij,ij->i", tensor_rows(rows[:half], part) @ matrix, tensor_rows(rows[half:], part)
+        )
+    return result

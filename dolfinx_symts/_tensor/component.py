@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 from dolfinx_symts._tensor.arrays import Array, apply_kronecker
 from dolfinx_symts._tensor.axis import Axis, Basis
-from dolfinx_symts._tensor.ordering import Permutation, permuted
+from dolfinx_symts._tensor.ordering import Permutation, inverse, permuted
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,21 +19,51 @@ class Component:
 
     axes: tuple[Basis, ...]
     values: Array
+    mirrors: "tuple[Component, Permutation] | None" = None
+    """The component that `permuted` made this one from, and its σ."""
+
+    @property
+    def origin(self) -> "tuple[Component, Permutation]":
+        """The component that holds the values of this one's orbit, and the σ that leads here."""
+        return self.mirrors or (self, tuple(range(len(self.axes))))
 
     def permuted(self, sigma: Permutation) -> "Component":
         """Apply the paper's R_σ. The values are shared, not copied."""
-        lead = self.values.ndim - len(sigma)
-        order = (*range(lead), *(lead + k for k in sigma))
-        return Component(permuted(self.axes, sigma), self.values.transpose(order))
+        source, earlier = self.origin
+        return Component(
+            permuted(self.axes, sigma),
+            transposed(self.values, sigma),
+            (source, permuted(earlier, sigma)),
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return (
+            (Component.permuted, self.mirrors)
+            if self.mirrors
+            else (Component, (self.axes, self.values))
+        )
 
     def sample(self, points: Sequence[Array], derivative: int | None = None) -> Array:
         """Evaluate on the tensor grid of ``points``, or differentiate along one axis there."""
+        source, sigma = self.origin
         windows, matrices = zip(
-            *(axis.window(points[k], k == derivative) for k, axis in enumerate(self.axes)),
-            strict=True,
+            *(self.axes[k].window(points[k], k == derivative) for k in inverse(sigma)), strict=True
         )
-        return apply_kronecker(matrices, self.values[(..., *windows)])
+        return transposed(apply_kronecker(matrices, source.values[(..., *windows)]), sigma)
 
     def transfer(self, axes: Sequence[Axis]) -> Array:
         """Return the nodal values of the interpolant on another grid."""
         return self.sample([axis.nodes for axis in axes])
+
+    @cached_property
+    def integral(self) -> Any:
+        """The integral over the box, of a single function."""
+        if self.mirrors:
+            return self.mirrors[0].integral
+        return apply_kronecker([axis.integrals[None] for axis in self.axes], self.values).item()
+
+
+def transposed(values: Array, sigma: Permutation) -> Array:
+    """Apply T_σ to the last axes of an array, as a view."""
+    lead = values.ndim - len(sigma)
+    return values.transpose(*range(lead), *(lead + k for k in sigma))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 from scipy.linalg import lapack
 
-from dolfinx_symts._tensor.arrays import Array, apply_kronecker
+from dolfinx_symts._tensor.arrays import Array, apply_kronecker, short_runs
 
 _DENSE_SIZE = 200
 _SHORT_AXIS = 100
@@ -35,6 +35,8 @@ class FastDiagonalisation:
         ]
         self._spectra, self._modes = zip(*pairs, strict=True)
         self._line_shifts = np.ravel(sum(np.ix_(*self._spectra)))
+        runs = short_runs([len(each) for each in self._modes])
+        self._transforms = [reduce(np.kron, self._modes[run]) for run in runs]
         self._first = stiffness[0], mass[0]
         self._stiffness, self._mass = _lower_bands(self._first)
         self._first_modes: tuple[Array, Array] = np.empty(0), np.empty(0)
@@ -139,11 +141,15 @@ class FastDiagonalisation:
 
     def to_modes(self, values: Array) -> Array:
         """Transform all axes but the first, for any range of the first."""
-        return apply_kronecker([modes.T for modes in self._modes], values)
+        return self._transformed([each.T for each in self._transforms], values)
 
     def from_modes(self, values: Array) -> Array:
         """Apply the transpose of `to_modes`."""
-        return apply_kronecker(self._modes, values)
+        return self._transformed(self._transforms, values)
+
+    def _transformed(self, matrices: Sequence[Array], values: Array) -> Array:
+        joined = values.reshape(len(values), *map(len, matrices))
+        return apply_kronecker(matrices, joined).reshape(values.shape)
 
     @np.errstate(all="ignore")  # a singular fit is for the solver to find
     def solve_lines(self, values: Array) -> Array:

@@ -1,5 +1,6 @@
-"""The pair of tensor grids that a two-scale method works on."""
+"""The families of tensor grids that the methods work on."""
 
+import numbers
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -15,6 +16,7 @@ Cells: TypeAlias = tuple[int, ...]
 Grading: TypeAlias = Callable[[Array], Array]
 
 _GRADING_SAMPLES = 1024
+_MOST_LEVELS = 24
 
 
 @dataclass(frozen=True, init=False)
@@ -47,28 +49,74 @@ class TwoScaleGrid:
         box: Sequence[npt.ArrayLike] = (0.0, 1.0),
         grading: Grading | Sequence[Grading | None] | None = None,
     ) -> None:
-        dim = _dimension(dim, coarse, fine, box, grading)
-        if dim < 2:
-            raise ValueError("dim must be at least 2: on an interval there is nothing to combine.")
-        fields = {
-            "dim": int(dim),
-            "coarse": cell_counts(coarse, dim, "coarse"),
-            "fine": cell_counts(fine, dim, "fine"),
-            "box": _corners(box, dim),
-            "grading": _gradings(grading, dim),
-        }
-        for name, value in fields.items():
-            object.__setattr__(self, name, value)
+        _set_fields(self, dim, box, grading, coarse=coarse, fine=fine)
         if np.any(np.less(self.fine, self.coarse)):
             raise ValueError(
                 f"fine={fine} has fewer cells than coarse={coarse}. "
                 "Are they swapped? The order is TwoScaleGrid(coarse, fine)."
             )
-        for each in self.grading:
-            _graded(np.linspace(0, 1, _GRADING_SAMPLES + 1), each)
 
 
-def axis_of(grid: TwoScaleGrid, k: int, cells: int, degree: int) -> Axis:
+@dataclass(frozen=True, init=False)
+class SparseGrid:
+    """The grids of a multilevel combination on one box. Immutable.
+
+    They have ``coarse * 2**l[k]`` cells along axis k, with ``sum(l) <= levels``, and stand for
+    the grid with ``fine = coarse * 2**levels``. The other arguments and attributes are those of
+    `TwoScaleGrid`.
+    """
+
+    coarse: Cells
+    levels: int
+    dim: int
+    box: tuple[tuple[float, ...], tuple[float, ...]]
+    grading: tuple[Grading | None, ...]
+
+    def __init__(
+        self,
+        coarse: int | Sequence[int],
+        levels: int,
+        *,
+        dim: int | None = None,
+        box: Sequence[npt.ArrayLike] = (0.0, 1.0),
+        grading: Grading | Sequence[Grading | None] | None = None,
+    ) -> None:
+        _set_fields(self, dim, box, grading, coarse=coarse)
+        if isinstance(levels, bool) or not isinstance(levels, numbers.Integral):
+            raise TypeError(f"levels must be an integer, not {levels!r}.")
+        if not 0 <= int(levels) <= _MOST_LEVELS:
+            raise ValueError(
+                f"levels must be between 0 and {_MOST_LEVELS}, not {levels}: it counts doublings, "
+                "not cells."
+            )
+        object.__setattr__(self, "levels", int(levels))
+
+    @property
+    def fine(self) -> Cells:
+        """Cells per axis of the full grid that it stands for."""
+        return tuple(count * 2**self.levels for count in self.coarse)
+
+
+Grid: TypeAlias = TwoScaleGrid | SparseGrid
+
+
+def _set_fields(grid: Grid, dim: Any, box: Any, grading: Any, **counts: Any) -> None:
+    dim = _dimension(dim, *counts.values(), box, grading)
+    if dim < 2:
+        raise ValueError("dim must be at least 2: on an interval there is nothing to combine.")
+    fields = {name: cell_counts(each, dim, name) for name, each in counts.items()}
+    for name, value in {
+        **fields,
+        "dim": dim,
+        "box": _corners(box, dim),
+        "grading": _gradings(grading, dim),
+    }.items():
+        object.__setattr__(grid, name, value)
+    for each in grid.grading:
+        _graded(np.linspace(0, 1, _GRADING_SAMPLES + 1), each)
+
+
+def axis_of(grid: Grid, k: int, cells: int, degree: int) -> Axis:
     """Return axis ``k`` with this many cells."""
     low, high = grid.box[0][k], grid.box[1][k]
     vertices = low + (high - low) * _graded(np.arange(cells + 1) / cells, grid.grading[k])
@@ -81,7 +129,7 @@ def axis_of(grid: TwoScaleGrid, k: int, cells: int, degree: int) -> Axis:
     return Axis(vertices, degree)
 
 
-def axes_of(grid: TwoScaleGrid, cells: Cells, degree: int) -> tuple[Axis, ...]:
+def axes_of(grid: Grid, cells: Cells, degree: int) -> tuple[Axis, ...]:
     """Return the axes of the tensor grid with these cell counts."""
     return tuple(axis_of(grid, k, count, degree) for k, count in enumerate(cells))
 

@@ -3,9 +3,12 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cache, reduce
 from typing import NamedTuple, TypeAlias
 
-from dolfinx_symts._tensor.arrays import Array, apply_along
+import numpy as np
+
+from dolfinx_symts._tensor.arrays import Array, apply_along, short_runs
 from dolfinx_symts._tensor.band import Band
 
 _Tail: TypeAlias = frozenset[tuple[tuple[int, ...], complex]]
@@ -28,6 +31,13 @@ class KroneckerSum:
     """
 
     def __init__(self, terms: Sequence[KroneckerTerm], components: int) -> None:
+        runs = short_runs([each.shape[0] for each in terms[0].matrices] if terms else [])
+        joined = cache(_joined)
+        terms = [
+            term._replace(matrices=tuple(joined(term.matrices[run]) for run in runs))
+            for term in terms
+        ]
+        self._shape = [each.shape[0] for each in terms[0].matrices] if terms else [-1]
         matrices = list(dict.fromkeys(matrix for term in terms for matrix in term.matrices))
         number = {matrix: index for index, matrix in enumerate(matrices)}
         # A tail says what is still to be done to an array: matrices, then the component to add to.
@@ -54,7 +64,7 @@ class KroneckerSum:
 
     def add_to(self, out: Array, nodal: Array) -> None:
         """Add the product with ``nodal``. Both have a row for each component."""
-        arrays = dict(enumerate(nodal))
+        arrays = dict(enumerate(nodal.reshape(len(nodal), *self._shape)))
         for k, stage in enumerate(self._stages):
             following: dict[int, Array] = {}
             for (source, target), matrix in stage.items():
@@ -66,7 +76,15 @@ class KroneckerSum:
             arrays = following
         for source, end in enumerate(self._ends):
             for (component,), scale in end.items():
-                out[component] += arrays[source] if scale == 1 else scale * arrays[source]
+                product = arrays[source].reshape(out.shape[1:])
+                out[component] += product if scale == 1 else scale * product
+
+
+def _joined(matrices: tuple[Band, ...]) -> Band:
+    if len(matrices) == 1:
+        return matrices[0]
+    dense = reduce(np.kron, (each.pieces[0][2] for each in matrices))
+    return Band(np.zeros(len(dense), int), dense.T, len(dense))
 
 
 def _branches(tail: Mapping[tuple[int, ...], complex]) -> Iterator[tuple[int, complex, _Tail]]:

@@ -1,14 +1,13 @@
 """The schemes with one cell count halved or doubled, which an error estimate compares."""
 
 import itertools
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dolfinx_symts._tensor.grid import Cells, TwoScaleGrid
-from dolfinx_symts._tensor.scheme import Scheme, full_scheme, two_scale_scheme
+from dolfinx_symts._tensor.grid import Cells, Grid, SparseGrid, TwoScaleGrid
+from dolfinx_symts._tensor.scheme import Scheme, full_scheme, sparse_scheme, two_scale_scheme
 
 _MOST_AXES_AT_ONCE = 3
 
@@ -18,7 +17,7 @@ class Ladder:
     """The neighbours of a scheme as one cell count changes."""
 
     finer: Scheme
-    finer_grid: TwoScaleGrid | None
+    finer_grid: Grid | None
     """The grid that ``finer`` belongs to, if there is one."""
     coarser: Sequence[tuple[Scheme, float]]
     """Schemes to try in turn, each with the ratio of the counts."""
@@ -32,15 +31,19 @@ class Ladder:
     """Whether ``finer`` has none of this count's error left."""
 
 
-def doubled(grid: TwoScaleGrid, name: str) -> TwoScaleGrid:
+def doubled(grid: Grid, name: str) -> Grid:
     """Return the grid with the ``"coarse"`` or the ``"fine"`` count doubled."""
     twice = tuple(2 * count for count in getattr(grid, name))
+    if isinstance(grid, SparseGrid):
+        return (
+            replace(grid, levels=grid.levels + 1) if name == "fine" else replace(grid, coarse=twice)
+        )
     if name == "fine":
         return replace(grid, fine=twice)
     return replace(grid, coarse=twice, fine=tuple(map(max, twice, grid.fine)))
 
 
-def full_ladders(grid: TwoScaleGrid, degree: int) -> dict[str, Ladder]:
+def full_ladders(grid: Grid, degree: int) -> dict[str, Ladder]:
     """Return the ladder of the standard method."""
     finer = doubled(grid, "fine")
     coarser = [(full_scheme(half), ratio) for half, ratio in _halves(grid.fine)]
@@ -87,17 +90,40 @@ def two_scale_ladders(grid: TwoScaleGrid, degree: int) -> dict[str, Ladder]:
     }
 
 
+def sparse_ladders(grid: SparseGrid, degree: int) -> dict[str, Ladder]:
+    """Return the ladder of the levels, which double the fine count."""
+    scheme, finer = sparse_scheme(grid), replace(grid, levels=grid.levels + 1)
+    coarser = [(sparse_scheme(replace(grid, levels=grid.levels - 1)), 2.0)] if grid.levels else []
+    along_axes = two_scale_scheme(grid.coarse, grid.fine)
+    less = [
+        (-weight, cells) for weight, cells in zip(along_axes.weights, along_axes.grids, strict=True)
+    ]
+    further = [
+        (scheme.plus([*less, *zip(each.weights, each.grids, strict=True)]), ratio)
+        for each, ratio in _further(grid.coarse, grid.fine)
+    ]
+    return {
+        "fine": Ladder(
+            sparse_scheme(finer),
+            finer,
+            coarser,
+            0.5 ** (degree + 1),
+            further,
+            _is_tiny(grid.fine, degree),
+        )
+    }
+
+
 def _doubled_in_pairs(coarse: Cells, twice: Cells, fine: Cells) -> Scheme:
     """Add the mixed difference along each two axes, which is what two scales leave out first."""
-    scheme, weights = two_scale_scheme(coarse, fine), Counter[Cells]()
-    for weight, cells in zip(scheme.weights, scheme.grids, strict=True):
-        weights[cells] += weight
-    for i, j in itertools.combinations(range(len(coarse)), 2):
-        for axes in (), (i,), (j,), (i, j):
-            cells = tuple(twice[k] if k in axes else count for k, count in enumerate(coarse))
-            weights[cells] += (-1) ** len(axes)
-    kept = {cells: weight for cells, weight in weights.items() if weight or cells == coarse}
-    return Scheme(tuple(kept.values()), tuple(kept), fine)
+    return two_scale_scheme(coarse, fine).plus(
+        (
+            (-1) ** len(axes),
+            tuple(twice[k] if k in axes else count for k, count in enumerate(coarse)),
+        )
+        for i, j in itertools.combinations(range(len(coarse)), 2)
+        for axes in [(), (i,), (j,), (i, j)]
+    )
 
 
 def _further(coarse: Cells, fine: Cells) -> list[tuple[Scheme, int]]:

@@ -1,92 +1,67 @@
 """Inner products, norms and errors of combinations, in bounded memory."""
 
 import itertools
-import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse
 
-from dolfinx_symts._tensor.arrays import Array, apply_along, apply_kronecker, blocks, outer, pick
-from dolfinx_symts._tensor.axis import common_rule, gram_matrix
+from dolfinx_symts._tensor.arrays import (
+    Array,
+    apply_kronecker,
+    blocks,
+    outer,
+    pick,
+    products,
+)
+from dolfinx_symts._tensor.axis import Basis, common_rule, gram_matrix
 from dolfinx_symts._tensor.combination import Combination
 from dolfinx_symts._tensor.component import Component
+from dolfinx_symts._tensor.multilevel import multilevel_gram
+
+_FEW_GRIDS = 12
 
 
-def inner_products(
-    weights: Sequence[float], components: Sequence[Component], derivative: int | None = None
+def gram_of(
+    functions: Sequence[Combination], derivative: int | None = None, digits: int = 9
 ) -> Array:
-    """Return ``G[a, b]``, the L2 products of function a of one term with function b of another.
+    """Return the L2 products of functions, or of derivatives, to about this many digits."""
+    functions = [u.merged() for u in functions]
+    grids = dict.fromkeys(each.axes for u in functions for _, each in u.terms)
+    if len(grids) > _FEW_GRIDS and (gram := multilevel_gram(functions, derivative)) is not None:
+        return gram
+    parts = [Component(axes, np.array([_on_grid(u, axes) for u in functions])) for axes in grids]
+    pairs = inner_products(parts, derivative)
+    gram = pairs.sum(axis=(0, 1))
+    if np.all(
+        gram.diagonal().real >= 10.0 ** (digits - 15) * np.abs(pairs).sum(axis=(0, 1)).diagonal()
+    ):
+        return np.asarray(gram)
+    closer = multilevel_gram(functions, derivative)
+    return np.asarray(gram if closer is None else closer)
 
-    The result has shape ``(terms, terms, functions, functions)`` and includes the weights.
-    """
-    dim = len(components[0].axes)
-    count = math.prod(components[0].values.shape[:-dim])
-    dtype = np.result_type(float, *(each.values for each in components))
-    products = np.zeros((len(components), len(components), count, count), dtype)
+
+def _on_grid(u: Combination, axes: tuple[Basis, ...]) -> Array:
+    own = (weight * each.values for weight, each in u.terms if each.axes == axes)
+    return sum(own, start=np.zeros([axis.size for axis in axes], u.dtype))
+
+
+def inner_products(components: Sequence[Component], derivative: int | None = None) -> Array:
+    """Return ``G[i, j, a, b]``: the L2 product of function a of part i with b of part j."""
+    count, dtype = len(components[0].values), np.result_type(*(each.values for each in components))
+    found = np.zeros((len(components), len(components), count, count), dtype)
     for (i, test), (j, trial) in itertools.combinations_with_replacement(enumerate(components), 2):
-        matrices = [gram_matrix(test.axes[k], trial.axes[k], k == derivative) for k in range(dim)]
-        tested = apply_kronecker(matrices, trial.values).reshape(count, -1)
-        products[i, j] = weights[i] * weights[j] * test.values.reshape(count, -1).conj() @ tested.T
-        products[j, i] = products[i, j].conj().T
-    return products
+        matrices = [
+            gram_matrix(*pair, k == derivative)
+            for k, pair in enumerate(zip(test.axes, trial.axes, strict=True))
+        ]
+        found[i, j] = products(test.values, apply_kronecker(matrices, trial.values))
+        found[j, i] = found[i, j].conj().T
+    return found
 
 
 def squared_norm(u: Combination, derivative: int | None = None, digits: int = 9) -> float:
-    """Integrate ``|u|**2``, or the same for a derivative, to at least this many digits."""
-    weights, components = zip(*u.terms, strict=True)
-    products = inner_products(weights, components, derivative).real
-    if products.sum() >= 10.0 ** (digits - 15) * np.abs(products).sum():
-        return float(products.sum())
-    return _squared_norm_of_small_sum(u, derivative)
-
-
-def _squared_norm_of_small_sum(u: Combination, derivative: int | None) -> float:
-    """Add the terms before squaring, so that a difference of close functions keeps its digits.
-
-    Each term is fine along at most one axis. With an orthonormal basis for what is coarse on
-    each axis, u splits into a coarse core and one remainder per axis, all mutually orthogonal.
-    """
-    longest = [int(np.argmax(each.values.shape)) for _, each in u.terms]
-    samples, frames = [], []
-    for k in range(u.dim):
-        points, weights = common_rule(u.bases(k))
-        root = np.sqrt(weights)[:, None]
-        sampled = {
-            basis: scipy.sparse.csr_array(basis.matrix(points, k == derivative).multiply(root))
-            for basis in u.bases(k)
-        }
-        coarse = dict.fromkeys(
-            each.axes[k] for (_, each), axis in zip(u.terms, longest, strict=True) if axis != k
-        )
-        columns = [sampled[basis].toarray() for basis in coarse] or [root]
-        samples.append(sampled)
-        frames.append(scipy.linalg.orth(np.hstack(columns)))
-
-    def in_frames(component: Component, skip: int | None = None) -> Array:
-        values = component.values
-        for k, basis in enumerate(component.axes):
-            if k != skip:
-                values = apply_along(frames[k].T @ samples[k][basis], values, k)
-        return values
-
-    cores = [weight * in_frames(each) for weight, each in u.terms]
-    total = _sum_of_squares(sum(cores))
-    for k in sorted(set(longest)):
-        own = [t for t, axis in enumerate(longest) if axis == k]
-        pieces = [(frames[k], -np.sum([cores[t] for t in own], axis=0))]
-        for weight, each in (u.terms[t] for t in own):
-            pieces.append((samples[k][each.axes[k]], weight * in_frames(each, skip=k)))
-        lines = [np.moveaxis(values, k, 0).reshape(values.shape[k], -1) for _, values in pieces]
-        for columns_part, rows in blocks((lines[0].shape[1], len(frames[k]))):
-            total += _sum_of_squares(
-                sum(
-                    matrix[rows] @ values[:, columns_part]
-                    for (matrix, _), values in zip(pieces, lines, strict=True)
-                )
-            )
-    return total
+    """Integrate ``|u|**2``, or the same for the derivative along one axis."""
+    return max(float(gram_of([u], derivative, digits).real.item()), 0.0)
 
 
 def squared_error(

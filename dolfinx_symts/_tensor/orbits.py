@@ -1,6 +1,8 @@
 """How a symmetry group splits the grids of a scheme into orbits."""
 
-from collections.abc import Collection, Iterable
+import math
+from collections import Counter
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from typing import TypeAlias
 
 from dolfinx_symts._tensor.grid import Cells
@@ -45,3 +47,12 @@ def composed(swaps: Iterable[Swap], dim: int) -> Permutation:
     for i, j in swaps:
         sigma[i], sigma[j] = sigma[j], sigma[i]
     return tuple(sigma)
+
+
+def orbit_size(items: Sequence[Hashable], classes: AxisClasses) -> int:
+    """Count the distinct permutations of something that has one entry for each axis."""
+    size = 1
+    for axes in classes:
+        repeats = Counter(items[k] for k in axes).values()
+        size *= math.factorial(len(axes)) // math.prod(map(math.factorial, repeats))
+    return size

@@ -1,6 +1,7 @@
 """Postprocessing: the degree-2 interpolant on patches of two cells per axis."""
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.axis import Basis
 from dolfinx_symts._tensor.combination import Combination
 from dolfinx_symts._tensor.component import Component
+from dolfinx_symts._tensor.ordering import inverse, permuted
 
 
 class PatchBasis(Basis):
@@ -47,9 +49,21 @@ class PatchBasis(Basis):
 
 def postprocessed(u: Combination, patches: Sequence[Basis] | None) -> Combination:
     """Interpolate on the patches of these axes, or each component on its own."""
+
+    @cache
+    def on_patches(source: Component, own_patches: tuple[Basis, ...]) -> Component:
+        pairs = zip(source.axes, own_patches, strict=True)
+        return Component(
+            tuple(PatchBasis(basis, patch.vertices) for basis, patch in pairs), source.values
+        )
+
     terms = []
     for weight, each in u.terms:
-        pairs = zip(each.axes, patches or each.axes, strict=True)
-        axes = tuple(PatchBasis(source, patch.vertices) for source, patch in pairs)
-        terms.append((weight, Component(axes, each.values)))
+        source, sigma = each.origin
+        terms.append(
+            (
+                weight,
+                on_patches(source, permuted(patches or each.axes, inverse(sigma))).permuted(sigma),
+            )
+        )
     return Combination(tuple(terms))

@@ -8,7 +8,6 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import reduce
 
 from mpi4py import MPI
 
@@ -16,23 +15,22 @@ import numpy as np
 import scipy.linalg
 
 from dolfinx_symts._parallel.collective import summed
-from dolfinx_symts._tensor.alignment import Spectrum, inverse_square_root, products, rotated
-from dolfinx_symts._tensor.arrays import Array, outer
+from dolfinx_symts._tensor.alignment import Spectrum, inverse_square_root, rotated
+from dolfinx_symts._tensor.arrays import Array, outer, products
 from dolfinx_symts._tensor.axis import Axis, gram_matrix
 from dolfinx_symts._tensor.component import Component
 from dolfinx_symts._tensor.fast_diagonalisation import FastDiagonalisation
-from dolfinx_symts._tensor.norms import inner_products
+from dolfinx_symts._tensor.norms import gram_of, inner_products
 from dolfinx_symts._tensor.quadrature import Block, default_degree, gauss_line, point_blocks
 from dolfinx_symts.kohn_sham._model import Atom, radius
 
 
 def evaluate(atom: Atom, spectrum: Spectrum, axes: tuple[Axis, ...], comm: MPI.Comm) -> Spectrum:
     """Return orthonormal orbitals that diagonalise their own Hamiltonian. Collective."""
-    pairs = zip(spectrum.weights, spectrum.parts, strict=True)
-    orbitals = reduce(np.add, (weight * part.transfer(axes) for weight, part in pairs))
-    normalising = inverse_square_root(inner_products([1], [Component(axes, orbitals)])[0, 0])
+    orbitals = np.array([u.sample([axis.nodes for axis in axes]) for u in spectrum.functions()])
+    normalising = inverse_square_root(inner_products([Component(axes, orbitals)])[0, 0])
     fine = Component(axes, rotated(orbitals, normalising))
-    kinetic = 0.5 * np.sum([inner_products([1], [fine], k)[0, 0] for k in range(3)], axis=0)
+    kinetic = 0.5 * np.sum([inner_products([fine], k)[0, 0] for k in range(3)], axis=0)
 
     nuclear, cloud, xc, hartree = matrices = np.zeros((4, *kinetic.shape), kinetic.dtype)
     neutral_charge, xc_energy = np.zeros(orbitals.shape[1:]), 0.0
@@ -70,7 +68,7 @@ def evaluate(atom: Atom, spectrum: Spectrum, axes: tuple[Axis, ...], comm: MPI.C
         normalising @ basis
     )
     # On grids that are not nested, the sum of the components is not quite its interpolant.
-    gram = inner_products(result.weights, result.parts).sum(axis=(0, 1))
+    gram = gram_of(result.functions())
     return result.rotated(inverse_square_root(gram)).canonical()
 
 

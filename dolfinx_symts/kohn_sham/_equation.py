@@ -12,7 +12,7 @@ from dolfinx_symts._method.eigen import eigen_result
 from dolfinx_symts._method.equation import Known
 from dolfinx_symts._method.estimate import eigenvalue_distance, eigenvalue_size
 from dolfinx_symts._method.fingerprint import Fingerprint
-from dolfinx_symts._method.resolution import avoided_well
+from dolfinx_symts._method.resolution import doubtful_modes
 from dolfinx_symts._method.self_consistent import (
     Iteration,
     combine_ground_states,
@@ -24,7 +24,8 @@ from dolfinx_symts._results.spectrum import KohnShamResult
 from dolfinx_symts._solvers.demand import Demand, node_count
 from dolfinx_symts._solvers.job import Job
 from dolfinx_symts._tensor.alignment import Modes, Spectrum
-from dolfinx_symts._tensor.grid import Cells, TwoScaleGrid
+from dolfinx_symts._tensor.grid import Cells, Grid
+from dolfinx_symts._tensor.scheme import Scheme
 from dolfinx_symts.kohn_sham._energy import evaluate
 from dolfinx_symts.kohn_sham._forms import ElectronPotential
 from dolfinx_symts.kohn_sham._model import Atom
@@ -39,7 +40,8 @@ class KohnShamEquation:
     iteration: Iteration
     fine: Cells
 
-    complaint = staticmethod(avoided_well)
+    has_callbacks = False
+    complaint = staticmethod(doubtful_modes)
     distance = staticmethod(eigenvalue_distance)
     size = staticmethod(eigenvalue_size)
 
@@ -68,11 +70,11 @@ class KohnShamEquation:
         # Closed shells are spherical, so only the grid can differ.
         return Fingerprint(system[0].system.slab.comm, {}, {}, is_universal=True)
 
-    def add_up(self, weights: Sequence[int], solutions: Sequence[Modes], fine: Job) -> Spectrum:
-        return evaluate(self.atom, combine_ground_states(weights, solutions), fine.axes, fine.comm)
+    def add_up(self, scheme: Scheme, solutions: Sequence[Modes], fine: Job) -> Spectrum:
+        return evaluate(self.atom, combine_ground_states(scheme, solutions), fine.axes, fine.comm)
 
     def result(
-        self, combined: Spectrum, grid: TwoScaleGrid, report: Report, comm: MPI.Comm
+        self, combined: Spectrum, grid: Grid, report: Report, comm: MPI.Comm
     ) -> KohnShamResult:
         orbitals = eigen_result(combined, grid, report, comm).eigenfunctions
         return KohnShamResult(combined.eigenvalues, orbitals, report, combined.energies)

@@ -17,7 +17,7 @@ from dolfinx_symts._results.spectrum import KohnShamResult
 from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._tensor.checks import one_of, positive_number
 from dolfinx_symts._tensor.grading import point_grading
-from dolfinx_symts._tensor.grid import TwoScaleGrid
+from dolfinx_symts._tensor.grid import Grid, TwoScaleGrid
 from dolfinx_symts.kohn_sham._equation import KohnShamEquation
 from dolfinx_symts.kohn_sham._forms import hamiltonian
 from dolfinx_symts.kohn_sham._model import Atom
@@ -40,7 +40,7 @@ class KohnShamProblem:
 
     def __init__(
         self,
-        grid: TwoScaleGrid,
+        grid: Grid,
         *,
         charge: float,
         electrons: int | None = None,
