@@ -2,13 +2,13 @@
 
 DOLFINx has no meshes beyond 3D, so here the operator is applied without a matrix, one axis at a
 time. Everything else is shared with the problems that are written in UFL. The boundary values
-are zero.
+are zero, except along periodic axes.
 
 A coefficient is a number or a NumPy function of ``x``, a sequence of d arrays that broadcast
 against each other.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -22,6 +22,7 @@ from dolfinx_symts._results.estimate import EigenvalueErrorEstimate, ErrorEstima
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.spectrum import EigenResult
 from dolfinx_symts._solvers.mesh_free import Coefficient, MeshFreeDiscretisation
+from dolfinx_symts._solvers.nullspace import check_nullspace_kind
 from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._solvers.system import Discretisation
 from dolfinx_symts._tensor.checks import one_of, positive_integer, positive_number
@@ -43,6 +44,8 @@ class LinearProblem:
         potential: Coefficient | None = None,
         quadrature_degree: int | None = None,
         degree: int = 1,
+        periodic: bool | Sequence[bool] = False,
+        nullspace: str | None = None,
         method: str = "auto",
         check_symmetry: bool = True,
         comm: MPI.Comm = MPI.COMM_WORLD,
@@ -62,12 +65,22 @@ class LinearProblem:
         """
         options = SolverOptions(petsc_options, petsc_options_prefix)
         settings = Settings(
-            grid, degree, method, comm, options, memory_limit, check_symmetry, progress
+            grid,
+            degree,
+            method,
+            comm,
+            options,
+            memory_limit,
+            check_symmetry,
+            progress,
+            (),
+            periodic,
         )
         discretisation = _discretise(
             settings, quadrature_degree, diffusion=diffusion, potential=potential, source=source
         )
-        self._study = Study(LinearEquation(discretisation), settings)
+        check_nullspace_kind(nullspace, settings.kind, grid.dim)
+        self._study = Study(LinearEquation(discretisation, nullspace), settings)
 
     def solve(self, *, tol: float | None = None, max_nodes: int = MAX_NODES) -> TwoScaleFunction:
         """Solve the problem, as `dolfinx_symts.LinearProblem` does. Collective."""
@@ -89,6 +102,7 @@ class EigenProblem:
         potential: Coefficient | None = None,
         quadrature_degree: int | None = None,
         degree: int = 1,
+        periodic: bool | Sequence[bool] = False,
         method: str = "auto",
         check_symmetry: bool = True,
         comm: MPI.Comm = MPI.COMM_WORLD,
@@ -100,7 +114,16 @@ class EigenProblem:
         """Set the problem up. The arguments are those of `highdim.LinearProblem`."""
         options = SolverOptions(petsc_options, petsc_options_prefix)
         settings = Settings(
-            grid, degree, method, comm, options, memory_limit, check_symmetry, progress
+            grid,
+            degree,
+            method,
+            comm,
+            options,
+            memory_limit,
+            check_symmetry,
+            progress,
+            (),
+            periodic,
         )
         self._equation = EigenEquation(
             _discretise(settings, quadrature_degree, diffusion=diffusion, potential=potential)
@@ -130,4 +153,6 @@ def _discretise(
     if quadrature_degree is None:
         quadrature_degree = default_degree(settings.degree)
     given: Mapping[str, Any] = coefficients
-    return MeshFreeDiscretisation(given, positive_integer(quadrature_degree, "quadrature_degree"))
+    return MeshFreeDiscretisation(
+        given, positive_integer(quadrature_degree, "quadrature_degree"), settings.kind.periodic
+    )

@@ -9,7 +9,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from helpers import COMM, IS_COMPLEX, constant, distance, field, operator, random_points, symbols
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import dolfinx_symts as symts
@@ -22,6 +22,7 @@ from dolfinx_symts._solvers.job import Job
 from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._solvers.unknowns import Unknowns
 from dolfinx_symts._tensor.axis import Axis
+from dolfinx_symts._tensor.space import SpaceKind
 
 SPACES = [None, ("DG", 0), ("DG", 1), ("Lagrange", 2)]
 UNARY = [
@@ -55,7 +56,11 @@ def random_coefficient(V, random, depth=3):
         return ufl.SpatialCoordinate(V.mesh)[int(leaf % dim)] + 0.1
     if leaf == 6:
         return constant(V, random.random() + (0.2j if IS_COMPLEX else 0))
-    f = field(V, lambda x: np.cos(3 * x[0] + x[1]) + x[2], SPACES[random.integers(len(SPACES))])
+    space = SPACES[random.integers(len(SPACES))]
+    if space is None and V.value_shape:
+        f = field(V, lambda x: np.cos(3 * x[:2] + x[1]))[1]
+    else:
+        f = field(V, lambda x: np.cos(3 * x[0] + x[1]) + x[2], space)
     return f + f.dx(int(random.integers(dim))) / 3
 
 
@@ -69,6 +74,7 @@ def random_forms(seed):
         )
 
         def value_or_slope(w):
+            w = w[int(random.integers(2))] if w.ufl_shape else w
             return w if (k := int(random.integers(dim + 1))) == dim else w.dx(k)
 
         def integral(*trial):
@@ -82,13 +88,20 @@ def random_forms(seed):
 
 
 @contextmanager
-def system_of(forms, axes, assembly):
+def system_of(forms, axes, assembly, kind):
     formulation = Formulation(
         len(axes), forms, None, assembly, None, {"cffi_extra_compile_args": ["-O0"]}
     )
     with Scope() as scope:
         job = Job(
-            axes, COMM, SolverOptions(None, "test_"), Effort(), scope, Progress(COMM, False), None
+            axes,
+            kind,
+            COMM,
+            SolverOptions(None, "test_"),
+            Effort(),
+            scope,
+            Progress(COMM, False),
+            None,
         )
         yield FormDiscretisation(formulation, eigen=False).system(job)
 
@@ -96,19 +109,21 @@ def system_of(forms, axes, assembly):
 def everything_about(system):
     """What the solvers use of a system, as whole arrays."""
     slab, operator = system.slab, system.operator
-    x = slab.local(np.random.default_rng(0).random(slab.shape))
+    x = np.random.default_rng(0).random((slab.components, *slab.shape))[:, *slab.owned]
     unknowns = Unknowns(slab, system.boundary.fixed)
     with Scope() as scope:
         vector, product = scope.own(unknowns.vector(x)), scope.own(unknowns.vector())
         scope.own(unknowns.matrix(operator, assembled=False)).mult(vector, product)
-        parts = [operator.apply(x), unknowns.expand(product), operator.diagonal, operator.row_sums]
-    on_axes = [each[0] for each in operator.summary.along]
+        parts = [operator.apply(x), unknowns.expand(product), operator.row_sums]
+    if not slab.kind.periodic:  # there the two paths store these differently
+        parts.append(operator.diagonal)
+    on_axes = [] if slab.kind.periodic else operator.summary.along
     return np.concatenate([*map(slab.gather, parts), *on_axes], axis=None), slab.gather(
-        system.load.first
+        system.load.vector()
     )
 
 
-@settings(max_examples=14)
+@settings(max_examples=14, phases=[Phase.generate])  # each example compiles, so none is shrunk
 @given(st.integers(0, 10**6))
 def test_both_paths_agree_on_random_forms(seed):
     random = np.random.default_rng(seed)
@@ -118,9 +133,12 @@ def test_both_paths_agree_on_random_forms(seed):
     axes = tuple(
         Axis(np.linspace(0, 1, n + 1) ** 1.3 * (1 + k / 7), degree) for k, n in enumerate(counts)
     )
+    kind = SpaceKind(
+        [(), (2,)][random.integers(2)], frozenset(np.flatnonzero(random.random(dim) < 0.3).tolist())
+    )
     found = []
     for assembly in "auto", "dolfinx":
-        with system_of(random_forms(seed), axes, assembly) as system:
+        with system_of(random_forms(seed), axes, assembly, kind) as system:
             assert (
                 system.operator.integrals.has_assembled_cells == (assembly == "dolfinx")
                 or not system.operator.has_kernel

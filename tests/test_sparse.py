@@ -168,7 +168,7 @@ def bosons(dim, levels, count=1, **options):
 @pytest.mark.parametrize(
     ("dim", "levels", "solves", "tolerance"),
     [
-        (4, 4, 12, 1e-3),
+        (4, 4, 11, 1e-3),
         pytest.param(6, 6, 29, 2e-4, marks=pytest.mark.serial),
         pytest.param(8, 5, 19, 1e-3, marks=pytest.mark.long),
         pytest.param(10, 4, 12, 1e-3, marks=pytest.mark.long),

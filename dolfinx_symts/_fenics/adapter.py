@@ -27,7 +27,7 @@ class Adapter:
     """
 
     def __init__(self, slab: Slab, for_vtk: bool = False) -> None:
-        self.slab, self.V = slab, create_space(slab.comm, slab.axes, for_vtk)
+        self.slab, self.V = slab, create_space(slab.comm, slab.axes, slab.kind.shape, for_vtk)
         self._nodes = [axis.equispaced_nodes if for_vtk else axis.nodes for axis in slab.axes]
         self._order = mesh_order([axis.cells for axis in slab.axes])
         self._layers = local_layers(slab.comm, slab.axes[slab.long].cells, not for_vtk)
@@ -50,6 +50,13 @@ class Adapter:
         """Return the entries of a Function's array on the slab's owned nodes."""
         return self.closed(values)[tuple(map(slice, self.slab.owned_shape))]
 
+    def summed_over_copies(self, values: Array) -> Array:
+        """Do the same, but add the two ends of a periodic axis. Collective."""
+        slab, closed = self.slab, self.closed(values)
+        if not slab.is_empty and slab.cells.stop < slab.axes[slab.long].cells:
+            np.moveaxis(closed, 1 + slab.long, 0)[-1] = 0  # the next rank has this plane too
+        return slab.add_up(closed)
+
     def interpolate(self, combination: Combination) -> fem.Function:
         """Return the interpolant, ghosts included. Collective."""
         u = new_function(self.V, np.zeros(0, combination.dtype))
@@ -58,7 +65,9 @@ class Adapter:
                 nodes[self._planes if k == self.slab.long else slice(None)]
                 for k, nodes in enumerate(self._nodes)
             ]
-            u.x.array[self._dofs] = combination.sample(nodes)
+            rows = u.x.array.reshape(-1, self.slab.components)
+            for c, each in enumerate(combination.scalars):
+                rows[self._dofs, c] = each.sample(nodes)
         u.x.scatter_forward()  # the ghosts are right already, but only up to round-off
         return u
 
@@ -109,11 +118,14 @@ class Adapter:
 
 
 def zero_on_boundary(V: fem.FunctionSpace) -> list[fem.DirichletBC]:
-    """Return the default boundary condition: zero on the whole boundary of the box. Collective."""
+    """Return the default condition: zero on all faces that are not periodic. Collective."""
     if id(V) in _KNOWN:
         slab, planes, dofs = _KNOWN[id(V)]
+        if len(slab.kind.periodic) == len(slab.axes):
+            return []
         faces = []
-        for k, size in enumerate(slab.shape):
+        for k in set(range(len(slab.shape))) - slab.kind.periodic:
+            size = slab.shape[k]
             nodes = planes if k == slab.long else np.arange(size)
             faces.append(dofs.compress((nodes == 0) | (nodes == size - 1), axis=k))
         on_boundary = np.zeros(dofs.size, bool)

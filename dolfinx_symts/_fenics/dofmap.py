@@ -15,7 +15,7 @@ from dolfinx_symts._fenics.mesh import create_space
 from dolfinx_symts._parallel.collective import anywhere, shared_errors, summed
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.axis import Axis
-from dolfinx_symts._tensor.ordering import as_permutation, permuted, unflatten
+from dolfinx_symts._tensor.ordering import as_permutation, permute_vector, permuted
 
 
 class LexicographicMap:
@@ -38,6 +38,8 @@ class LexicographicMap:
         if not isinstance(V, FunctionSpace):
             raise TypeError(f"V must be a dolfinx.fem.FunctionSpace, not {type(V).__name__}.")
         element, comm = V.ufl_element(), V.mesh.comm
+        if element.is_mixed:
+            raise ValueError("Mixed spaces are not supported; collapse a subspace first.")
         if element.family_name != "P" or element.discontinuous or V.component():
             raise ValueError("V must be a continuous Lagrange space; collapse a subspace first.")
         coordinates = _coordinates(V)
@@ -90,28 +92,41 @@ def new_function(V: FunctionSpace, values: Array) -> Function:
     return Function(V, dtype=dtype)
 
 
-def permute_function(u: Function, sigma: Sequence[int], V: FunctionSpace | None = None) -> Function:
+def permute_function(
+    u: Function,
+    sigma: Sequence[int],
+    V: FunctionSpace | None = None,
+    *,
+    move_components: bool = False,
+) -> Function:
     """Apply the paper's R_σ: the result at ``x[sigma]`` equals ``u`` at ``x``. Collective.
 
     Args:
-        u: A scalar Function in a Lagrange space on a tensor grid.
+        u: A Function in a Lagrange space on a tensor grid.
         sigma: A permutation of ``range(d)``, as for `permute_vector`.
         V: The space of the result, on the permuted grid. By default a new one is made,
             which needs ``u`` to live on quadrilaterals or hexahedra.
+        move_components: As for `permute_vector`.
     """
     space, comm = u.function_space, u.function_space.mesh.comm
     source = LexicographicMap(space)
     order = as_permutation(sigma, len(source.shape))
     nodes, degree = permuted(source.nodes, order), space.ufl_element().degree
-    whole = unflatten(source.to_lexicographic(u), source.shape).transpose(order)
+    whole = permute_vector(
+        source.to_lexicographic(u), source.shape, order, move_components=move_components
+    )
     if V is None:
         if space.mesh.topology.cell_name() not in ("quadrilateral", "hexahedron"):
             raise ValueError("On a mesh of simplices, pass the space V of the result.")
-        V = create_space(comm, [Axis(each[::degree].astype(float), degree) for each in nodes])
+        V = create_space(
+            comm,
+            [Axis(each[::degree].astype(float), degree) for each in nodes],
+            tuple(space.value_shape),
+        )
     target = LexicographicMap(V)
     if anywhere(comm, not all(map(_same_nodes, target.nodes, nodes))):
         raise ValueError(f"The nodes of V are not those of u, permuted by {order}.")
-    return target.from_lexicographic(whole.ravel(order="F"))
+    return target.from_lexicographic(whole)
 
 
 def _same_nodes(one: Array, other: Array) -> bool:

@@ -107,8 +107,16 @@ def _check_terminals(form: ufl.Form, name: str, V: dolfinx.fem.FunctionSpace) ->
                 raise ValueError(f"A coefficient of {name} is NaN or infinite.")
     if domains != {V.mesh.ufl_domain()}:
         raise ValueError(f"{name} refers to another mesh. {_OWN_MESH}")
+    if any(each.ufl_element().is_mixed or each.part() is not None for each in form.arguments()):
+        raise ValueError(
+            f"{name} is on a mixed space, and mixed spaces are not supported. Several fields of "
+            "one degree can be the components of a vector: pass shape=(k,), and use the given V."
+        )
     if any(argument.ufl_function_space() != V for argument in form.arguments()):
-        raise ValueError(f"The trial and test functions of {name} must be in the given space V.")
+        raise ValueError(
+            f"The trial and test functions of {name} must be in the given space V. For a vector "
+            "unknown pass shape=(k,)."
+        )
 
 
 def bounded_quadrature(form: ufl.Form, element_degree: int, given: int | None) -> ufl.Form:

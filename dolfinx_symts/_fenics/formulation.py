@@ -30,6 +30,7 @@ from dolfinx_symts._fenics.review import (
     marked_parts,
     may_jump,
     quadrature_concern,
+    seam_concern,
 )
 from dolfinx_symts._fenics.variables import Variable
 from dolfinx_symts._parallel.collective import anywhere, largest, shared_errors
@@ -88,7 +89,11 @@ class MeshedGrid:
     """The mesh and space of one grid, and the user's forms on them. Every method is collective."""
 
     def __init__(self, formulation: Formulation, job: Job) -> None:
-        self.slab, self._formulation, self._job = Slab(job.comm, job.axes), formulation, job
+        self.slab, self._formulation, self._job = (
+            Slab(job.comm, job.axes, job.kind),
+            formulation,
+            job,
+        )
         with job.effort.phase("mesh"):
             self.adapter = adapter = Adapter(self.slab)
         self.V = V = adapter.V
@@ -117,7 +122,9 @@ class MeshedGrid:
         for form in filter(None, forms):
             census |= marked_parts(form)
             self._job.effort.has_jumps |= may_jump(form)
-            if self._formulation.bcs is zero_on_boundary:
+            if self.slab.kind.periodic:
+                self._job.effort.concerns += filter(None, [seam_concern(form)])
+            elif self._formulation.bcs is zero_on_boundary:
                 self._job.effort.concerns += filter(None, [cancelled_terms_concern(form)])
         self._count(census)
         return forms
@@ -160,14 +167,25 @@ class MeshedGrid:
                 scale = data.max(initial=scale, where=np.isfinite(data))
         for each in fixed, values:
             each.scatter_forward()
-        owned = self.adapter.owned(values.array)
+        copies = self.adapter.summed_over_copies(fixed.array)
+        owned = self.adapter.summed_over_copies(values.array) / np.maximum(copies, 1)
         if anywhere(comm, not np.isfinite(owned).all()):
             raise ValueError(
                 "There is a NaN or an infinite value in the boundary data. Check what bcs gives "
                 "at every node that it constrains, corners and edges included."
             )
         self._count(census)
-        return Boundary(self.adapter.owned(fixed.array != 0), owned, largest(comm, np.array(scale)))
+        scale = largest(comm, np.array(scale))
+        if self.slab.kind.periodic:
+            spread = (
+                self.adapter.summed_over_copies(np.abs(values.array) ** 2)
+                - copies * np.abs(owned) ** 2
+            )
+            if largest(comm, spread) > 1e-12 * scale**2:
+                raise ValueError(
+                    "The boundary data differ between the two ends of a periodic axis."
+                )
+        return Boundary(copies > 0, owned, scale)
 
     def _conditions(self) -> Sequence[fem.DirichletBC]:
         if not callable(self._formulation.bcs):

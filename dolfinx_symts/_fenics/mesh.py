@@ -27,14 +27,16 @@ from dolfinx_symts._tensor.ordering import Permutation
 
 
 def create_space(
-    comm: MPI.Comm, axes: Sequence[Axis], for_vtk: bool = False
+    comm: MPI.Comm, axes: Sequence[Axis], shape: tuple[int, ...] = (), for_vtk: bool = False
 ) -> dolfinx.fem.FunctionSpace:
     """Return the Lagrange space of these axes on a new mesh. Collective.
 
     VTK takes the nodes of a cell to be equally spaced, and its probes lose points in ghost cells.
     """
     mesh = create_mesh(comm, [axis.vertices for axis in axes], has_ghosts=not for_vtk)
-    return dolfinx.fem.functionspace(mesh, _element(len(axes), axes[0].degree, None, for_vtk))
+    return dolfinx.fem.functionspace(
+        mesh, _element(len(axes), axes[0].degree, shape or None, for_vtk)
+    )
 
 
 @cache

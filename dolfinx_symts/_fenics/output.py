@@ -16,6 +16,7 @@ from dolfinx_symts._tensor.axis import Axis
 from dolfinx_symts._tensor.checks import cell_counts
 from dolfinx_symts._tensor.combination import Combination
 from dolfinx_symts._tensor.grid import Cells, Grid, axes_of, label
+from dolfinx_symts._tensor.space import SpaceKind
 
 SUFFIXES = (".bp", ".pvd", ".xdmf")
 
@@ -56,12 +57,16 @@ def write(
             raise OSError(f"Cannot write {path}: it is in the way or not writable.")
     split = degree if path.suffix == ".xdmf" else 1  # XDMF takes degree 1 only
     require_room_for_mesh(
-        comm, tuple(split * count for count in cells), degree // split, len(named), memory_limit
+        comm,
+        tuple(split * count for count in cells),
+        degree // split,
+        sum(len(u.scalars) for u in named.values()),
+        memory_limit,
     )
     axes = axes_of(grid, cells, degree)
     if split > 1:
         axes = tuple(Axis(axis.equispaced_nodes, 1) for axis in axes)
-    adapter = Adapter(Slab(comm, axes), for_vtk=True)
+    adapter = Adapter(Slab(comm, axes, SpaceKind(next(iter(named.values())).shape)), for_vtk=True)
     functions = list(map(adapter.interpolate, named.values()))
     for u, name in zip(functions, named, strict=True):
         u.name = name

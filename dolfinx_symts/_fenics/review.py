@@ -74,6 +74,17 @@ def cancelled_terms_concern(form: ufl.Form) -> str | None:
     return None
 
 
+def seam_concern(form: ufl.Form) -> str | None:
+    """Complain of facet terms that take no account of periodic faces."""
+    if form.integrals_by_type("interior_facet"):
+        return "dS terms are missing on the periodic faces, which DOLFINx takes for a boundary."
+    if any(
+        each.subdomain_id() == "everywhere" for each in form.integrals_by_type("exterior_facet")
+    ):
+        return "ds includes the periodic faces too. Tag the other faces, and use ds(tag)."
+    return None
+
+
 def quadrature_concern(form: ufl.Form, element_degree: int, given: int | None) -> str | None:
     """Complain if no cell integral of a bilinear form has enough points to see every function."""
     degrees = []

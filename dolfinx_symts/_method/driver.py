@@ -4,7 +4,7 @@ from typing import Any
 
 from dolfinx_symts._method.equation import Known, Retry
 from dolfinx_symts._method.run import Run
-from dolfinx_symts._tensor.orbits import composed, representative
+from dolfinx_symts._tensor.orbits import representative
 from dolfinx_symts._tensor.scheme import Scheme
 
 
@@ -13,7 +13,7 @@ def solve_and_combine(run: Run, scheme: Scheme, is_helper: bool = False) -> Any:
 
     The helper grids of an estimate need not be symmetric, whatever the method.
     """
-    equation, (coarsest, *finer), dim = run.equation, scheme.grids, len(scheme.fine)
+    equation, (coarsest, *finer) = run.equation, scheme.grids
     run.begin(scheme)
     while True:
         # 1. Solve on the coarse grid. Most problems that lack a symmetry show it there.
@@ -26,9 +26,7 @@ def solve_and_combine(run: Run, scheme: Scheme, is_helper: bool = False) -> Any:
         solved = run.solve(equation, [cells for cells, _ in ways], Known(coarse=coarse))
         if not run.confirms(ways):
             continue
-        others = [
-            u.permuted(composed(swaps, dim)) for u, (_, swaps) in zip(solved, ways, strict=True)
-        ]
+        others = [run.mirrored(u, swaps) for u, (_, swaps) in zip(solved, ways, strict=True)]
 
         # 3. Add them up.
         combined = run.add_up(equation, scheme, [coarse, *others])

@@ -123,7 +123,7 @@ class EigenEquation:
                 "grids. Use more coarse cells or a higher degree, or ask for fewer eigenpairs."
             )
         return orthonormalised(
-            best.spectrum, scheme, lambda: self.build(replace(fine, axes=coarse.axes)), fine.scope
+            best.spectrum, scheme, lambda: self.build(replace(fine, axes=coarse.axes)), fine
         )
 
 

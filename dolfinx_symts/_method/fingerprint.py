@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from functools import cache, lru_cache, partial
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from mpi4py import MPI
 
@@ -20,18 +20,29 @@ from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.operator import Load, Operator
 from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._tensor.arrays import Array, outer
+from dolfinx_symts._tensor.component import transposed
 from dolfinx_symts._tensor.expression import COORDINATE, Symbol
 from dolfinx_symts._tensor.identity import residues
-from dolfinx_symts._tensor.orbits import Swap
-from dolfinx_symts._tensor.terms import Slot, Term
+from dolfinx_symts._tensor.orbits import Swap, composed
+from dolfinx_symts._tensor.ordering import Permutation
+from dolfinx_symts._tensor.terms import Term
 
 OPERATOR, MASS, LOAD = "the operator", "the mass form", "the load"
 BOUNDARY_VALUES, BOUNDARY_NODES = "the boundary data", "the boundary data's location"
 _TOLERANCE = 1e-11
 _EPSILON = float(np.finfo(float).eps)
 
-Samples: TypeAlias = list[tuple[Array, Array | float]]
-"""Values at all nodes, each with how far round-off may move them."""
+
+class Sample(NamedTuple):
+    """Values at all nodes, with how far round-off may move them."""
+
+    values: Array
+    tolerance: Array | float
+    only_if_moving: bool | None = None
+    """Whether it holds only where components move with the axes, or only where they stay."""
+
+
+Samples: TypeAlias = list[Sample]
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +50,7 @@ class Fingerprint:
     """For each part of a problem: its terms if they are in closed form, and its samples."""
 
     comm: MPI.Comm
+    dim: int
     terms: Mapping[str, tuple[Term, ...]]
     samples: Mapping[str, Callable[[], Samples]]
     """Collective, and lazy for the parts that have terms."""
@@ -47,25 +59,36 @@ class Fingerprint:
     is_universal: bool = False
     """Whether the terms are all that there is, on this grid and on any other."""
 
-    def is_same_formula(self, other: "Fingerprint", name: str, pair: Swap | None) -> bool:
+    def is_same_formula(self, other: "Fingerprint", name: str, pair: Swap, moves: bool) -> bool:
         """Tell whether a swap turns the expressions of a part into the other's. Collective."""
         if name not in self.terms or name not in other.terms:
             return False
-        own = _identity(self.terms[name], pair)
-        return not anywhere(self.comm, own is None or own != _identity(other.terms[name], None))
+        own = _identity(self.terms[name], pair, moves)
+        return not anywhere(
+            self.comm, own is None or own != _identity(other.terms[name], None, False)
+        )
 
-    def differences(self, other: "Fingerprint", pair: Swap) -> list[str]:
-        """Return the parts that a swap does not turn into the other's. Collective."""
+    def differences(self, other: "Fingerprint", pair: Swap, moves: bool) -> list[str]:
+        """Return the parts that a swap does not turn into the other's. Collective.
+
+        ``moves`` tells whether the components of a vector are swapped along with the axes.
+        """
 
         def differs(name: str) -> bool:
-            if self.is_same_formula(other, name, pair):
+            if self.is_same_formula(other, name, pair, moves):
                 return False
             compared = zip(self.samples[name](), other.samples[name](), strict=True)
+            sigma = composed([pair], self.dim)
+            pairs = [
+                (_mirrored(own.values, sigma, moves), theirs)
+                for own, theirs in compared
+                if own.only_if_moving in (None, moves)
+            ]
             return anywhere(
                 self.comm,
                 any(
-                    not np.all(np.abs(_swapped(own, pair) - theirs) <= tolerance)
-                    for (own, _), (theirs, tolerance) in compared
+                    not np.all(np.abs(own - theirs.values) <= theirs.tolerance)
+                    for own, theirs in pairs
                 ),
             )
 
@@ -97,10 +120,13 @@ def system_fingerprint(system: GridSystem, state: Array | None = None) -> Finger
 
     samples = {name: sampler(name) for name in parts}
     tolerance = _tolerance(slab) * boundary.scale
-    samples[BOUNDARY_VALUES] = partial(list, [(_compact(slab, boundary.values), tolerance)])
-    samples[BOUNDARY_NODES] = partial(list, [(_compact(slab, boundary.fixed.view(np.int8)), 0.5)])
+    samples[BOUNDARY_VALUES] = partial(list, [Sample(_compact(slab, boundary.values), tolerance)])
+    samples[BOUNDARY_NODES] = partial(
+        list, [Sample(_compact(slab, boundary.fixed.view(np.int8)), 0.5)]
+    )
     return Fingerprint(
         slab.comm,
+        len(slab.axes),
         terms,
         samples,
         state is not None,
@@ -109,26 +135,30 @@ def system_fingerprint(system: GridSystem, state: Array | None = None) -> Finger
 
 
 @lru_cache(maxsize=256)
-def _identity(terms: tuple[Term, ...], pair: Swap | None) -> Hashable:
+def _identity(terms: tuple[Term, ...], pair: Swap | None, moves: bool) -> Hashable:
     def axis(k: Any) -> Any:
         return sum(pair) - k if pair and k in pair else k
 
     def renamed(each: Symbol) -> Symbol:
         if each.name == COORDINATE:
             return each._replace(component=axis(each.component))
-        return each._replace(derivative=axis(each.derivative))
+        return mirrored(each)
 
-    def slot(each: Slot | None) -> Slot | None:
-        return each and each._replace(derivative=axis(each.derivative))
+    def mirrored(each: Any) -> Any:
+        component = axis(each.component) if moves else each.component
+        return each._replace(component=component, derivative=axis(each.derivative))
 
     if (found := residues([term.coefficient for term in terms], renamed)) is None:
         return None
-    keys = [(term.quadrature_degree, slot(term.test), slot(term.trial)) for term in terms]
+    keys = [
+        (term.quadrature_degree, mirrored(term.test), term.trial and mirrored(term.trial))
+        for term in terms
+    ]
     return frozenset(Counter(zip(keys, found, strict=True)).items())
 
 
-def _swapped(values: Array, pair: Swap) -> Array:
-    return values.swapaxes(*pair) if values.ndim else values
+def _mirrored(values: Array, sigma: Permutation, moves: bool) -> Array:
+    return transposed(values[list(sigma)] if moves else values, sigma) if values.ndim else values
 
 
 def _compact(slab: Slab, owned: Array) -> Array:
@@ -150,16 +180,26 @@ def _operator_samples(operator: Operator) -> Samples:
     """Compare the action row by row, and by themselves the row sums, which stiffness would hide."""
     slab = operator.slab
     operator.check()
-    # Axes of equal size get equal factors, so the vector is permuted along with the grid.
-    generic = outer([np.random.default_rng(size).uniform(0.5, 1, size) for size in slab.shape])
-    action = operator.apply(slab.local(generic))
-    rows = slab.gather(np.abs(operator.diagonal) + np.abs(action))
+    diagonal, samples = np.abs(operator.diagonal), []
+    for moves in (False, True) if slab.kind.shape == (len(slab.axes),) else (False,):
+        action = operator.apply(_generic(slab, moves))
+        rows = slab.gather(diagonal + np.abs(action))
+        samples.append(Sample(slab.gather(action), _tolerance(slab) * rows, moves))
     sums = slab.gather(operator.row_sums)
     noise = (64 * _round_off(slab) if operator.rest else _EPSILON) * rows
-    return [
-        (slab.gather(action), _tolerance(slab) * rows),
-        (sums, _tolerance(slab) * _scale_by_row(np.abs(sums), rows) + noise),
-    ]
+    return [*samples, Sample(sums, _tolerance(slab) * _scale_by_row(np.abs(sums), rows) + noise)]
+
+
+def _generic(slab: Slab, moves: bool) -> Array:
+    """Return a vector that is permuted along with the grid: like axes get equal factors."""
+
+    def factor(component: int, k: int) -> Array:
+        seed = slab.shape[k], int(k == component) if moves else component
+        return np.random.default_rng(seed).uniform(0.5, 1, slab.shape[k])[slab.owned[k]]
+
+    return np.array(
+        [outer([factor(c, k) for k in range(len(slab.axes))]) for c in range(slab.components)]
+    )
 
 
 def _load_samples(load: Load, operator: Operator, state_size: float) -> Samples:
@@ -168,7 +208,7 @@ def _load_samples(load: Load, operator: Operator, state_size: float) -> Samples:
     rows = slab.gather(np.abs(operator.diagonal))
     # Near a solution a residual is what is left of much larger terms.
     sizes = np.abs(values) + 1e-2 * state_size * rows
-    return [(values, _tolerance(slab) * _scale_by_row(sizes, rows))]
+    return [Sample(values, _tolerance(slab) * _scale_by_row(sizes, rows))]
 
 
 def _scale_by_row(sizes: Array, rows: Array) -> Array:

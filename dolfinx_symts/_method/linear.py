@@ -26,6 +26,7 @@ class LinearEquation:
     """``a(u, v) = L(v)``, however it is discretised."""
 
     discretisation: Discretisation
+    nullspace: str | None
 
     complaint = staticmethod(disagreement)
     distance = staticmethod(function_distance)
@@ -48,7 +49,7 @@ class LinearEquation:
             load = system.load.checked()
         job.effort.census[ANY_DATA] = anywhere(job.comm, load.any() or system.boundary.values.any())
         with job.effort.phase("solve"):
-            solver = LinearSolver(system.operator, system.boundary.fixed, job)
+            solver = LinearSolver(system.operator, system.boundary.fixed, job, self.nullspace)
             owned = solver.solve(load, system.boundary.values)
             return Component(system.slab.axes, system.slab.gather(owned))
 

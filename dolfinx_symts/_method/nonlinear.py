@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -36,6 +37,7 @@ class NonlinearEquation:
 
     formulation: Formulation
     initial: Guess
+    nullspace: str | None
 
     has_callbacks = True
     complaint = staticmethod(disagreement)
@@ -50,19 +52,19 @@ class NonlinearEquation:
         return residual_system(MeshedGrid(self.formulation, job), nodal_guess(self.initial, job))
 
     def solve(self, problem: NonlinearSystem, job: Job, known: Known) -> Component:
-        slab = problem.system.slab
+        slab, newton = problem.system.slab, partial(_newton, problem, job, self.nullspace)
         guess = Component(job.axes, slab.gather(problem.state.owned))
         if known.start is None:
-            return _newton(problem, guess, job)
+            return newton(guess)
         start = Component(job.axes, known.start.transfer(job.axes))
-        found = _attempt(problem, start, job)
+        found = _attempt(newton, start)
         # A trivial branch solves every grid, and may be the only one on a coarse grid.
         is_trivial = (
             guess.values.any() and found is not None and _distance(start, found, job) < 1e-8
         )
         if found is not None and not is_trivial and _distance(start, found, job) < LARGE_PART / 2:
             return found
-        again = _newton(problem, guess, job) if found is None else _attempt(problem, guess, job)
+        again = newton(guess) if found is None else _attempt(newton, guess)
         if found is not None and (again is None or _distance(found, again, job) < 1e-6):
             return found
         assert again is not None
@@ -90,14 +92,16 @@ class NonlinearEquation:
         return Combination.of(scheme.weights, solutions)
 
 
-def _newton(problem: NonlinearSystem, start: Component, job: Job) -> Component:
+def _newton(
+    problem: NonlinearSystem, job: Job, nullspace: str | None, start: Component
+) -> Component:
     system, slab = problem.system, problem.system.slab
     problem.move_to(slab.local(start.values))
     with job.effort.phase("assemble"):
         system.operator.check()
         residual = system.load.checked()
     with job.effort.phase("solve"):
-        owned = solve_nonlinear(system, problem.move_to, problem.state.owned, job)
+        owned = solve_nonlinear(system, problem.move_to, problem.state.owned, job, nullspace)
         # Round-off around the zero solution would look like a solution of its own.
         if largest(job.comm, owned) < 1e-9 * np.abs(start.values).max():
             problem.move_to(0 * owned)
@@ -107,9 +111,9 @@ def _newton(problem: NonlinearSystem, start: Component, job: Job) -> Component:
     return Component(job.axes, slab.gather(owned))
 
 
-def _attempt(problem: NonlinearSystem, start: Component, job: Job) -> Component | None:
+def _attempt(newton: Callable[[Component], Component], start: Component) -> Component | None:
     try:
-        return _newton(problem, start, job)
+        return newton(start)
     except (ConvergenceError, SingularDataError):
         return None
 
@@ -132,5 +136,5 @@ def nodal_guess(initial: Guess, job: Job) -> Array | None:
         return None
     x = np.array(np.meshgrid(*(axis.nodes for axis in job.axes), indexing="ij"))
     with shared_errors(job.comm):
-        values = checked_callback(initial, x.reshape(len(shape), -1), (), "initial")
-    return values.reshape(shape) * 1.0
+        values = checked_callback(initial, x.reshape(len(shape), -1), job.kind.shape, "initial")
+    return values.reshape(*job.kind.shape, *shape) * 1.0

@@ -97,7 +97,7 @@ class NonlinearEigenEquation:
             return self.build(replace(fine, axes=solutions[0].axes)).system
 
         return orthonormalised(
-            combine_ground_states(scheme, solutions), scheme, coarse_system, fine.scope
+            combine_ground_states(scheme, solutions), scheme, coarse_system, fine
         )
 
 
@@ -174,7 +174,7 @@ def _tilt(values: Array, axes: Sequence[Axis]) -> Array:
 
 
 def _as_modes(point: Point, slab: Slab, spacing: float) -> Modes:
-    vectors, duals = (slab.gather(each)[None] for each in (point.u, point.dual))
+    vectors, duals = slab.gather(point.u)[None], slab.gather_dual(point.dual)[None]
     return Modes(slab.axes, np.array([point.eigenvalue]), vectors, duals, spacing=spacing)
 
 

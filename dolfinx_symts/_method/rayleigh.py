@@ -21,10 +21,13 @@ def rayleigh_quotient(
     """Evaluate the forms on the fine grid; with ``is_state`` they depend on ``u``. Collective."""
     if not isinstance(u, TwoScaleFunction):
         raise TypeError(f"u must be a TwoScaleFunction, not {type(u).__name__}.")
+    if u.shape != settings.kind.shape:
+        raise ValueError(f"u has the shape {u.shape}, but the unknown has {settings.kind.shape}.")
     axes, comm = u._mesh_axes(None, settings.memory_limit), settings.comm
     with Scope() as scope:
         job = Job(
             axes,
+            settings.kind,
             comm,
             settings.options,
             Effort(),

@@ -16,7 +16,7 @@ from dolfinx_symts._tensor.scheme import Scheme
 
 LARGE_PART = 0.5
 """Components that differ by more than this part of the solution cannot be combined."""
-_AMBIGUOUS = 0.8
+_AMBIGUOUS = 0.6
 _MORE_CELLS = (
     "Use more coarse cells, a higher degree or a grading, and put small features on coarse "
     'vertices; or use method="standard".'
@@ -32,8 +32,10 @@ class Complaint:
     is_grave: bool = True
     """Whether it casts doubt on an error estimate too."""
 
+    heading: str = "The grids do not resolve the problem"
+
     def __str__(self) -> str:
-        return f"The grids do not resolve the problem: {self.cause}. {self.cure}"
+        return f"{self.heading}: {self.cause}. {self.cure}"
 
 
 def empty_somewhere(censuses: Mapping[Cells, Mapping[str, bool]]) -> Complaint | None:
@@ -57,6 +59,23 @@ def empty_somewhere(censuses: Mapping[Cells, Mapping[str, bool]]) -> Complaint |
         "one, or use more coarse cells."
     )
     return Complaint("; ".join(found), cure, is_grave) if found else None
+
+
+def unbalanced_load(shares: Mapping[Cells, float]) -> Complaint | None:
+    """Complain of a part of the load in the null space that does not shrink with the cells."""
+    cells, least, most = next(iter(shares)), min(shares.values()), max(shares.values())
+    discretisation = (
+        1.5 * len(cells) * (most - least) if len(shares) > 1 else min(10 / min(cells) ** 2, 0.1)
+    )
+    if least <= discretisation + 1e-8:
+        return None
+    cure = "Balance the sources, forces and fluxes, or hold the solution by a condition."
+    return Complaint(
+        f"{least:.2%} of it lay in the null space, and was removed",
+        cure,
+        False,
+        "The load is not balanced",
+    )
 
 
 def disagreement(

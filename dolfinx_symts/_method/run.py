@@ -13,7 +13,7 @@ from petsc4py import PETSc
 
 from dolfinx_symts._method.equation import Equation, Known
 from dolfinx_symts._method.fingerprint import Fingerprint
-from dolfinx_symts._method.resolution import Complaint, empty_somewhere
+from dolfinx_symts._method.resolution import Complaint, empty_somewhere, unbalanced_load
 from dolfinx_symts._method.settings import Settings
 from dolfinx_symts._method.symmetry import Symmetry
 from dolfinx_symts._parallel.collective import Scope, anywhere
@@ -45,7 +45,7 @@ class Run:
         self._latest_coarse: Any = None
         self._warned: set[str] = set()
         self.grid = settings.grid
-        self._symmetry = Symmetry(self.grid.dim)
+        self._symmetry = Symmetry(self.grid.dim, settings.kind)
         self._mirrors = settings.method in ("auto", "symmetrized")
         self._tests = self._mirrors and settings.check_symmetry
 
@@ -59,7 +59,7 @@ class Run:
     def require_room(self, scheme: Scheme, max_nodes: float = math.inf) -> None:
         """Raise a ``MemoryError`` if the largest grid of a scheme is too large. Collective."""
         cells, settings = max(scheme.grids, key=math.prod), self.settings
-        demand = self.equation.demand(cells, settings.degree)
+        demand = self.equation.demand(cells, settings.degree).times(settings.kind.components)
         if demand.nodes > max_nodes and cells not in self._solved:
             raise MemoryError(
                 f"The grid of {label(cells)} cells has {demand.nodes} nodes, more than "
@@ -80,6 +80,7 @@ class Run:
             scope.callback(PETSc.garbage_cleanup, comm)
             yield Job(
                 axes,
+                settings.kind,
                 comm,
                 settings.options,
                 effort or Effort(),
@@ -142,7 +143,10 @@ class Run:
     ) -> tuple[list[int], list[list[int]]]:
         """Return the grids for all ranks together, and those for each group of ranks."""
         settings = self.settings
-        demands = [equation.demand(cells, settings.degree) for cells in grids]
+        demands = [
+            equation.demand(cells, settings.degree).times(settings.kind.components)
+            for cells in grids
+        ]
         together, groups = divide_work([each.nodes for each in demands], settings.comm.size)
         if settings.comm.size > 1 and groups:
             at_once = sum(
@@ -191,9 +195,15 @@ class Run:
 
     def test_coarse(self, cells: Cells) -> None:
         """Find the swaps that change the problem on a scheme's first grid. Collective."""
-        if self._tests:
+        if self._tests or (self._mirrors and self._symmetry.moves is None):
             with self._overhead.phase("symmetry test"):
-                self._symmetry.test_coarse(cells, self._solved[cells], self._fingerprint)
+                self._symmetry.test_coarse(
+                    cells, self._solved[cells], self._fingerprint, not self._tests
+                )
+
+    def mirrored(self, solution: Any, swaps: Sequence[Swap]) -> Any:
+        """Apply R_σ for the σ that does these swaps."""
+        return self._symmetry.mirrored(solution, swaps)
 
     def confirms(self, ways: Sequence[tuple[Cells, list[Swap]]]) -> bool:
         """Tell whether these swaps turn solved problems into those of other grids. Collective."""
@@ -213,8 +223,9 @@ class Run:
         grids = [cells for cells in scheme.grids if cells in self._solved]
         empty = empty_somewhere({cells: self._efforts[cells].census for cells in grids})
         found = self.equation.complaint(scheme, [self._solved[cells] for cells in grids], combined)
+        unbalanced = unbalanced_load({cells: self._efforts[cells].unbalanced for cells in grids})
         complaint: Complaint | None = self.settings.comm.bcast(
-            empty if empty and empty.is_grave else found or empty
+            empty if empty and empty.is_grave else found or unbalanced or empty
         )
         return complaint
 

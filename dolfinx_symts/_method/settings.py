@@ -1,6 +1,7 @@
 """The options that all problems share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from mpi4py import MPI
 
@@ -9,6 +10,7 @@ from dolfinx_symts._tensor.checks import element_degree, one_of, positive_number
 from dolfinx_symts._tensor.grid import Grid, SparseGrid
 from dolfinx_symts._tensor.ladder import Ladder, full_ladders, sparse_ladders, two_scale_ladders
 from dolfinx_symts._tensor.scheme import Scheme, full_scheme, sparse_scheme, two_scale_scheme
+from dolfinx_symts._tensor.space import SpaceKind, checked_kind
 
 METHODS = ("auto", "symmetrized", "two-scale", "standard")
 PREFIX = "symts_"
@@ -27,6 +29,9 @@ class Settings:
     memory_limit: float | None
     check_symmetry: bool
     progress: bool | None
+    shape: Any = ()
+    periodic: Any = False
+    kind: SpaceKind = field(init=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.grid, Grid):
@@ -42,6 +47,7 @@ class Settings:
             )
         if self.memory_limit is not None:
             positive_number(self.memory_limit, "memory_limit")
+        object.__setattr__(self, "kind", checked_kind(self.grid.dim, self.shape, self.periodic))
         object.__setattr__(self, "degree", element_degree(self.degree))
 
     def scheme(self, grid: Grid) -> Scheme:

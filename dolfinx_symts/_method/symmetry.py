@@ -14,6 +14,7 @@ from dolfinx_symts._tensor.axis import Axis
 from dolfinx_symts._tensor.grid import Cells, Grid, axis_of
 from dolfinx_symts._tensor.orbits import AxisClasses, Swap, classes_without, composed
 from dolfinx_symts._tensor.ordering import permuted
+from dolfinx_symts._tensor.space import SpaceKind
 
 _GRID = "the grid (its box, cell counts or grading)"
 _SOLUTION = "the coarse solution"
@@ -28,11 +29,18 @@ class Symmetry:
 
     Attributes:
         broken: For each swap that does not hold, the parts of the problem that it changes.
+        moves: Whether the components of a vector are swapped along with the axes, as those of
+            a displacement are; ``None`` until the first grid has shown it.
     """
 
-    def __init__(self, dim: int) -> None:
+    def __init__(self, dim: int, kind: SpaceKind) -> None:
         self.dim = dim
-        self.broken: dict[Swap, Sequence[str]] = {}
+        self.moves: bool | None = None if kind.shape == (dim,) else False
+        self.broken: dict[Swap, Sequence[str]] = {
+            pair: ["the periodicity"]
+            for pair in self._pairs()
+            if len(kind.periodic.intersection(pair)) == 1
+        }
         self._universal: set[Swap] = set()
         self._confirmed: dict[Cells, set[tuple[Swap, ...]]] = defaultdict(set)
         """For each solved grid, the ways to its mirror images that have been tested."""
@@ -42,6 +50,10 @@ class Symmetry:
     def classes(self) -> AxisClasses:
         """The axes that are interchangeable."""
         return classes_without(self.broken, self.dim)
+
+    def mirrored(self, solution: Any, swaps: Iterable[Swap]) -> Any:
+        """Apply R_σ for the σ that does these swaps."""
+        return solution.permuted(composed(swaps, self.dim), bool(self.moves))
 
     def require_full(self, cure: str) -> None:
         """Raise a `SymmetryError` that names each difference."""
@@ -80,8 +92,13 @@ class Symmetry:
         if fingerprint is None or fingerprint.has_state:
             self._confirmed.pop(cells, None)
 
-    def test_coarse(self, cells: Cells, solution: Any, fingerprint_of: FingerprintOf) -> None:
-        """Break the swaps that change the coarse problem, or a nonlinear one's solution."""
+    def test_coarse(
+        self, cells: Cells, solution: Any, fingerprint_of: FingerprintOf, is_vouched: bool
+    ) -> None:
+        """Break the swaps that change the coarse problem, or a nonlinear one's solution.
+
+        If the user vouches for the symmetry, this only finds out whether components move.
+        """
         pairs = [
             pair
             for pair in self._pairs()
@@ -92,18 +109,28 @@ class Symmetry:
         if not pairs:
             return
         own = self._take_fingerprint(cells, solution, fingerprint_of)
-        for pair in pairs:
-            parts = own.differences(own, pair)
-            if own.has_state:
-                mirrored = solution.permuted(composed([pair], self.dim))
-                # A symmetric problem can have unsymmetric solutions.
-                is_lopsided = anywhere(own.comm, _differ(solution, mirrored))
-                parts = parts and own.differences(fingerprint_of(cells, mirrored), pair)
-                parts = parts or [_SOLUTION] * is_lopsided
-            if parts:
+
+        def changed_parts(pair: Swap, moves: bool) -> list[str]:
+            parts = own.differences(own, pair, moves)
+            if not own.has_state:
+                return parts
+            mirrored = solution.permuted(composed([pair], self.dim), moves)
+            # A symmetric problem can have unsymmetric solutions.
+            is_lopsided = anywhere(own.comm, _differ(solution, mirrored))
+            return (parts and own.differences(fingerprint_of(cells, mirrored), pair, moves)) or [
+                _SOLUTION
+            ] * is_lopsided
+
+        choices = (True, False) if self.moves is None else (self.moves,)
+        verdicts = {
+            moves: {pair: changed_parts(pair, moves) for pair in pairs} for moves in choices
+        }
+        self.moves = moves = min(choices, key=lambda each: sum(map(bool, verdicts[each].values())))
+        for pair, parts in verdicts[moves].items():
+            if parts and not is_vouched:
                 self.broken[pair] = parts
             elif own.is_universal and all(
-                own.is_same_formula(own, name, pair) for name in own.terms
+                own.is_same_formula(own, name, pair, moves) for name in own.terms
             ):
                 self._universal.add(pair)
             self._confirmed[cells].add((pair,))
@@ -129,8 +156,10 @@ class Symmetry:
             for way in sorted({each[:end] for each in orbit for end in range(1, len(each) + 1)}):
                 sigma = composed(way, self.dim)
                 along = {start: each for start, each in along.items() if way[: len(start)] == start}
-                along[way] = fingerprint_of(permuted(cells, sigma), solved[cells].permuted(sigma))
-                if parts := along[way[:-1]].differences(along[way], way[-1]):
+                along[way] = fingerprint_of(
+                    permuted(cells, sigma), self.mirrored(solved[cells], way)
+                )
+                if parts := along[way[:-1]].differences(along[way], way[-1], bool(self.moves)):
                     self.broken[way[-1]] = parts
                     self._fingerprints[cells] = along[()]
                     return False

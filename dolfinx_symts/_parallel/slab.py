@@ -1,7 +1,7 @@
 """How the nodes of a tensor grid are divided among the ranks."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property, reduce
 
 from mpi4py import MPI
@@ -9,8 +9,9 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_symts._parallel.collective import own_share, shares, summed
-from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.arrays import Array, folded
 from dolfinx_symts._tensor.axis import Axis
+from dolfinx_symts._tensor.space import SpaceKind
 from dolfinx_symts._tensor.terms import Quadrature
 
 _TAG = 7421
@@ -21,28 +22,34 @@ class Slab:
 
     The *closed* slab has all nodes of those cells. The rank *owns* them except for the last
     plane, which belongs to the next rank. Arrays on either have a row for each component, and
-    then the axes in their natural order. A *whole* array has all nodes of the grid.
+    then the axes in their natural order. A *whole* array has all nodes of the grid, and the shape
+    of the values in front.
+
+    Along a periodic axis the last plane is the first. Whole and closed arrays repeat it.
     """
 
-    def __init__(self, comm: MPI.Comm, axes: Sequence[Axis]) -> None:
+    def __init__(self, comm: MPI.Comm, axes: Sequence[Axis], kind: SpaceKind) -> None:
         self.comm, self.axes = comm, tuple(axes)
-        self.components = 1
+        self.kind, self.components = kind, kind.components
+        self.shape = tuple(axis.size - (k in kind.periodic) for k, axis in enumerate(axes))
+        self._wrapped = sorted(kind.periodic - {longest_axis([axis.cells for axis in axes])})
         self.long = long = longest_axis([axis.cells for axis in axes])
         bounds, degree = shares(axes[long].cells, comm.size), axes[long].degree
         trim = axes[long].trim[0]
         self.cells = own_share(comm, axes[long].cells)
         self.is_empty = self.cells.start == self.cells.stop
-        self.plane_bounds = np.append(np.maximum(degree * bounds[:-1] - trim, 0), axes[long].size)
+        self.plane_bounds = np.append(np.maximum(degree * bounds[:-1] - trim, 0), self.shape[long])
         """Rank r owns the planes from ``plane_bounds[r]`` up to ``plane_bounds[r + 1]``."""
         first, stop = map(int, self.plane_bounds[comm.rank : comm.rank + 2])
-        self.shape = tuple(axis.size for axis in axes)
-        self.owned = self._box(first, stop)
-        self.closed = self._box(first, first + (0 if self.is_empty else self.local_axes[long].size))
+        self.owned = self._box(first, stop, self.shape)
+        planes = 0 if self.is_empty else self.local_axes[long].size
+        self.closed = self._box(first, first + planes, [axis.size for axis in axes])
         self.owned_shape = (self.components, *(each.stop - each.start for each in self.owned))
         self.closed_shape = (self.components, *(each.stop - each.start for each in self.closed))
         busy = np.flatnonzero(np.diff(bounds))
-        self._before = int(max(busy[busy < comm.rank], default=MPI.PROC_NULL))
-        self._after = int(min(busy[busy > comm.rank], default=MPI.PROC_NULL))
+        ends = busy[[-1, 0]] if long in kind.periodic else [MPI.PROC_NULL] * 2
+        self._before = int(max(busy[busy < comm.rank], default=ends[0]))
+        self._after = int(min(busy[busy > comm.rank], default=ends[1]))
 
     @property
     def volume(self) -> float:
@@ -65,39 +72,54 @@ class Slab:
 
     def spread(self, owned: Array) -> Array:
         """Return values on the closed slab. Collective."""
-        if self.comm.size == 1 or self.is_empty:
+        owned = _wrap(owned, [1 + k for k in self._wrapped])
+        if self.is_empty or self._before == self._after == MPI.PROC_NULL:
             return owned
         plane = self._exchange(owned[self._plane(0)], self._before, self._after)
         return owned if plane is None else np.concatenate([owned, plane], axis=1 + self.long)
 
     def add_up(self, closed: Array) -> Array:
         """Apply the transpose of `spread`, which may change its argument. Collective."""
-        if self.comm.size == 1 or self.is_empty:
-            return closed
-        plane = self._exchange(closed[self._plane(-1)], self._after, self._before)
-        owned = closed[tuple(map(slice, self.owned_shape))]
-        if plane is not None:
-            owned[self._plane(0)] += plane
-        return owned
+        if not (self.is_empty or self._before == self._after == MPI.PROC_NULL):
+            plane = self._exchange(closed[self._plane(-1)], self._after, self._before)
+            if plane is not None:
+                closed[self._plane(0)] += plane
+        for k in self._wrapped:
+            planes = np.moveaxis(closed, 1 + k, 0)
+            planes[0] += planes[-1]
+        return closed[tuple(map(slice, self.owned_shape))]
 
     def gather(self, owned: Array) -> Array:
         """Return the whole array on every rank. Collective."""
-        if self.comm.size == 1:
-            return np.array(owned[0])
-        whole = np.zeros(self.shape, owned.dtype)
-        whole[self.owned] = owned[0]
-        return summed(self.comm, whole)
+        whole = np.zeros((self.components, *self.shape), owned.dtype)
+        whole[:, *self.owned] = owned
+        whole = _wrap(summed(self.comm, whole), [1 + k for k in self.kind.periodic])
+        return whole if self.kind.shape else whole[0]
+
+    def gather_dual(self, owned: Array) -> Array:
+        """Do the same for integrals against the basis. A periodic plane has half at each end."""
+        whole = self.gather(owned)
+        for k in self.kind.periodic:
+            np.moveaxis(whole, k - len(self.axes), 0)[[0, -1]] /= 2
+        return whole
+
+    def local_dual(self, whole: Array) -> Array:
+        """Return the owned part of integrals against the basis."""
+        return self.local(folded(whole, [k - len(self.axes) for k in self.kind.periodic]))
 
     def local(self, whole: Array) -> Array:
         """Return the owned part of a whole array."""
-        return whole[None, *self.owned]
+        return (whole if self.kind.shape else whole[None])[:, *self.owned]
 
     def numbers(self, planes: Array) -> Array:
         """Return the index of each node of these planes in a vector of all ranks' owned arrays."""
+        planes = planes % self.shape[self.long]
         owner = np.searchsorted(self.plane_bounds, planes, side="right") - 1
         ranges = [
-            planes - self.plane_bounds[owner] if k == self.long else np.arange(size)
-            for k, size in enumerate(self.shape)
+            planes - self.plane_bounds[owner]
+            if k == self.long
+            else np.arange(axis.size) % self.shape[k]
+            for k, axis in enumerate(self.axes)
         ]
         component, *indices = np.ix_(np.arange(self.components), *ranges)
         along = indices[self.long].shape
@@ -113,19 +135,19 @@ class Slab:
         return np.asarray(number + plane_size * self.plane_bounds[owner].reshape(along))
 
     def on_boundary(self) -> Array:
-        """Mark the owned nodes on the boundary of the box."""
+        """Mark the owned nodes on the faces of the box that are not periodic."""
         ends = [
-            np.isin(axis.nodes[part], axis.vertices[[0, -1]])
-            for axis, part in zip(self.axes, self.owned, strict=True)
+            np.isin(axis.nodes[self.owned[k]], axis.vertices[[0, -1]])
+            & (k not in self.kind.periodic)
+            for k, axis in enumerate(self.axes)
         ]
         return np.broadcast_to(
             reduce(np.logical_or, np.meshgrid(*ends, indexing="ij", sparse=True)), self.owned_shape
         )
 
-    def _box(self, first: int, stop: int) -> tuple[slice, ...]:
+    def _box(self, first: int, stop: int, sizes: Sequence[int]) -> tuple[slice, ...]:
         return tuple(
-            slice(first, stop) if k == self.long else slice(0, size)
-            for k, size in enumerate(self.shape)
+            slice(first, stop) if k == self.long else slice(0, size) for k, size in enumerate(sizes)
         )
 
     def _plane(self, index: int) -> tuple[slice, ...]:
@@ -136,6 +158,12 @@ class Slab:
         received = np.empty(shape, plane.dtype)
         self.comm.Sendrecv(np.ascontiguousarray(plane), to, _TAG, received, source, _TAG)
         return None if source == MPI.PROC_NULL else received
+
+
+def _wrap(values: Array, axes: Iterable[int]) -> Array:
+    for k in axes:
+        values = np.concatenate([values, values.take([0], axis=k)], axis=k)
+    return values
 
 
 def longest_axis(cells: Sequence[int]) -> int:

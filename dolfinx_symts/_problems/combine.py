@@ -16,6 +16,7 @@ from dolfinx_symts._tensor.component import Component
 from dolfinx_symts._tensor.grid import TwoScaleGrid, axes_of
 from dolfinx_symts._tensor.ordering import swap, unflatten
 from dolfinx_symts._tensor.scheme import two_scale_scheme
+from dolfinx_symts._tensor.space import SpaceKind
 
 
 def combine(
@@ -24,6 +25,7 @@ def combine(
     anisotropic: Sequence[npt.ArrayLike],
     *,
     degree: int = 1,
+    move_components: bool = False,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> TwoScaleFunction:
     """Form the paper's combination B from lexicographic vectors. Not collective.
@@ -37,6 +39,7 @@ def combine(
             one vector, fine along the first axis, is mirrored to the others: then it is up
             to you that the problem is symmetric.
         degree: The degree of the elements.
+        move_components: For mirroring a vector function, as for `permute_vector`.
         comm: The communicator that ``to_function`` and ``write`` will use.
     """
     if not isinstance(grid, TwoScaleGrid):
@@ -51,9 +54,12 @@ def combine(
         components.append(Component(axes, nodal.astype(np.result_type(nodal, float))))
     method = "symmetrized" if len(anisotropic) == 1 else "two-scale"
     if method == "symmetrized":
-        symmetry = Symmetry(grid.dim)
+        symmetry = Symmetry(grid.dim, SpaceKind())
         symmetry.test_grids(grid, scheme.grids)
         symmetry.require_full(f"Give {grid.dim} anisotropic vectors.")
-        components += [components[1].permuted(swap(0, k, grid.dim)) for k in range(1, grid.dim)]
+        components += [
+            components[1].permuted(swap(0, k, grid.dim), move_components)
+            for k in range(1, grid.dim)
+        ]
     report = Report(method, None, (), {}, ())
     return TwoScaleFunction(Combination.of(scheme.weights, components), grid, report, comm)

@@ -1,6 +1,6 @@
 """Linear eigenproblems."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -24,7 +24,8 @@ from dolfinx_symts._tensor.grid import Grid
 class EigenProblem:
     """Find λ and u with ``a(u, v) = λ m(u, v)`` for all v, where ``forms(V)`` returns ``(a, m)``.
 
-    Both forms must be Hermitian, and ``m`` positive definite.
+    Both forms must be Hermitian, and ``m`` positive definite or, as in Steklov's problem,
+    semidefinite.
     """
 
     def __init__(
@@ -34,6 +35,8 @@ class EigenProblem:
         *,
         bcs: Conditions = zero_on_boundary,
         degree: int = 1,
+        shape: tuple[int, ...] = (),
+        periodic: bool | Sequence[bool] = False,
         method: str = "auto",
         check_symmetry: bool = True,
         assembly: str = "auto",
@@ -48,7 +51,16 @@ class EigenProblem:
         """Set the problem up. The arguments are those of `LinearProblem`."""
         options = SolverOptions(petsc_options, petsc_options_prefix)
         settings = Settings(
-            grid, degree, method, comm, options, memory_limit, check_symmetry, progress
+            grid,
+            degree,
+            method,
+            comm,
+            options,
+            memory_limit,
+            check_symmetry,
+            progress,
+            shape,
+            periodic,
         )
         formulation = Formulation(
             grid.dim, forms, bcs, assembly, form_compiler_options, jit_options

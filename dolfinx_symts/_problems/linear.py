@@ -1,6 +1,6 @@
 """Linear source problems."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -13,6 +13,7 @@ from dolfinx_symts._method.settings import MAX_NODES, PREFIX, Settings
 from dolfinx_symts._method.study import Study
 from dolfinx_symts._results.estimate import ErrorEstimate
 from dolfinx_symts._results.function import TwoScaleFunction
+from dolfinx_symts._solvers.nullspace import check_nullspace_kind
 from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._tensor.grid import Grid
 
@@ -30,6 +31,9 @@ class LinearProblem:
         *,
         bcs: Conditions = zero_on_boundary,
         degree: int = 1,
+        shape: tuple[int, ...] = (),
+        periodic: bool | Sequence[bool] = False,
+        nullspace: str | None = None,
         method: str = "auto",
         check_symmetry: bool = True,
         assembly: str = "auto",
@@ -50,6 +54,10 @@ class LinearProblem:
             bcs: ``bcs(V)`` returns a ``DirichletBC`` or a list of them. ``None`` or ``[]`` means
                 no conditions. By default the solution is zero on the whole boundary.
             degree: Degree of the Lagrange elements, 1 to 8.
+            shape: ``(k,)`` for a vector unknown, as in ``fem.functionspace``.
+            periodic: For all axes, or for each. The default conditions hold on the other faces.
+            nullspace: ``"constant"`` or ``"rigid"`` for a floating problem, with ``bcs=None``. The
+                load's part in that space is removed, and the result is L2-orthogonal to it.
             method: ``"auto"`` uses whatever symmetry the problem has. ``"symmetrized"`` does the
                 paper's two solves or raises `SymmetryError`. ``"two-scale"`` solves on every
                 grid. ``"standard"`` does one on the full fine grid.
@@ -70,12 +78,24 @@ class LinearProblem:
         """
         options = SolverOptions(petsc_options, petsc_options_prefix)
         settings = Settings(
-            grid, degree, method, comm, options, memory_limit, check_symmetry, progress
+            grid,
+            degree,
+            method,
+            comm,
+            options,
+            memory_limit,
+            check_symmetry,
+            progress,
+            shape,
+            periodic,
         )
         formulation = Formulation(
             grid.dim, forms, bcs, assembly, form_compiler_options, jit_options
         )
-        self._study = Study(LinearEquation(FormDiscretisation(formulation, eigen=False)), settings)
+        check_nullspace_kind(nullspace, settings.kind, grid.dim)
+        self._study = Study(
+            LinearEquation(FormDiscretisation(formulation, eigen=False), nullspace), settings
+        )
 
     def solve(self, *, tol: float | None = None, max_nodes: int = MAX_NODES) -> TwoScaleFunction:
         """Solve the problem. Collective.

@@ -1,6 +1,6 @@
 """Nonlinear source problems."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -12,6 +12,7 @@ from dolfinx_symts._method.settings import MAX_NODES, PREFIX, Settings
 from dolfinx_symts._method.study import Study
 from dolfinx_symts._results.estimate import ErrorEstimate
 from dolfinx_symts._results.function import TwoScaleFunction
+from dolfinx_symts._solvers.nullspace import check_nullspace_kind
 from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._tensor.grid import Grid
 
@@ -27,6 +28,9 @@ class NonlinearProblem:
         initial: Guess = None,
         bcs: Conditions = zero_on_boundary,
         degree: int = 1,
+        shape: tuple[int, ...] = (),
+        periodic: bool | Sequence[bool] = False,
+        nullspace: str | None = None,
         method: str = "auto",
         check_symmetry: bool = True,
         assembly: str = "auto",
@@ -49,12 +53,24 @@ class NonlinearProblem:
         """
         options = SolverOptions(petsc_options, petsc_options_prefix)
         settings = Settings(
-            grid, degree, method, comm, options, memory_limit, check_symmetry, progress
+            grid,
+            degree,
+            method,
+            comm,
+            options,
+            memory_limit,
+            check_symmetry,
+            progress,
+            shape,
+            periodic,
         )
         formulation = Formulation(
             grid.dim, forms, bcs, assembly, form_compiler_options, jit_options
         )
-        self._study = Study(NonlinearEquation(formulation, checked_guess(initial)), settings)
+        check_nullspace_kind(nullspace, settings.kind, grid.dim)
+        self._study = Study(
+            NonlinearEquation(formulation, checked_guess(initial), nullspace), settings
+        )
 
     def solve(self, *, tol: float | None = None, max_nodes: int = MAX_NODES) -> TwoScaleFunction:
         """Solve the problem, as `LinearProblem.solve` does. Collective."""

@@ -1,6 +1,6 @@
 """Nonlinear eigenproblems."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -35,6 +35,8 @@ class NonlinearEigenProblem:
         progress: bool | None = None,
         bcs: Conditions = zero_on_boundary,
         degree: int = 1,
+        shape: tuple[int, ...] = (),
+        periodic: bool | Sequence[bool] = False,
         method: str = "auto",
         check_symmetry: bool = True,
         assembly: str = "auto",
@@ -60,7 +62,16 @@ class NonlinearEigenProblem:
         """
         options = SolverOptions(petsc_options, petsc_options_prefix)
         settings = Settings(
-            grid, degree, method, comm, options, memory_limit, check_symmetry, progress
+            grid,
+            degree,
+            method,
+            comm,
+            options,
+            memory_limit,
+            check_symmetry,
+            progress,
+            shape,
+            periodic,
         )
         formulation = Formulation(
             grid.dim, forms, bcs, assembly, form_compiler_options, jit_options

@@ -29,6 +29,7 @@ from dolfinx_symts._tensor.combination import Combination
 from dolfinx_symts._tensor.grid import Grid, axes_of, label
 from dolfinx_symts._tensor.norms import squared_error, squared_norm
 from dolfinx_symts._tensor.patch import postprocessed
+from dolfinx_symts._tensor.space import SpaceKind
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -64,14 +65,29 @@ class TwoScaleFunction:
         """The polynomial degree along each axis."""
         return self._combination.degree
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """``()``, or ``(k,)`` for a vector. It comes first in the shape of all values."""
+        return self._combination.shape
+
+    def sub(self, index: int) -> "TwoScaleFunction":
+        """Return one component of a vector."""
+        if not self.shape:
+            raise ValueError("A scalar function has no components.")
+        return TwoScaleFunction(
+            self._combination.scalars[index], self.grid, self.report, self._comm
+        )
+
     def __call__(self, x: npt.ArrayLike) -> Array:
-        """Evaluate at points of shape ``(d, m)`` or ``(3, m)``, and return shape ``(m,)``."""
+        """Evaluate at points of shape ``(d, m)`` or ``(3, m)``, giving ``(m,)`` or ``(k, m)``."""
         return self._combination.evaluate(checked_points(x, self.grid))
 
     def gradient(self, x: npt.ArrayLike) -> Array:
-        """Return the gradient at the points, with shape ``(d, m)``; one-sided on cell faces."""
+        """Return the gradient, as ``(d, m)`` or ``(k, d, m)``; one-sided on cell faces."""
         points = checked_points(x, self.grid)
-        return np.array([self._combination.evaluate(points, k) for k in range(self.grid.dim)])
+        return np.stack(
+            [self._combination.evaluate(points, k) for k in range(self.grid.dim)], axis=-2
+        )
 
     def sample(self, *coordinates: npt.ArrayLike | None) -> Array:
         """Evaluate on a tensor grid or a slice.
@@ -91,15 +107,15 @@ class TwoScaleFunction:
             fine[k].vertices if each is None else checked_coordinates(each, self.grid, k)
             for k, each in enumerate(coordinates)
         ]
-        size = math.prod(map(len, points)) * self._combination.dtype.itemsize
+        size = math.prod([*self.shape, *map(len, points)]) * self._combination.dtype.itemsize
         if not has_room(MPI.COMM_SELF, size, None):
             raise MemoryError(
                 f"The sample needs {size / 1e9:.3g} GB. Take a slice or fewer points."
             )
         kept = [slice(None) if each is None or np.ndim(each) else 0 for each in coordinates]
-        return np.asarray(self._combination.sample(points)[tuple(kept)])
+        return np.asarray(self._combination.sample(points)[..., *kept])
 
-    def integral(self) -> float | complex:
+    def integral(self) -> float | complex | Array:
         """Integrate over the box."""
         return self._combination.integral()
 
@@ -125,17 +141,23 @@ class TwoScaleFunction:
                 The H1 norms need it.
         """
         if isinstance(exact, TwoScaleFunction):
-            if exact.grid.box != self.grid.box:
-                raise ValueError("The two functions live on different boxes.")
+            if (exact.grid.box, exact.shape) != (self.grid.box, self.shape):
+                raise ValueError("The two functions live on different boxes, or differ in shape.")
             return _norm(self._combination - exact._combination, norm)
         derivatives = _derivatives(norm, self.grid.dim)
         if norm != "L2" and gradient is None:
             raise TypeError(f"The {norm} error needs the exact gradient: pass gradient=...")
 
         def rows(x: Array) -> list[Array]:
-            found = [checked_callback(exact, x, (), "exact")] if None in derivatives else []
+            found = [checked_callback(exact, x, self.shape, "exact")] if None in derivatives else []
             if norm != "L2" and gradient is not None:
-                found.extend(checked_callback(gradient, x, (self.grid.dim,), "gradient"))
+                found.extend(
+                    np.moveaxis(
+                        checked_callback(gradient, x, (*self.shape, self.grid.dim), "gradient"),
+                        -2,
+                        0,
+                    )
+                )
             return found
 
         return math.sqrt(squared_error(self._combination, rows, derivatives))
@@ -165,9 +187,9 @@ class TwoScaleFunction:
             cells: Cells per axis of its mesh; by default those of the fine grid.
             memory_limit: Bytes that it may need on all ranks together; by default what is free.
         """
-        u = Adapter(Slab(self._comm, self._mesh_axes(cells, memory_limit))).interpolate(
-            self._combination
-        )
+        u = Adapter(
+            Slab(self._comm, self._mesh_axes(cells, memory_limit), SpaceKind(self.shape))
+        ).interpolate(self._combination)
         u.name = "u"
         return u
 
@@ -190,7 +212,7 @@ class TwoScaleFunction:
         )
 
     def plot(self, *coordinates: float | None, ax: "Axes | None" = None) -> "Axes":
-        """Draw a slice with matplotlib, and return its axes.
+        """Draw a slice with matplotlib, and return its axes. Of a vector it shows the length.
 
         Args:
             *coordinates: A number for each fixed axis, and ``None`` for the one or two free
@@ -205,7 +227,9 @@ class TwoScaleFunction:
 
     def _mesh_axes(self, cells: Any, memory_limit: float | None) -> tuple[Axis, ...]:
         counts = output.checked_cells(self.grid, cells)
-        output.require_room_for_mesh(self._comm, counts, self.degree, 1, memory_limit)
+        output.require_room_for_mesh(
+            self._comm, counts, self.degree, math.prod(self.shape), memory_limit
+        )
         return axes_of(self.grid, counts, self.degree)
 
 

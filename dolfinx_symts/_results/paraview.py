@@ -28,13 +28,19 @@ def write_for_paraview(
     if path.suffix not in (".vtr", *output.SUFFIXES):
         raise ValueError(f"Cannot write {path}: the suffix must be .vtr, .bp, .pvd or .xdmf.")
     counts, degree = output.checked_cells(grid, cells), next(iter(named.values())).degree
+    if (shape := next(iter(named.values())).shape) and shape != (grid.dim,):  # no vector to VTK
+        named = {
+            f"{name}_{c}": each for name, u in named.items() for c, each in enumerate(u.scalars)
+        }
     if path.suffix != ".vtr":
         output.write(comm, path, grid, counts, degree, named, memory_limit)
         return
     with shared_errors(comm):
         if comm.rank == 0:
             points = [axis.equispaced_nodes for axis in axes_of(grid, counts, degree)]
-            write_rectilinear(path, points, dict(_real_fields(named)))
+            write_rectilinear(
+                path, points, dict(_real_fields(named)), is_vector=shape == (grid.dim,)
+            )
 
 
 def _real_fields(named: Mapping[str, Combination]) -> Iterator[tuple[str, Sampler]]:

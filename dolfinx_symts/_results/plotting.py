@@ -32,7 +32,8 @@ def plot_slice(
         raise ValueError(f"Give {grid.dim} coordinates, of which one or two are None.")
     points = [axis.vertices for axis in axes_of(grid, (_PIXELS,) * grid.dim, 1)]
     values = sample(*(points[k] if each is None else each for k, each in enumerate(coordinates)))
-    is_real = np.abs(values.imag).max() <= 1e-9 * np.abs(values).max()
+    is_real = values.ndim == len(free) and np.abs(values.imag).max() <= 1e-9 * np.abs(values).max()
+    values = values if values.ndim == len(free) else np.linalg.norm(values, axis=0)
     name, values = ("$u$", values.real) if is_real else ("$|u|$", np.abs(values))
 
     if ax is None:

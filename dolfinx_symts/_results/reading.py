@@ -26,6 +26,7 @@ from dolfinx_symts._tensor.expression import number
 from dolfinx_symts._tensor.grid import Grid, SparseGrid, TwoScaleGrid
 from dolfinx_symts._tensor.ordering import as_permutation, inverse, permuted
 from dolfinx_symts._tensor.patch import PatchBasis
+from dolfinx_symts._tensor.space import checked_kind
 
 _LARGEST_HEADER = 2**28
 _DAMAGE = (
@@ -88,6 +89,7 @@ class _Reader:
         self._bases: dict[str, Basis] = {}
         stored = header["grid"]
         self._dim = len(stored["grading"])
+        self._shape = checked_kind(self._dim, header.get("shape", []), False).shape
         self._fine = cell_counts(stored["fine"], self._dim, "fine")
         grading = list(map(self._grading, stored["grading"], self._fine))
         options = {"dim": self._dim, "box": stored["box"], "grading": grading}
@@ -132,7 +134,7 @@ class _Reader:
         sigma = as_permutation(entry["transpose"], self._dim)
         own, name = permuted(axes, inverse(sigma)), entry["values"]
         if (name, own) not in self._sources:
-            shape = tuple(axis.size for axis in own)
+            shape = (*self._shape, *(axis.size for axis in own))
             self._sources[name, own] = Component(own, self._array(name, math.prod(shape), "fc"))
             _require(self._arrays[name].shape == shape, "a component does not fit its axes")
         weight = entry["weight"]

@@ -16,15 +16,21 @@ Sampler: TypeAlias = Callable[[Sequence[Array]], Array]
 """Returns real values on a tensor grid of points."""
 
 
-def write_rectilinear(path: Path, points: Sequence[Array], fields: Mapping[str, Sampler]) -> None:
+def write_rectilinear(
+    path: Path, points: Sequence[Array], fields: Mapping[str, Sampler], is_vector: bool
+) -> None:
     """Write the values on a tensor grid of points in 2D or 3D, one block at a time."""
     coordinates = [*points, np.zeros(1)][:3]
     shape = [len(each) for each in points]
-    sizes = [8 * math.prod(shape)] * len(fields) + [8 * len(each) for each in coordinates]
+    widths = [3 if is_vector else 1] * len(fields) + [1] * 3
+    sizes = [8 * widths[0] * math.prod(shape)] * len(fields) + [
+        8 * len(each) for each in coordinates
+    ]
     offsets = np.cumsum([0, *sizes]) + 8 * np.arange(len(sizes) + 1)
     tags = [
-        f'<DataArray type="Float64" Name={quoteattr(name)} format="appended" offset="{offset}"/>'
-        for name, offset in zip([*fields, *"xyz"], offsets, strict=False)
+        f'<DataArray type="Float64" Name={quoteattr(name)} NumberOfComponents="{width}" '
+        f'format="appended" offset="{offset}"/>'
+        for name, width, offset in zip([*fields, *"xyz"], widths, offsets, strict=False)
     ]
     extent = " ".join(f"0 {len(each) - 1}" for each in coordinates)
     header = [
@@ -38,7 +44,12 @@ def write_rectilinear(path: Path, points: Sequence[Array], fields: Mapping[str, 
 
     def pieces(sampler: Sampler) -> Iterator[Array]:
         for block in blocks(shape[::-1]):  # x runs fastest
-            yield sampler(pick(points, block[::-1])).T
+            values = sampler(pick(points, block[::-1]))
+            yield (
+                np.pad(values, [(0, 3 - len(values))] + [(0, 0)] * len(shape))
+                if is_vector
+                else values
+            ).T
 
     with replacing(path) as file:
         if offsets[-1] > shutil.disk_usage(path.parent).free:

@@ -50,6 +50,7 @@ def write_archive(path: Path, contents: Contents) -> None:
             ],
         },
         "functions": [[arrays.term(*term) for term in u.terms] for u in contents.functions],
+        "shape": contents.functions[0].shape,
         "eigenvalues": contents.eigenvalues,
         "energies": contents.energies,
         "report": contents.report.to_dict(),

@@ -34,6 +34,14 @@ class Demand:
         """Return the bytes on this many ranks together."""
         return self.shared_bytes + ranks * self.replicated_bytes
 
+    def times(self, components: int) -> "Demand":
+        """Return the demand of a vector unknown, roughly."""
+        return replace(
+            self,
+            shared_bytes=components * self.shared_bytes,
+            replicated_bytes=components * self.replicated_bytes,
+        )
+
     def with_vectors(self, shared: int, replicated: int) -> "Demand":
         """Add vectors that have an entry for each node."""
         size = self.nodes * SCALAR_BYTES

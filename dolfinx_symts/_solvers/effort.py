@@ -22,6 +22,8 @@ class Effort:
     ranks: int = 1
     census: dict[str, bool] = field(default_factory=dict)
     """For each marker and condition, and for `ANY_DATA`, whether the grid has some of it."""
+    unbalanced: float = 0.0
+    """The part of the load that lay in the null space."""
     has_jumps: bool = False
     """Whether the data may be discontinuous."""
     concerns: list[str] = field(default_factory=list)

@@ -1,6 +1,7 @@
 """The lowest eigenpairs on one grid, through SLEPc."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 
 from petsc4py import PETSc
 from slepc4py import SLEPc
@@ -9,9 +10,9 @@ import numpy as np
 
 from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._parallel.errors import ConvergenceError, UnresolvedError
-from dolfinx_symts._solvers.hermitian import require_hermitian_definite
+from dolfinx_symts._solvers.hermitian import require_hermitian
 from dolfinx_symts._solvers.job import Job
-from dolfinx_symts._solvers.ksp import (
+from dolfinx_symts._solvers.linearisation import (
     assembled_matrix,
     describe,
     preconditioner_types,
@@ -53,14 +54,19 @@ class EigenSolver:
         """``is_repeated`` announces many solves with small changes, which suits a block method."""
         self._system, self._job, self._options = system, job, job.options
         self._unknowns = Unknowns(system.slab, system.boundary.fixed)
-        self.size = job.effort.unknowns = self._unknowns.count
+        job.effort.unknowns = self._unknowns.count
+        self.size = job.comm.allreduce(
+            int(np.count_nonzero(self._unknowns.of(system.mass.diagonal)))
+        )
+        """The number of finite eigenvalues."""
+        self._is_semidefinite = self.size < self._unknowns.count
         self.spacing = 0.0
         """The order of the distance between the eigenvalues of the last solve."""
         self._is_repeated = is_repeated
         self._chosen = job.options.has("eps_type", "eps_max_it", "st_type", "st_pc_type")
         self._untried: list[str] = []
         self._scope = job.scope.enter_context(Scope())
-        require_hermitian_definite(system)
+        require_hermitian(system)
         if self.size:
             self._separable = SeparablePreconditioner(self._unknowns)
             self.refresh()
@@ -90,6 +96,8 @@ class EigenSolver:
 
     def _strategies(self, count: int) -> list[str]:
         """Return what to try, in order: preconditioners for LOBPCG, and other methods."""
+        if self._is_semidefinite:  # the block methods orthogonalise in m
+            return ["sinvert"]
         if self._chosen:
             is_krylov = self._options.value("eps_type") in (None, "krylovschur")
             return [
@@ -123,7 +131,7 @@ class EigenSolver:
         self, count: int, guess: Modes | None, tolerance: float, scope: Scope
     ) -> Modes | str:
         """Return the modes, or what went wrong."""
-        strategy, effort = self._untried[0], self._job.effort
+        strategy = self._untried[0]
         # Spare vectors keep the rate up when the count cuts through a cluster.
         needs_spares = count > 1 and tolerance < ROUGH and not self._pencil.is_separable
         block = count + needs_spares * (2 + count // 8)
@@ -136,6 +144,8 @@ class EigenSolver:
             else "krylovschur"
         )
         too_small = self.size < (5 * block if self._chosen else max(10 * block, 100))
+        if self._is_semidefinite and (too_small or kind == "lapack"):
+            return self._semidefinite_densely(count, scope)
         if (
             kind == "lapack"
             or strategy == "dense"
@@ -147,7 +157,12 @@ class EigenSolver:
             return self._by_shift_invert(count)
         else:
             eps = self._iterative(kind, count, block, guess, tolerance, scope)
+        return self._run(eps, count, scope, float)
 
+    def _run(
+        self, eps: SLEPc.EPS, count: int, scope: Scope, eigenvalue: Callable[[float], float]
+    ) -> Modes | str:
+        effort = self._job.effort
         with self._options.blamed():
             eps.setUp()
         effort.solver = eps.getType()
@@ -161,7 +176,7 @@ class EigenSolver:
         effort.iterations += eps.getIterationNumber()
         if eps.getConverged() < count:
             return _failure(eps, count)
-        found = np.array([eps.getEigenvalue(j).real for j in range(eps.getConverged())])
+        found = np.array([eigenvalue(eps.getEigenvalue(j).real) for j in range(eps.getConverged())])
         lowest, x = np.argsort(found, kind="stable")[:count], scope.own(self._unknowns.vector())
 
         def vector(index: int) -> Array:
@@ -170,11 +185,27 @@ class EigenSolver:
 
         return self._pencil.modes(found[lowest], map(vector, lowest))
 
+    def _semidefinite_densely(self, count: int, scope: Scope) -> Modes | str:
+        """LAPACK needs a definite second matrix, so find the largest 1/(λ - σ)."""
+        (shifted, mass), shift = (
+            self._dense_matrices(scope),
+            self._pencil.floor - self._pencil.spacing,
+        )
+        shifted.axpy(-shift, mass, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        eps = self._create(count, [mass, shifted], scope)
+        eps.setType(SLEPc.EPS.Type.LAPACK)
+        eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+        return self._run(
+            eps, count, scope, lambda value: shift + 1 / value if value > 0 else math.inf
+        )
+
     def _by_shift_invert(self, count: int) -> Modes | str:
         if self._shift_invert is None:
-            is_default = self._untried[1:2] == ["python"]
+            is_default = self._untried[1:2] == ["python"] or self._is_semidefinite
             matrices = self._matrices(self._scope, by_dolfinx=not is_default)
-            self._shift_invert = ShiftInvert(self._pencil, matrices, self._job, self._scope)
+            self._shift_invert = ShiftInvert(
+                self._pencil, self.size, matrices, self._job, self._scope
+            )
         eps = self._shift_invert.eps
         self._job.effort.solver = describe(eps.getType(), eps.getST().getKSP().getPC())
         return self._shift_invert.lowest(count) or _failure(eps, count)

@@ -6,7 +6,7 @@ from dolfinx_symts._parallel.collective import anywhere, largest
 from dolfinx_symts._solvers.system import GridSystem
 
 
-def require_hermitian_definite(system: GridSystem) -> None:
+def require_hermitian(system: GridSystem) -> None:
     """Refuse a system whose lowest eigenpairs are not defined. Collective."""
     comm, boundary = system.slab.comm, system.boundary
     if largest(comm, boundary.values) > 1e-12 * boundary.scale:
@@ -27,8 +27,8 @@ def require_hermitian_definite(system: GridSystem) -> None:
 
     entries, row_sums = system.mass.diagonal.real, system.mass.row_sums.real
     has_mass = comm.allreduce(row_sums.sum()) > 1e-12 * comm.allreduce(entries.sum())
-    if anywhere(comm, np.any(entries[free] <= 0)) or not has_mass:
+    if anywhere(comm, np.any(entries[free] < 0)) or not has_mass:
         raise ValueError(
-            "The mass form m must be positive definite. Are the forms in the order (a, m), "
-            "and is the weight in m positive everywhere?"
+            "The mass form m must be positive definite or semidefinite. Are the forms in the order "
+            "(a, m), and is the weight in m nowhere negative?"
         )

@@ -11,6 +11,7 @@ from dolfinx_symts._solvers.effort import Effort
 from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._tensor.axis import Axis
 from dolfinx_symts._tensor.grid import Cells, label
+from dolfinx_symts._tensor.space import SpaceKind
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +19,7 @@ class Job:
     """One grid, the ranks that share it, and what its solvers report to."""
 
     axes: tuple[Axis, ...]
+    kind: SpaceKind
     comm: MPI.Comm
     options: SolverOptions
     effort: Effort

@@ -34,9 +34,13 @@ class MeshFreeDiscretisation:
     coefficients: Mapping[str, Coefficient]
     """``"diffusion"``, and perhaps ``"potential"`` and ``"source"``."""
     quadrature_degree: int
+    periodic: frozenset[int]
 
     def system(self, job: Job) -> GridSystem:
-        slab, dim = Slab(job.comm, [axis.interior() for axis in job.axes]), len(job.axes)
+        axes = [
+            axis if k in job.kind.periodic else axis.interior() for k, axis in enumerate(job.axes)
+        ]
+        slab, dim = Slab(job.comm, axes, job.kind), len(job.axes)
         exact = 2 * job.axes[0].degree + 1
         data: Data = {
             name: partial(_called, name, each) for name, each in self.coefficients.items()
@@ -78,9 +82,12 @@ class MeshFreeDiscretisation:
         )
 
     def demand(self, cells: Sequence[int], degree: int) -> Demand:
-        return Demand(math.prod(max(degree * count - 1, 1) for count in cells), 0).with_vectors(
-            20, 0
-        )
+        return Demand(
+            math.prod(
+                max(degree * count - (k not in self.periodic), 1) for k, count in enumerate(cells)
+            ),
+            0,
+        ).with_vectors(20, 0)
 
     def _expression(self, name: str, dim: int) -> Expression:
         coefficient = self.coefficients[name]

@@ -161,6 +161,18 @@ class Operator:
         alike = all(term.test == term.trial for term in self.integrals.terms)
         return alike and not self.rest and not IS_COMPLEX
 
+    @property
+    def may_have_drift(self) -> bool:
+        """Whether it may have terms with one derivative that no potential can stand for."""
+        is_odd = any(
+            (term.test.derivative is None) != (term.trial.derivative is None)
+            for term in self.integrals.terms
+            if term.trial
+        )
+        return (is_odd or self.integrals.has_assembled_cells) and (
+            IS_COMPLEX or self.slab.components > 1
+        )
+
     def check(self) -> None:
         """Refuse NaN, and sampled singularities. This evaluates all data outside PETSc."""
 
@@ -168,7 +180,13 @@ class Operator:
             own = self._summarise(partial(self.integrals.kernel, shift)).diagonal
             return sum((each.owned(shift) for each in self.rest), start=own)
 
-        require_finite(self.slab.comm, self.row_sums, self.integrals.name)
+        # The diagonal does not see how components are coupled.
+        sums = (
+            self.row_sums
+            if self.slab.components == 1
+            else self.apply(np.ones(self.slab.owned_shape))
+        )
+        require_finite(self.slab.comm, sums, self.integrals.name)
         checked_entries(self.slab, self.diagonal, shifted, self.integrals.name)
 
     def kernel_entries(self, numbers: Array) -> tuple[Array, ...]:
@@ -182,8 +200,8 @@ class Operator:
         with shared_errors(slab.comm):
             own = summarise(make_kernel(), slab.closed_shape, degree, PETSc.ScalarType)
         along = [
-            np.zeros((slab.components, size, 2 * degree + 1), PETSc.ScalarType)
-            for size in slab.shape
+            np.zeros((slab.components, axis.size, 2 * degree + 1), PETSc.ScalarType)
+            for axis in slab.axes
         ]
         for whole, part, values in zip(along, slab.closed, own.along, strict=True):
             whole[:, part] = values
@@ -209,12 +227,24 @@ def _add_assembled(summary: Summary, assembly: Assembly, slab: Slab) -> None:
     for (k, along), component in itertools.product(
         enumerate(summary.along), range(slab.components)
     ):
-        # Columns that are further apart than the band do not meet, so 2p + 1 products find all.
-        rows, width = np.arange(slab.shape[k])[slab.owned[k]], along.shape[-1]
-        across = tuple(j for j in range(len(slab.shape)) if j != k)
-        for colour in range(width):
+        size, width = slab.shape[k], along.shape[-1]
+        rows, across = (
+            np.arange(size)[slab.owned[k]],
+            tuple(j for j in range(len(slab.shape)) if j != k),
+        )
+        # Columns that are further apart than the band do not meet, so about 2p + 1 products find
+        # all. Those before a periodic seam get colours of their own.
+        regular = size - size % width * (k in slab.kind.periodic)
+        colours = np.append(np.arange(regular) % width, width + np.arange(size - regular))
+        columns = rows[:, None] + np.arange(width) - width // 2
+        exists = (
+            np.arange(width) < size
+            if k in slab.kind.periodic
+            else (columns >= 0) & (columns < size)
+        )
+        for colour in np.unique(colours):
             x = np.zeros(slab.owned_shape)
-            x[component] = np.expand_dims(rows % width == colour, across)
+            x[component] = np.expand_dims(colours[rows] == colour, across)
             sums = _assembled_product(assembly, x)[component].sum(axis=across)
-            along[component, rows, (colour - rows + width // 2) % width] += sums
+            along[component, rows] += sums[:, None] * (exists & (colours[columns % size] == colour))
             summary.totals[component] += sums.sum() * (k == 0)

@@ -8,17 +8,19 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_symts._parallel.collective import Scope
+from dolfinx_symts._solvers.job import Job
 from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._solvers.unknowns import Unknowns
 from dolfinx_symts._tensor.alignment import Modes, Spectrum, inverse_square_root, rotated
-from dolfinx_symts._tensor.arrays import Array, apply_kronecker, products
+from dolfinx_symts._tensor.arrays import Array, apply_kronecker, folded, products
 from dolfinx_symts._tensor.axis import gram_matrix
 from dolfinx_symts._tensor.norms import gram_of
 from dolfinx_symts._tensor.scheme import Scheme
+from dolfinx_symts._tensor.space import SpaceKind
 
 
 def orthonormalised(
-    spectrum: Spectrum, scheme: Scheme, coarse_system: Callable[[], GridSystem], scope: Scope
+    spectrum: Spectrum, scheme: Scheme, coarse_system: Callable[[], GridSystem], fine: Job
 ) -> Spectrum:
     """Return the closest functions that are orthonormal in m. Collective.
 
@@ -26,12 +28,12 @@ def orthonormalised(
         spectrum: The combined eigenpairs.
         scheme: Their grids.
         coarse_system: Builds the coarse system again, which only a weighted m needs.
-        scope: Owns the PETSc objects.
+        fine: The job of adding up.
     """
     if len(spectrum.modes) == 1:
         return spectrum
     densities = [
-        _constant_density(each)
+        _constant_density(each, fine.kind)
         for each in dict.fromkeys(m.mirrors[0] if m.mirrors else m for m in spectrum.modes)
     ]
     if densities[0] is not None and None not in densities:
@@ -39,15 +41,17 @@ def orthonormalised(
     elif scheme.is_multilevel:  # each component is orthonormal, so their sum is to its own accuracy
         return spectrum
     else:
-        gram = _weighted_gram(spectrum, coarse_system(), scope)
+        gram = _weighted_gram(spectrum, coarse_system(), fine.scope)
     return spectrum.rotated(inverse_square_root(gram))
 
 
-def _constant_density(modes: Modes) -> float | None:
+def _constant_density(modes: Modes, kind: SpaceKind) -> float | None:
     """Return c if m acts on these modes as c times the L2 product."""
     plain = apply_kronecker([gram_matrix(axis, axis) for axis in modes.axes], modes.vectors)
     density = len(modes) / np.vdot(modes.vectors, plain).real
-    mismatch = np.abs(density * plain - modes.duals).max()
+    mismatch = np.abs(
+        folded(density * plain - modes.duals, [k - len(modes.axes) for k in kind.periodic])
+    ).max()
     return float(density) if mismatch <= 1e-9 * np.abs(modes.duals).max() else None
 
 
@@ -58,7 +62,10 @@ def _weighted_gram(spectrum: Spectrum, system: GridSystem, scope: Scope) -> Arra
     product is taken to be that of their projections onto the coarse space, which is exact for
     nested grids and a weight that is a product of functions of one coordinate.
     """
-    unknowns, slab = Unknowns(system.slab, system.boundary.fixed), system.slab
+    unknowns, slab = (
+        Unknowns(system.slab, system.boundary.fixed | (system.mass.diagonal == 0)),
+        system.slab,
+    )
     ksp = scope.own(PETSc.KSP().create(slab.comm))
     ksp.setOperators(scope.own(unknowns.shell(system.mass)))
     ksp.setType("cg")
@@ -68,7 +75,7 @@ def _weighted_gram(spectrum: Spectrum, system: GridSystem, scope: Scope) -> Arra
 
     def project(moments: Array) -> Array:
         with Scope() as brief:
-            b, x = (brief.own(unknowns.vector(each)) for each in (slab.local(moments), None))
+            b, x = (brief.own(unknowns.vector(each)) for each in (slab.local_dual(moments), None))
             ksp.solve(b, x)
             return slab.gather(unknowns.expand(x))
 

@@ -12,7 +12,7 @@ import numpy as np
 import numpy.typing as npt
 import scipy.linalg
 
-from dolfinx_symts._parallel.collective import largest, summed
+from dolfinx_symts._parallel.collective import anywhere, largest, summed
 from dolfinx_symts._solvers.preconditioner import SeparablePreconditioner
 from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._solvers.unknowns import Unknowns
@@ -44,21 +44,30 @@ class Pencil:
         For a positive φ that is the least ratio of Aφ and Mφ. A constant gives the least
         potential, and the fit's ground state adds what the walls contribute.
         """
-        free, system = self.unknowns.free, self.system
-        ground = np.abs(self.separable.lowest_modes(1)[0]) * free
-        bounds = []
-        for top, bottom in [
-            (system.operator.row_sums, self._node_masses),
-            (system.operator.apply(ground), system.mass.apply(ground)),
-        ]:
+        free, system, slab = self.unknowns.free, self.system, self.system.slab
+        operator, has_mass = system.operator, self._node_masses > 0
+        potential = operator.row_sums.real
+        if slab.components > 1:  # Gershgorin's bound on the coupling
+            units = np.eye(slab.components).reshape(-1, slab.components, *[1] * len(slab.axes))
+            columns = [operator.apply(np.broadcast_to(unit, slab.owned_shape)) for unit in units]
+            potential = np.sum(
+                [
+                    np.where(unit, each.real, -np.abs(each))
+                    for unit, each in zip(units, columns, strict=True)
+                ],
+                axis=0,
+            )
+        ratios = potential[free & has_mass] / self._node_masses[free & has_mass]
+        floor = self._comm.allreduce(ratios.min(initial=np.inf), MPI.MIN)
+        if operator.may_have_drift:  # a vector potential adds its square, which a gauge takes away
+            return float(floor - largest(self._comm, ratios))
+        if slab.components == 1 and not anywhere(self._comm, np.any(free & ~has_mass)):
+            ground = np.abs(self.separable.lowest_modes(1)[0]) * free
+            top, bottom = (each.apply(ground).real[free] for each in (operator, system.mass))
             with np.errstate(all="ignore"):
-                ratios = np.where(bottom.real > 0, top.real / bottom.real, -np.inf)[free]
-            bounds.append(self._comm.allreduce(ratios.min(initial=np.inf), MPI.MIN))
-        return (
-            float(max(bounds))
-            if np.isfinite(max(bounds))
-            else self.separable.lowest / self._density
-        )
+                ratios = np.where(bottom > 0, top / bottom, -np.inf)
+            floor = max(floor, self._comm.allreduce(ratios.min(initial=np.inf), MPI.MIN))
+        return float(floor)
 
     @cached_property
     def is_separable(self) -> bool:
@@ -136,7 +145,7 @@ class Pencil:
         for owned in vectors:
             dual = self.system.mass.apply(owned)
             norm = np.sqrt(self._comm.allreduce(np.vdot(owned, dual).real))
-            pairs.append((slab.gather(owned / norm), slab.gather(dual / norm)))
+            pairs.append((slab.gather(owned / norm), slab.gather_dual(dual / norm)))
         functions, duals = map(np.array, zip(*pairs, strict=True))
         modes = Modes(slab.axes, eigenvalues, functions, duals, spacing=self.spacing)
         has_mass, density = self._node_masses > 0, modes.values

@@ -52,7 +52,7 @@ class SeparableFit:
         stiffness: list[scipy.sparse.csr_array] = []
         mass = []
         for k in self._order:
-            axis, kept = self._slab.axes[k], self._kept[k]
+            axis = self._slab.axes[k]
             diagonals = summary.along[k][self._component].real * (
                 np.ptp(axis.vertices) / self._slab.volume
             )
@@ -66,9 +66,9 @@ class SeparableFit:
                 diagonals = (
                     diagonals - summary.totals[self._component].real / self._slab.volume * gram
                 )
-            band = Band.square(diagonals[kept]).sparse()
+            band = self._matrix(diagonals, k)
             stiffness.append((band + band.T) / 2)
-            mass.append(Band.square(gram[kept]).sparse())
+            mass.append(self._matrix(gram, k))
         self.inverse = FastDiagonalisation(stiffness, mass)
 
     def factor(self, shift: float) -> None:
@@ -90,6 +90,15 @@ class SeparableFit:
         view[...] = outer([factors[0][self._own_rows], *factors[1:]])
         return owned
 
+    def _matrix(self, diagonals: Array, k: int) -> scipy.sparse.csr_array:
+        if k not in self._slab.kind.periodic:
+            return Band.square(diagonals[self._kept[k]]).sparse()
+        size, (rows, offsets) = self._slab.shape[k], np.indices(diagonals.shape).reshape(2, -1)
+        columns = rows + offsets - diagonals.shape[1] // 2
+        return scipy.sparse.csr_array(
+            (diagonals.ravel(), (rows % size, columns % size)), shape=(size, size)
+        )
+
     def _solve_lines(self, slabs: Array) -> Array:
         """Solve for ``slabs[line, own row]``, by way of ``lines[own line, row]``."""
         comm, rows, lines = self._comm, np.diff(self._rows), np.diff(self._lines)
@@ -108,6 +117,8 @@ class SeparableFit:
 
     def _between_dirichlet_faces(self, free: Array, k: int) -> slice:
         size = self._slab.shape[k]
+        if k in self._slab.kind.periodic:
+            return slice(0, size)
         nodes, planes = (
             np.arange(size)[self._slab.owned[k]],
             np.moveaxis(free[self._component], k, 0),

@@ -10,7 +10,7 @@ import numpy as np
 
 from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._solvers.job import Job
-from dolfinx_symts._solvers.ksp import fill_per_row, use_preconditioner
+from dolfinx_symts._solvers.linearisation import fill_per_row, use_preconditioner
 from dolfinx_symts._solvers.pencil import Pencil
 from dolfinx_symts._solvers.unknowns import Unknowns
 from dolfinx_symts._tensor.alignment import Modes
@@ -45,9 +45,10 @@ class ShiftInvert:
     """
 
     def __init__(
-        self, pencil: Pencil, matrices: Sequence[PETSc.Mat], job: Job, scope: Scope
+        self, pencil: Pencil, size: int, matrices: Sequence[PETSc.Mat], job: Job, scope: Scope
     ) -> None:
         self._pencil, self._job, self._scope = pencil, job, scope
+        self._size = size
         self._found: list[tuple[float, PETSc.Vec]] = []
         self._complete_below = -math.inf
         self._random = np.random.default_rng(job.comm.rank)
@@ -69,7 +70,7 @@ class ShiftInvert:
     def lowest(self, count: int) -> Modes | None:
         """Return the lowest eigenpairs, or ``None`` if the search has failed."""
         unknowns = self._pencil.unknowns
-        while len(self._found) < unknowns.count:
+        while len(self._found) < self._size:
             if len(self._found) >= count and self._found[count - 1][0] <= self._complete_below:
                 break
             if len(self._found) >= count and self._has_nothing_below(self._found[count - 1][0]):
@@ -94,7 +95,7 @@ class ShiftInvert:
         eps, unknowns = self.eps, self._pencil.unknowns
         start = self._scope.own(unknowns.vector())
         start.array[:] = self._random.standard_normal(start.getLocalSize())
-        room = unknowns.count - len(self._found)
+        room = self._size - len(self._found)
         eps.setDimensions(count, min(max(2 * count, count + 15), room))
         eps.setInitialSpace([start])
         if self._found:

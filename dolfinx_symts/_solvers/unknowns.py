@@ -1,6 +1,6 @@
 """PETSc's view of a system: vectors and matrices of the nodes without a Dirichlet condition."""
 
-import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from petsc4py import PETSc
@@ -22,9 +22,6 @@ class Unknowns:
         self.count, self._first = sum(counts), sum(counts[: slab.comm.rank])
         self._sizes = (counts[slab.comm.rank], self.count)
         self._is_all_free = self._sizes[0] == fixed.size
-        has_walls = any(any(axis.trim) for axis in slab.axes)
-        self.is_constrained = has_walls or self.count < slab.components * math.prod(slab.shape)
-        """Whether there is any Dirichlet condition."""
 
     def of(self, owned: Array) -> Array:
         """Return the unknowns among values on this rank's nodes."""
@@ -49,10 +46,12 @@ class Unknowns:
         owned[self.free] = vector.array_r
         return owned
 
-    def shell(self, operator: Operator) -> PETSc.Mat:
-        """Return a new matrix that applies an operator, and has no entries."""
+    def shell(self, operator: Operator, apply: Callable[[Array], Array] | None = None) -> PETSc.Mat:
+        """Return a new matrix that applies an operator, or a variant of it, and has no entries."""
         matrix = PETSc.Mat().createPython(
-            (self._sizes, self._sizes), _Shell(self, operator), comm=self.slab.comm
+            (self._sizes, self._sizes),
+            _Shell(self, operator, apply or operator.apply),
+            comm=self.slab.comm,
         )
         matrix.setUp()
         return matrix
@@ -103,9 +102,10 @@ class _Shell:
 
     unknowns: Unknowns
     operator: Operator
+    apply: Callable[[Array], Array]
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self.unknowns.of(self.operator.apply(self.unknowns.expand(x)))
+        y.array[:] = self.unknowns.of(self.apply(self.unknowns.expand(x)))
 
     def getDiagonal(self, matrix: PETSc.Mat, out: PETSc.Vec) -> None:
         out.array[:] = self.operator.diagonal[self.unknowns.free]

@@ -56,7 +56,7 @@ class Modes:
 
     @property
     def values(self) -> Array:
-        """The density of the eigenfunctions, which does not depend on their basis."""
+        """The density of each component of the eigenfunctions, whatever their basis."""
         return np.asarray(np.sum(np.abs(self.vectors) ** 2, axis=0))
 
     @cached_property
@@ -68,8 +68,13 @@ class Modes:
             else Component(self.axes, self.vectors)
         )
 
-    def permuted(self, sigma: Permutation) -> "Modes":
-        """Apply R_σ to every eigenfunction. The values are shared, not copied."""
+    def permuted(self, sigma: Permutation, moves_components: bool = False) -> "Modes":
+        """Apply R_σ to every eigenfunction, as `Component.permuted` does."""
+        if moves_components:
+            moved = replace(
+                self, vectors=self.vectors[:, sigma], duals=self.duals[:, sigma], mirrors=None
+            )
+            return moved.permuted(sigma)
         vectors, duals = transposed(self.vectors, sigma), transposed(self.duals, sigma)
         return replace(
             self,
@@ -271,7 +276,10 @@ def _moments(modes: Component) -> Array:
             (weights * np.exp(rate * (x - x.mean()) / weights.sum()))[None] @ axis.matrix(x)
             for rate, axis, (x, weights) in zip(rates, modes.axes, rules, strict=True)
         ]
-        moments.append(apply_kronecker(rows, modes.values).ravel())
+        by_component = apply_kronecker(rows, modes.values).reshape(len(modes.values), -1)
+        moments.append(
+            by_component @ np.exp(np.sin(rates.sum() * np.arange(by_component.shape[1])))
+        )
     return np.array(moments)
 
 

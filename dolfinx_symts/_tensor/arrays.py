@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -110,3 +110,12 @@ def pick(vectors: Sequence[Array], block: Sequence[slice]) -> list[Array]:
 def products(left: Array, right: Array) -> Array:
     """Return the dot products of two stacks of arrays, the left one conjugated."""
     return np.asarray(left.reshape(len(left), -1).conj() @ right.reshape(len(right), -1).T)
+
+
+def folded(values: Array, axes: Iterable[int]) -> Array:
+    """Return a copy in which both end planes along these axes hold their sum."""
+    values = values.copy()
+    for k in axes:
+        planes = np.moveaxis(values, k, 0)
+        planes[[0, -1]] = planes[0] + planes[-1]
+    return values

@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cache, cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -55,6 +55,27 @@ class Combination:
         return len(self.terms[0][1].axes)
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the values at one point."""
+        return self.terms[0][1].values.shape[: -self.dim]
+
+    @cached_property
+    def scalars(self) -> list["Combination"]:
+        """Each component of the values as a function of its own."""
+        if not self.shape:
+            return [self]
+        single = cache(lambda source, c: Component(source.axes, source.values[c]))
+        origins = [(weight, *each.origin) for weight, each in self.terms]
+        return [
+            Combination(
+                tuple(
+                    (weight, single(source, c).permuted(sigma)) for weight, source, sigma in origins
+                )
+            )
+            for c in range(self.shape[0])
+        ]
+
+    @property
     def degree(self) -> int:
         """The polynomial degree along each axis."""
         return self.terms[0][1].axes[0].degree
@@ -72,14 +93,18 @@ class Combination:
 
     def sample(self, points: Sequence[Array], derivative: int | None = None) -> Array:
         """Evaluate on the tensor grid of ``points``, or differentiate along one axis there."""
-        result = np.zeros([len(each) for each in points], self.dtype)
-        for block in blocks(result.shape):
+        result = np.zeros([*self.shape, *map(len, points)], self.dtype)
+        for block in blocks(list(map(len, points))):
             for weight, each in self.terms:
-                result[block] += weight * each.sample(pick(points, block), derivative)
+                result[(slice(None),) * len(self.shape) + block] += weight * each.sample(
+                    pick(points, block), derivative
+                )
         return result
 
     def evaluate(self, x: Array, derivative: int | None = None) -> Array:
         """Evaluate at the columns of ``x``, or differentiate along one axis there."""
+        if self.shape:
+            return np.array([each.evaluate(x, derivative) for each in self.scalars])
         result = np.zeros(x.shape[1], self.dtype)
         all_bases = list(map(self.bases, range(self.dim)))
         for (part,) in blocks(result.shape, _POINTS_AT_ONCE):
@@ -93,7 +118,7 @@ class Combination:
                 result[part] += weight * _at_points(source.values, own)
         return result
 
-    def integral(self) -> complex:
+    def integral(self) -> Any:
         """Integrate over the box."""
         return sum(weight * each.integral for weight, each in self.terms)
 

@@ -14,7 +14,7 @@ from dolfinx_symts._tensor.ordering import Permutation, inverse, permuted
 class Component:
     """Coefficients ``values[..., i_1, ..., i_d]`` in the tensor product of ``axes``.
 
-    Leading axes, if there are any, number several functions on the same grid.
+    Leading axes, if there are any, number several functions, and then the components of each.
     """
 
     axes: tuple[Basis, ...]
@@ -27,8 +27,12 @@ class Component:
         """The component that holds the values of this one's orbit, and the σ that leads here."""
         return self.mirrors or (self, tuple(range(len(self.axes))))
 
-    def permuted(self, sigma: Permutation) -> "Component":
-        """Apply the paper's R_σ. The values are shared, not copied."""
+    def permuted(self, sigma: Permutation, moves_components: bool = False) -> "Component":
+        """Apply the paper's R_σ. The values are shared, unless their components move too."""
+        if moves_components:
+            return Component(self.axes, self.values.take(sigma, axis=-1 - len(sigma))).permuted(
+                sigma
+            )
         source, earlier = self.origin
         return Component(
             permuted(self.axes, sigma),
@@ -57,10 +61,11 @@ class Component:
 
     @cached_property
     def integral(self) -> Any:
-        """The integral over the box, of a single function."""
+        """The integral over the box."""
         if self.mirrors:
             return self.mirrors[0].integral
-        return apply_kronecker([axis.integrals[None] for axis in self.axes], self.values).item()
+        total = apply_kronecker([axis.integrals[None] for axis in self.axes], self.values)
+        return total.reshape(lead) if (lead := total.shape[: -len(self.axes)]) else total.item()
 
 
 def transposed(values: Array, sigma: Permutation) -> Array:

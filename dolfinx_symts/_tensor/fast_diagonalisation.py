@@ -38,15 +38,27 @@ class FastDiagonalisation:
         runs = short_runs([len(each) for each in self._modes])
         self._transforms = [reduce(np.kron, self._modes[run]) for run in runs]
         self._first = stiffness[0], mass[0]
-        self._stiffness, self._mass = _lower_bands(self._first)
+        # A periodic axis is banded too, once its nodes are taken from both ends in turn.
+        size = mass[0].shape[0]
+        self._zigzag = (
+            np.argsort(np.minimum(np.arange(size), np.arange(size)[::-1] + 0.5))
+            if size > _SHORT_AXIS and mass[0][[0], [size - 1]].any()
+            else None
+        )
+        ordered = (
+            self._first
+            if self._zigzag is None
+            else [each[self._zigzag][:, self._zigzag] for each in self._first]
+        )
+        self._stiffness, self._mass = _lower_bands(ordered)
         self._first_modes: tuple[Array, Array] = np.empty(0), np.empty(0)
 
     @property
     def is_clearly_definite(self) -> bool:
         """Whether the lowest eigenvalue is positive by a good part of the other axes' spacing."""
-        spreads = [each[1] - each[0] for each in self._spectra if len(each) > 1]
+        spreads = [each[:4][-1] - each[0] for each in self._spectra if len(each) > 1]
         return bool(spreads) and self._is_below_first_axis(
-            1e-3 * min(spreads) - self._line_shifts.min()
+            1e-4 * min(spreads) - self._line_shifts.min()
         )
 
     @cached_property
@@ -158,7 +170,12 @@ class FastDiagonalisation:
             return values
         if np.iscomplexobj(values):
             return self.solve_lines(values.real) + 1j * self.solve_lines(values.imag)
-        return np.reshape(self._solve(values.ravel())[0], values.shape)
+        if self._zigzag is None:
+            return np.reshape(self._solve(values.ravel())[0], values.shape)
+        ordered = values[..., self._zigzag]
+        return np.reshape(self._solve(ordered.ravel())[0], values.shape)[
+            ..., np.argsort(self._zigzag)
+        ]
 
     def solve(self, values: Array) -> Array:
         """Take all three steps in one process."""

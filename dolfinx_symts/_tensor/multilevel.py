@@ -51,7 +51,7 @@ class _Chain:
 
     def details(self, basis: Basis, values: Array, k: int) -> list[Array]:
         """Split along axis ``k``: detail j is in space j, and orthogonal to the one before."""
-        if basis == self.spaces[0]:
+        if basis == self.spaces[0] and not self.derivative:
             return [values]
         if basis.size <= _SHORT_AXIS:
             return [apply_along(matrix, values, k) for matrix in self._dense(basis)]
@@ -63,6 +63,8 @@ class _Chain:
         *below, own = self.spaces[: self.level[basis] + 1]
         projections = [self._projection(space, basis, lines) for space in below]
         projections.append(basis.matrix(own.nodes) @ lines)
+        if self.derivative and not any(own.trim):  # start from zero, as the projections do
+            projections[-1] -= projections[-1][0].copy()
         steps = zip(below, self.spaces[1:], projections, projections[1:], strict=False)
         details = [
             projections[0],

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -25,6 +26,9 @@ def gram_of(
     functions: Sequence[Combination], derivative: int | None = None, digits: int = 9
 ) -> Array:
     """Return the L2 products of functions, or of derivatives, to about this many digits."""
+    if functions[0].shape:
+        by_component = zip(*(u.scalars for u in functions), strict=True)
+        return reduce(np.add, (gram_of(each, derivative, digits) for each in by_component))
     functions = [u.merged() for u in functions]
     grids = dict.fromkeys(each.axes for u in functions for _, each in u.terms)
     if len(grids) > _FEW_GRIDS and (gram := multilevel_gram(functions, derivative)) is not None:
@@ -78,7 +82,9 @@ def squared_error(
         here, root = pick(points, block), outer([np.sqrt(w) for w in pick(weights, block)]).ravel()
         x = np.stack(np.broadcast_arrays(*np.ix_(*here))).reshape(u.dim, -1)
         for row, derivative in zip(exact(x), derivatives, strict=True):
-            total += _sum_of_squares(root * (row - u.sample(here, derivative).ravel()))
+            total += _sum_of_squares(
+                root * (row - u.sample(here, derivative).reshape(*u.shape, -1))
+            )
     return total
 
 

@@ -42,27 +42,42 @@ def inverse(sigma: Permutation) -> Permutation:
 
 
 def unflatten(values: npt.ArrayLike, shape: Sequence[int]) -> Array:
-    """View a lexicographic vector as an array that is indexed by axis."""
+    """View a lexicographic vector as an array, indexed by any component and then by axis."""
     vector = np.asarray(values)
-    if vector.shape != (math.prod(shape),):
+    if vector.shape[:1] != (math.prod(shape),) or vector.ndim > 2:
         raise ValueError(
             f"A grid of {tuple(shape)} nodes needs a flat vector of {math.prod(shape)} values, "
             f"not one of shape {vector.shape}. Count nodes, not cells."
         )
-    return vector.reshape(shape, order="F")
+    nodal = vector.reshape((*shape, *vector.shape[1:]), order="F")
+    return np.moveaxis(nodal, -1, 0) if vector.ndim == 2 else nodal
 
 
-def permute_vector(values: npt.ArrayLike, shape: Sequence[int], sigma: Sequence[int]) -> Array:
+def permute_vector(
+    values: npt.ArrayLike,
+    shape: Sequence[int],
+    sigma: Sequence[int],
+    *,
+    move_components: bool = False,
+) -> Array:
     """Apply the paper's T_σ to a flat vector, in any dimension.
 
     Args:
-        values: Real or complex nodal values in lexicographic order, first axis fastest.
+        values: Real or complex nodal values in lexicographic order, first axis fastest. A vector
+            function has a column for each component.
         shape: Number of nodes along each axis.
         sigma: A permutation of ``range(d)``. Axis ``k`` of the result is axis ``sigma[k]``
             of the input.
+        move_components: Permute the components like the axes, as suits a displacement.
 
     Returns:
         A new lexicographic vector, on the grid with ``shape[sigma[k]]`` nodes along axis ``k``.
     """
     axes = as_permutation(sigma, len(shape))
-    return unflatten(values, shape).transpose(axes).flatten(order="F")
+    nodal = unflatten(values, shape)
+    if nodal.ndim == len(axes) and not move_components:
+        return nodal.transpose(axes).flatten(order="F")
+    if move_components and nodal.shape[: -len(axes)] != (len(axes),):
+        raise ValueError(f"Only {len(axes)} components can move with {len(axes)} axes.")
+    order = axes if move_components else range(len(nodal))
+    return np.stack([nodal[c].transpose(axes).ravel(order="F") for c in order], axis=1)

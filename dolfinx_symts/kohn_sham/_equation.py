@@ -68,7 +68,7 @@ class KohnShamEquation:
 
     def fingerprint(self, system: Any, solution: Modes) -> Fingerprint:
         # Closed shells are spherical, so only the grid can differ.
-        return Fingerprint(system[0].system.slab.comm, {}, {}, is_universal=True)
+        return Fingerprint(system[0].system.slab.comm, 3, {}, {}, is_universal=True)
 
     def add_up(self, scheme: Scheme, solutions: Sequence[Modes], fine: Job) -> Spectrum:
         return evaluate(self.atom, combine_ground_states(scheme, solutions), fine.axes, fine.comm)

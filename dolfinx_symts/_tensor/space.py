@@ -1,0 +1,46 @@
+"""What kind of function the unknown is."""
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dolfinx_symts._tensor.checks import positive_integer
+
+
+@dataclass(frozen=True)
+class SpaceKind:
+    """The shape of its values, and the axes along which it is periodic."""
+
+    shape: tuple[int, ...] = ()
+    periodic: frozenset[int] = frozenset()
+
+    @property
+    def components(self) -> int:
+        """The number of values at each node."""
+        return math.prod(self.shape)
+
+
+def checked_kind(dim: int, shape: Any, periodic: Any) -> SpaceKind:
+    """Return the kind that the user's arguments describe."""
+    shape = () if shape is None else shape
+    if (
+        not isinstance(shape, tuple | list)
+        or len(shape) > 1
+        or not all(isinstance(each, numbers.Integral) for each in shape)
+    ):
+        raise ValueError(
+            f"shape must be () or (k,), not {shape!r}. Tensor-valued and mixed spaces are not "
+            "supported; several fields of one degree can be the components of a vector."
+        )
+    flags = [periodic] * dim if np.ndim(periodic) == 0 else list(periodic)
+    if len(flags) != dim or not all(isinstance(each, bool | np.bool_) for each in flags):
+        raise ValueError(
+            f"periodic must be a bool, or one for each of the {dim} axes, not {periodic!r}."
+        )
+    return SpaceKind(
+        tuple(positive_integer(k, "The length in shape") for k in shape),
+        frozenset(k for k in range(dim) if flags[k]),
+    )
