@@ -17,9 +17,11 @@ from dolfinx_symts._problems.eigen import EigenProblem
 from dolfinx_symts._problems.linear import LinearProblem
 from dolfinx_symts._problems.nonlinear import NonlinearProblem
 from dolfinx_symts._problems.nonlinear_eigen import NonlinearEigenProblem
+from dolfinx_symts._problems.time_dependent import TimeDependentProblem
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.loading import load
 from dolfinx_symts._results.report import Report, SolveRecord
+from dolfinx_symts._results.series import TimeSeries
 from dolfinx_symts._results.spectrum import EigenResult
 from dolfinx_symts._tensor.grading import boundary_grading, point_grading
 from dolfinx_symts._tensor.grid import SparseGrid, TwoScaleGrid
@@ -40,6 +42,8 @@ __all__ = [
     "SolveRecord",
     "SparseGrid",
     "SymmetryError",
+    "TimeDependentProblem",
+    "TimeSeries",
     "TwoScaleFunction",
     "TwoScaleGrid",
     "boundary_grading",

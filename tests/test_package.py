@@ -77,6 +77,7 @@ PROBLEMS = [
     symts.NonlinearProblem,
     symts.EigenProblem,
     symts.NonlinearEigenProblem,
+    symts.TimeDependentProblem,
     symts.highdim.LinearProblem,
     symts.highdim.EigenProblem,
     symts.kohn_sham.KohnShamProblem,

@@ -9,7 +9,7 @@ import dolfinx.fem.petsc
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_symts._fenics.variables import Variable
+from dolfinx_symts._fenics.variables import Clock, Variable
 from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._tensor.arrays import Array
@@ -22,7 +22,7 @@ class AssembledForm:
         self,
         compile_form: Callable[[], fem.Form],
         prolongation: Callable[[], PETSc.Mat],
-        variables: Sequence[Variable],
+        variables: Sequence[Variable | Clock],
         slab: Slab,
         scope: Scope,
     ) -> None:
@@ -36,6 +36,11 @@ class AssembledForm:
     def prolongation(self) -> PETSc.Mat:
         """The matrix that takes the owned nodes of the slabs to DOLFINx's DOFs."""
         return self._prolongation()
+
+    @property
+    def varies(self) -> bool:
+        """Whether it depends on a variable."""
+        return bool(self._variables)
 
     def matrix(self) -> PETSc.Mat:
         """Return the matrix for the current variables, in DOLFINx's order."""

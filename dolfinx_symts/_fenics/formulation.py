@@ -32,7 +32,7 @@ from dolfinx_symts._fenics.review import (
     quadrature_concern,
     seam_concern,
 )
-from dolfinx_symts._fenics.variables import Variable
+from dolfinx_symts._fenics.variables import Clock, Variable
 from dolfinx_symts._parallel.collective import anywhere, largest, shared_errors
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.demand import Demand, assembled_demand, space_demand
@@ -100,7 +100,7 @@ class MeshedGrid:
         # Matrices live on the mesh's own communicator, so the mesh has to outlive them.
         job.scope.callback(lambda: PETSc.garbage_cleanup(V.mesh.comm))
         self._prolongation = cache(lambda: job.scope.own(adapter.prolongation()))
-        self._variables: dict[Any, Variable] = {}
+        self._variables: dict[Any, Variable | Clock] = {}
 
     def variable(self, owned: Array | None = None) -> Variable:
         """Return a new Function that the forms may depend on, and that may change."""
@@ -110,7 +110,13 @@ class MeshedGrid:
             variable.set(owned)
         return variable
 
-    def forms(self, *variables: Variable, **ranks: int) -> list[Any]:
+    def clock(self) -> Clock:
+        """Return a time that the forms may depend on."""
+        clock = Clock(self.V.mesh)
+        self._variables[clock.function] = clock
+        return clock
+
+    def forms(self, *variables: Variable | Clock, **ranks: int) -> list[Any]:
         """Call the user's ``forms``, and check the result."""
         for each in variables:
             each.store(self._prolongation())
@@ -150,7 +156,7 @@ class MeshedGrid:
         """Return a linear form, on the kernels as far as possible."""
         return Load(Integrals(name, self.slab) if form is None else self._integrals(form, name))
 
-    def boundary(self) -> Boundary:
+    def boundary(self, *time: float) -> Boundary:
         """Call the user's ``bcs``."""
         comm, dofmap = self._job.comm, self.V.dofmap
         fixed, values = (
@@ -159,7 +165,7 @@ class MeshedGrid:
         )
         scale, census = 0.0, {}
         with self._job.effort.phase("forms"), shared_errors(comm):
-            for index, bc in enumerate(self._conditions()):
+            for index, bc in enumerate(self._conditions(*time)):
                 census[f"Dirichlet condition {index}"] = len(bc.dof_indices()[0]) > 0
                 fixed.array[bc.dof_indices()[0]] = 1
                 bc.set(values.array)
@@ -187,10 +193,10 @@ class MeshedGrid:
                 )
         return Boundary(copies > 0, owned, scale)
 
-    def _conditions(self) -> Sequence[fem.DirichletBC]:
+    def _conditions(self, *time: float) -> Sequence[fem.DirichletBC]:
         if not callable(self._formulation.bcs):
             return []
-        bcs = self._formulation.bcs(self.V)
+        bcs = self._formulation.bcs(self.V, *time)
         if isinstance(bcs, fem.DirichletBC):
             bcs = [bcs]
         if not isinstance(bcs, list | tuple) or not all(
@@ -248,7 +254,9 @@ class MeshedGrid:
                 )
 
         variables = [
-            self._variables[each] for each in form.coefficients() if each in self._variables
+            self._variables[each]
+            for each in (*form.coefficients(), *form.constants())
+            if each in self._variables
         ]
         return AssembledForm(
             compile_form, self._prolongation, variables, self.slab, self._job.scope

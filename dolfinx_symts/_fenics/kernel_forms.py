@@ -13,7 +13,7 @@ from dolfinx import fem
 
 from dolfinx_symts._fenics.adapter import Adapter
 from dolfinx_symts._fenics.lowering import UnknownToKernelsError, lowered_terms
-from dolfinx_symts._fenics.variables import Variable
+from dolfinx_symts._fenics.variables import Clock, Variable
 from dolfinx_symts._solvers.demand import IS_COMPLEX
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.axis import BrokenAxis, gauss_rule
@@ -44,7 +44,7 @@ class KernelForms:
         form: ufl.Form,
         bounded: Callable[[Any], Any],
         adapter: Adapter,
-        variables: Mapping[Any, Variable],
+        variables: Mapping[Any, Variable | Clock],
     ) -> tuple[list[Term], Data, list[Any]]:
         """Return terms, the data that they name, and the remaining integrals.
 

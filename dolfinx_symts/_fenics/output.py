@@ -1,14 +1,17 @@
 """From combinations to DOLFINx Functions, and to the files that DOLFINx writes."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any, TypeAlias
 
 from mpi4py import MPI
 
 import dolfinx.io
+import numpy as np
 
 from dolfinx_symts._fenics.adapter import Adapter
+from dolfinx_symts._fenics.dofmap import new_function
 from dolfinx_symts._parallel.collective import shared_errors
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.demand import require_room, space_demand
@@ -19,6 +22,13 @@ from dolfinx_symts._tensor.grid import Cells, Grid, axes_of, label
 from dolfinx_symts._tensor.space import SpaceKind
 
 SUFFIXES = (".bp", ".pvd", ".xdmf")
+Frames: TypeAlias = Mapping[Any, Mapping[str, Combination]]
+"""Functions by name for each time, or for ``None`` alone."""
+
+
+def first_function(frames: Frames) -> Combination:
+    """Return a function that stands for all."""
+    return next(iter(next(iter(frames.values())).values()))
 
 
 def checked_cells(grid: Grid, cells: int | Sequence[int] | None) -> Cells:
@@ -43,8 +53,7 @@ def write(
     path: Path,
     grid: Grid,
     cells: Cells,
-    degree: int,
-    named: Mapping[str, Combination],
+    frames: Frames,
     memory_limit: float | None,
 ) -> None:
     """Write interpolants in the format that the suffix names. Collective."""
@@ -55,6 +64,7 @@ def write(
         blocked = path.is_dir() if path.suffix != ".bp" else path.is_file()
         if blocked or not os.access(path if path.exists() else path.parent, os.W_OK):
             raise OSError(f"Cannot write {path}: it is in the way or not writable.")
+    named, degree = next(iter(frames.values())), first_function(frames).degree
     split = degree if path.suffix == ".xdmf" else 1  # XDMF takes degree 1 only
     require_room_for_mesh(
         comm,
@@ -66,23 +76,32 @@ def write(
     axes = axes_of(grid, cells, degree)
     if split > 1:
         axes = tuple(Axis(axis.equispaced_nodes, 1) for axis in axes)
-    adapter = Adapter(Slab(comm, axes, SpaceKind(next(iter(named.values())).shape)), for_vtk=True)
-    functions = list(map(adapter.interpolate, named.values()))
-    for u, name in zip(functions, named, strict=True):
-        u.name = name
+    adapter = Adapter(Slab(comm, axes, SpaceKind(first_function(frames).shape)), for_vtk=True)
+    functions = [new_function(adapter.V, np.zeros(0, u.dtype)) for u in named.values()]
+    for function, name in zip(functions, named, strict=True):
+        function.name = name
+
+    def times() -> Iterator[float]:
+        for t, frame in frames.items():
+            for function, u in zip(functions, frame.values(), strict=True):
+                function.x.array[:] = adapter.interpolate(u).x.array
+            yield t or 0.0
 
     plain = _plain_name(path)
     if path.suffix == ".bp":
         with dolfinx.io.VTXWriter(comm, path, functions, engine="BP4") as vtx:
-            vtx.write(0.0)
+            for t in times():
+                vtx.write(t)
     elif path.suffix == ".pvd":
         with dolfinx.io.VTKFile(comm, plain, "w") as vtk:
-            vtk.write_function(functions)
+            for t in times():
+                vtk.write_function(functions, t)
     else:
         with dolfinx.io.XDMFFile(comm, plain, "w") as xdmf:
             xdmf.write_mesh(adapter.V.mesh)
-            for function in functions:
-                xdmf.write_function(function)
+            for t in times():
+                for function in functions:
+                    xdmf.write_function(function, t)
     comm.barrier()
     with shared_errors(comm):
         if comm.rank == 0 and path.suffix == ".xdmf":

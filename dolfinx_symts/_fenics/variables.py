@@ -1,15 +1,21 @@
-"""Functions in a form that change while it is in use, such as the unknown of Newton's method."""
+"""What changes in a form while it is in use: the unknown of a nonlinear problem, and the time."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
 from petsc4py import PETSc
 
+import dolfinx
 import numpy as np
 from dolfinx import fem
 
 from dolfinx_symts._fenics.adapter import Adapter
 from dolfinx_symts._parallel.collective import Scope
-from dolfinx_symts._solvers.operator import VariableName
+from dolfinx_symts._solvers.operator import TIME, VariableName
 from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.quadrature import Field
+from dolfinx_symts._tensor.expression import Symbol
+from dolfinx_symts._tensor.quadrature import Block, Field
 
 
 class Variable:
@@ -41,3 +47,47 @@ class Variable:
                 self.function.x.array[: dofs.getLocalSize()] = dofs.array_r
             self.function.x.scatter_forward()
             self._stored_version = self.version
+
+
+class _Time(fem.Constant):
+    """A Constant whose value cannot be read while the forms are being written."""
+
+    is_hidden = False
+
+    @property
+    def value(self) -> Any:
+        if self.is_hidden:
+            raise TypeError(
+                "The value of t is not known inside forms, which is called once for all times. "
+                "Use t itself in UFL expressions, as in ufl.sin(t) or ufl.conditional(t < 1, ...)."
+            )
+        return super().value
+
+
+class Clock:
+    """The time, as a Constant for UFL and as data for the kernels."""
+
+    def __init__(self, mesh: dolfinx.mesh.Mesh) -> None:
+        self.name, self.function = TIME, _Time(mesh, PETSc.ScalarType(0))
+        self.version, self._time = 0, 0.0
+
+    def field(self, block: Block, which: Symbol) -> Any:
+        """Give the kernels the time."""
+        return np.float64(self._time)
+
+    def set(self, t: float) -> None:
+        """Take a new time."""
+        self.version += t != self._time
+        self._time = self.function.value[...] = t
+
+    def store(self, prolongation: PETSc.Mat) -> None:
+        """Do nothing, as the Constant is always up to date."""
+
+    @contextmanager
+    def hidden(self) -> Iterator[None]:
+        """Keep the user's code from reading a value that it would freeze."""
+        self.function.is_hidden = True
+        try:
+            yield
+        finally:
+            self.function.is_hidden = False

@@ -75,7 +75,7 @@ class Assessment:
     def limited_by(self) -> str:
         """The count to double first."""
         if self.doubts:
-            return "coarse" if "coarse" in self.doubts else "fine"
+            return "coarse" if "coarse" in self.doubts else next(iter(self.doubts))
         return max(self.shares, key=lambda name: np.max(self.shares[name].error))
 
     def estimate(self) -> ErrorEstimate | EigenvalueErrorEstimate:
@@ -90,12 +90,19 @@ class Assessment:
             self.shares[name].error if name in self.shares else 0 * self.floor
             for name in ("fine", "coarse")
         )
+        if "time" in self.shares:
+            estimate.time = self.shares["time"].error
         estimate.reliable, estimate.limited_by = not self.doubts, self.limited_by
         return estimate
 
 
-def assess(run: Run, combined: Any, max_nodes: float = math.inf) -> Assessment:
-    """Estimate the error of the combination on the run's grid. Collective."""
+def assess(
+    run: Run, combined: Any, max_nodes: float = math.inf, others: Mapping[str, Share] = {}
+) -> Assessment:
+    """Estimate the error of the combination on the run's grid. Collective.
+
+    ``others`` are shares that no cell count causes. Their noise hides the rate of smaller ones.
+    """
     size = run.settings.comm.bcast(run.equation.size(combined))
     ladders = run.settings.ladders(run.grid)
     shares = {
@@ -104,14 +111,17 @@ def assess(run: Run, combined: Any, max_nodes: float = math.inf) -> Assessment:
     if (complaint := run.complaint(combined)) is not None and complaint.is_grave:
         name = next(reversed(shares))
         shares[name] = replace(shares[name], doubt=complaint.cause)
-    total = Assessment(shares, ROUND_OFF * size).error
+    total, noise = (
+        Assessment({**shares, **others}, ROUND_OFF * size).error,
+        sum(each.error for each in others.values()),
+    )
     for name, share in shares.items():
-        matters = share.error > np.maximum(_NEGLIGIBLE * total, 10 * ROUND_OFF * size)
+        matters = share.error > np.maximum(_NEGLIGIBLE * total, 10 * (ROUND_OFF * size + noise))
         if share.doubt is None and np.any(matters & (share.rate > _STAGNANT)):
             shares[name] = replace(
                 share, doubt=f"the result does not settle as the {name} count grows"
             )
-    return Assessment(shares, ROUND_OFF * size)
+    return Assessment({**shares, **others}, ROUND_OFF * size)
 
 
 def _share(

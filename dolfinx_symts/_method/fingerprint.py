@@ -6,7 +6,7 @@ next to nothing. If that does not settle it, the values are compared, each again
 """
 
 from collections import Counter
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple, TypeAlias
@@ -17,7 +17,7 @@ import numpy as np
 
 from dolfinx_symts._parallel.collective import anywhere, largest
 from dolfinx_symts._parallel.slab import Slab
-from dolfinx_symts._solvers.operator import Load, Operator
+from dolfinx_symts._solvers.operator import TIME, Load, Operator
 from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._tensor.arrays import Array, outer
 from dolfinx_symts._tensor.component import transposed
@@ -119,7 +119,7 @@ def system_fingerprint(system: GridSystem, state: Array | None = None) -> Finger
         return cache(take) if name in waiting else partial(list, take())
 
     samples = {name: sampler(name) for name in parts}
-    tolerance = _tolerance(slab) * boundary.scale
+    tolerance = symmetry_tolerance(slab) * boundary.scale
     samples[BOUNDARY_VALUES] = partial(list, [Sample(_compact(slab, boundary.values), tolerance)])
     samples[BOUNDARY_NODES] = partial(
         list, [Sample(_compact(slab, boundary.fixed.view(np.int8)), 0.5)]
@@ -134,6 +134,11 @@ def system_fingerprint(system: GridSystem, state: Array | None = None) -> Finger
     )
 
 
+def has_jumps(terms: Sequence[Term]) -> bool:
+    """Tell whether closed-form terms have a function that keeps them from being compared."""
+    return _identity(tuple(terms), None, False) is None
+
+
 @lru_cache(maxsize=256)
 def _identity(terms: tuple[Term, ...], pair: Swap | None, moves: bool) -> Hashable:
     def axis(k: Any) -> Any:
@@ -142,7 +147,7 @@ def _identity(terms: tuple[Term, ...], pair: Swap | None, moves: bool) -> Hashab
     def renamed(each: Symbol) -> Symbol:
         if each.name == COORDINATE:
             return each._replace(component=axis(each.component))
-        return mirrored(each)
+        return each if each.name == TIME else mirrored(each)
 
     def mirrored(each: Any) -> Any:
         component = axis(each.component) if moves else each.component
@@ -165,7 +170,8 @@ def _compact(slab: Slab, owned: Array) -> Array:
     return slab.gather(owned) if anywhere(slab.comm, owned.any()) else np.zeros((), owned.dtype)
 
 
-def _tolerance(slab: Slab) -> float:
+def symmetry_tolerance(slab: Slab) -> float:
+    """Return the relative difference that round-off may cause between mirror images."""
     return _TOLERANCE + 64 * _round_off(slab)
 
 
@@ -184,10 +190,13 @@ def _operator_samples(operator: Operator) -> Samples:
     for moves in (False, True) if slab.kind.shape == (len(slab.axes),) else (False,):
         action = operator.apply(_generic(slab, moves))
         rows = slab.gather(diagonal + np.abs(action))
-        samples.append(Sample(slab.gather(action), _tolerance(slab) * rows, moves))
+        samples.append(Sample(slab.gather(action), symmetry_tolerance(slab) * rows, moves))
     sums = slab.gather(operator.row_sums)
     noise = (64 * _round_off(slab) if operator.rest else _EPSILON) * rows
-    return [*samples, Sample(sums, _tolerance(slab) * _scale_by_row(np.abs(sums), rows) + noise)]
+    return [
+        *samples,
+        Sample(sums, symmetry_tolerance(slab) * scale_by_row(np.abs(sums), rows) + noise),
+    ]
 
 
 def _generic(slab: Slab, moves: bool) -> Array:
@@ -208,10 +217,10 @@ def _load_samples(load: Load, operator: Operator, state_size: float) -> Samples:
     rows = slab.gather(np.abs(operator.diagonal))
     # Near a solution a residual is what is left of much larger terms.
     sizes = np.abs(values) + 1e-2 * state_size * rows
-    return [Sample(values, _tolerance(slab) * _scale_by_row(sizes, rows))]
+    return [Sample(values, symmetry_tolerance(slab) * scale_by_row(sizes, rows))]
 
 
-def _scale_by_row(sizes: Array, rows: Array) -> Array:
+def scale_by_row(sizes: Array, rows: Array) -> Array:
     """A row that the operator makes huge, as a penalty does, must not hide the other rows."""
     rows = rows + np.finfo(float).tiny ** 0.25
     return np.asarray(np.minimum(sizes.max(), rows * np.max(sizes / rows)))

@@ -18,7 +18,7 @@ from dolfinx_symts._parallel.collective import anywhere, largest, shared_errors
 from dolfinx_symts._parallel.errors import BranchError, ConvergenceError, SingularDataError
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.points import checked_callback
-from dolfinx_symts._solvers.demand import Demand
+from dolfinx_symts._solvers.demand import IS_COMPLEX, Demand
 from dolfinx_symts._solvers.effort import ANY_DATA
 from dolfinx_symts._solvers.job import Job
 from dolfinx_symts._solvers.snes import solve_nonlinear
@@ -137,4 +137,6 @@ def nodal_guess(initial: Guess, job: Job) -> Array | None:
     x = np.array(np.meshgrid(*(axis.nodes for axis in job.axes), indexing="ij"))
     with shared_errors(job.comm):
         values = checked_callback(initial, x.reshape(len(shape), -1), job.kind.shape, "initial")
+        if np.iscomplexobj(values) and not IS_COMPLEX:
+            raise TypeError("initial is complex, which needs a complex build of PETSc.")
     return values.reshape(*job.kind.shape, *shape) * 1.0

@@ -1,10 +1,11 @@
 """What a problem does for its user: solve, refine to a tolerance, and estimate the error."""
 
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from dolfinx_symts._method.driver import solve_and_combine
 from dolfinx_symts._method.equation import Equation
-from dolfinx_symts._method.estimate import assess
+from dolfinx_symts._method.estimate import Share, assess
 from dolfinx_symts._method.refinement import refine
 from dolfinx_symts._method.run import Run
 from dolfinx_symts._method.settings import MAX_NODES, Settings
@@ -51,17 +52,21 @@ class Study:
             result,
         )
 
-    def estimate_error(self) -> Any:
+    def estimate_error(
+        self, other_shares: Callable[[Run, Any], Mapping[str, Share]] | None = None
+    ) -> Any:
         """Estimate the error of the last solve, and do one if there was none. Collective."""
         if self._last is None:
             self.solve()
         assert self._last is not None
         run, combined = self._last
         with run.working():
-            assessment = assess(run, combined)
+            assessment = assess(
+                run, combined, others=other_shares(run, combined) if other_shares else {}
+            )
         if assessment.doubts:
             warn(
                 "The error estimate cannot be trusted, and the grid may be too coarse: "
-                f"{'; '.join(assessment.doubts.values())}. Use more {assessment.limited_by} cells."
+                f"{'; '.join(assessment.doubts.values())}. Refine the {assessment.limited_by} grid."
             )
         return assessment.estimate()

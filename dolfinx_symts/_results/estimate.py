@@ -14,9 +14,11 @@ class Breakdown:
 
     fine: Any
     coarse: Any
+    time: float = 0.0
+    """The share of the time steps, if there are any."""
     reliable: bool
     limited_by: str
-    """``"coarse"`` or ``"fine"``: the grid to refine first."""
+    """``"coarse"``, ``"fine"`` or ``"time"``: what to refine first."""
 
 
 class ErrorEstimate(Breakdown, float):

@@ -208,7 +208,7 @@ class TwoScaleFunction:
             memory_limit: As for `to_function`.
         """
         write_for_paraview(
-            self._comm, Path(path), self.grid, cells, {"u": self._combination}, memory_limit
+            self._comm, Path(path), self.grid, cells, {None: {"u": self._combination}}, memory_limit
         )
 
     def plot(self, *coordinates: float | None, ax: "Axes | None" = None) -> "Axes":

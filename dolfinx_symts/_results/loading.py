@@ -9,12 +9,13 @@ import numpy as np
 
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.reading import read_archive
+from dolfinx_symts._results.series import TimeSeries
 from dolfinx_symts._results.spectrum import EigenResult, KohnShamResult
 
 
 def load(
     path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD
-) -> TwoScaleFunction | EigenResult:
+) -> TwoScaleFunction | EigenResult | TimeSeries:
     """Read what a result's ``save`` stored, on any number of ranks. Not collective.
 
     Args:
@@ -26,6 +27,8 @@ def load(
     """
     stored = read_archive(Path(path))
     functions = [TwoScaleFunction(u, stored.grid, stored.report, comm) for u in stored.functions]
+    if stored.times is not None:
+        return TimeSeries(np.array(stored.times), tuple(functions), stored.report)
     if stored.eigenvalues is None:
         return functions[0]
     if stored.energies is None:

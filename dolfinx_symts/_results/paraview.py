@@ -1,5 +1,6 @@
 """Files for ParaView: a rectilinear grid, or a DOLFINx mesh with Functions."""
 
+import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -9,7 +10,9 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_symts._fenics import output
+from dolfinx_symts._fenics.output import Frames
 from dolfinx_symts._parallel.collective import shared_errors
+from dolfinx_symts._results.files import replacing
 from dolfinx_symts._results.rectilinear import Sampler, write_rectilinear
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.combination import Combination
@@ -21,26 +24,41 @@ def write_for_paraview(
     path: Path,
     grid: Grid,
     cells: int | Sequence[int] | None,
-    named: Mapping[str, Combination],
+    frames: Frames,
     memory_limit: float | None,
 ) -> None:
     """Write functions in the format that the suffix names. Collective."""
     if path.suffix not in (".vtr", *output.SUFFIXES):
         raise ValueError(f"Cannot write {path}: the suffix must be .vtr, .bp, .pvd or .xdmf.")
-    counts, degree = output.checked_cells(grid, cells), next(iter(named.values())).degree
-    if (shape := next(iter(named.values())).shape) and shape != (grid.dim,):  # no vector to VTK
-        named = {
-            f"{name}_{c}": each for name, u in named.items() for c, each in enumerate(u.scalars)
+    counts, first = output.checked_cells(grid, cells), output.first_function(frames)
+    if first.shape not in ((), (grid.dim,)):  # no vector to VTK
+        frames = {
+            t: {
+                f"{name}_{c}": each for name, u in named.items() for c, each in enumerate(u.scalars)
+            }
+            for t, named in frames.items()
         }
     if path.suffix != ".vtr":
-        output.write(comm, path, grid, counts, degree, named, memory_limit)
+        output.write(comm, path, grid, counts, frames, memory_limit)
         return
+    paths = (
+        [path]
+        if None in frames
+        else [path.with_stem(f"{path.stem}_{j:04}") for j in range(len(frames))]
+    )
     with shared_errors(comm):
         if comm.rank == 0:
-            points = [axis.equispaced_nodes for axis in axes_of(grid, counts, degree)]
-            write_rectilinear(
-                path, points, dict(_real_fields(named)), is_vector=shape == (grid.dim,)
-            )
+            points = [axis.equispaced_nodes for axis in axes_of(grid, counts, first.degree)]
+            for each, named in zip(paths, frames.values(), strict=True):
+                write_rectilinear(
+                    each, points, dict(_real_fields(named)), first.shape == (grid.dim,)
+                )
+            if None not in frames:
+                files = [
+                    {"name": each.name, "time": t} for each, t in zip(paths, frames, strict=True)
+                ]
+                with replacing(path.with_name(f"{path.name}.series")) as file:
+                    file.write(json.dumps({"file-series-version": "1.0", "files": files}).encode())
 
 
 def _real_fields(named: Mapping[str, Combination]) -> Iterator[tuple[str, Sampler]]:

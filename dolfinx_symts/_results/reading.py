@@ -19,7 +19,12 @@ from dolfinx_symts._results.report import report_from_dict
 from dolfinx_symts._results.saving import FORMAT, VERSION, Contents
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.axis import Axis, Basis
-from dolfinx_symts._tensor.checks import cell_counts, element_degree, positive_integer
+from dolfinx_symts._tensor.checks import (
+    cell_counts,
+    checked_times,
+    element_degree,
+    positive_integer,
+)
 from dolfinx_symts._tensor.combination import Combination
 from dolfinx_symts._tensor.component import Component
 from dolfinx_symts._tensor.expression import number
@@ -110,13 +115,15 @@ class _Reader:
         if energies is not None:
             _require(eigenvalues, "there are energies but no eigenvalues")
             energies = {name: _finite(value) for name, value in energies.items()}
-        expected = 1 if eigenvalues is None else len(eigenvalues)
+        times = None if header.get("times") is None else list(checked_times(header["times"]))
+        _require(times is None or eigenvalues is None, "there are both times and eigenvalues")
+        expected = len(times or [None]) if eigenvalues is None else len(eigenvalues)
         _require(
             0 < len(functions) == expected, f"it has {len(functions)} function(s), not {expected}"
         )
         report = report_from_dict(header["report"])
         _require(str(report), "the report does not print")
-        return Contents(self._grid, report, functions, eigenvalues, energies)
+        return Contents(self._grid, report, functions, eigenvalues, energies, times)
 
     def _function(self, entries: Sequence[Mapping[str, Any]]) -> Combination:
         _require(entries, "a function has no terms")

@@ -23,13 +23,14 @@ FORMAT, VERSION = "dolfinx_symts", 2
 
 @dataclass(frozen=True)
 class Contents:
-    """What a file holds: one function, or eigenpairs, or those of an atom with its energies."""
+    """What a file holds: one function, one for each time, or eigenpairs with any energies."""
 
     grid: Grid
     report: Report
     functions: list[Combination]
     eigenvalues: list[float] | None = None
     energies: Mapping[str, float] | None = None
+    times: list[float] | None = None
 
 
 def write_archive(path: Path, contents: Contents) -> None:
@@ -53,6 +54,7 @@ def write_archive(path: Path, contents: Contents) -> None:
         "shape": contents.functions[0].shape,
         "eigenvalues": contents.eigenvalues,
         "energies": contents.energies,
+        "times": contents.times,
         "report": contents.report.to_dict(),
     }
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:

@@ -39,7 +39,7 @@ class EigenResult:
         """Write ``u0``, ``u1``, ... into one file, as `TwoScaleFunction.write` does. Collective."""
         first = self.eigenfunctions[0]
         named = {f"u{j}": u._combination for j, u in enumerate(self.eigenfunctions)}
-        write_for_paraview(first._comm, Path(path), first.grid, cells, named, memory_limit)
+        write_for_paraview(first._comm, Path(path), first.grid, cells, {None: named}, memory_limit)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Store the whole result, atomically, for `load`. One rank is enough."""

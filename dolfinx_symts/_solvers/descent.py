@@ -64,7 +64,7 @@ class Descent:
         best, since = math.inf, 0
         for step in itertools.count():
             if step % _REFIT_EVERY == 0:
-                self._separable.fit(self._system.operator)
+                self._separable.fit(self._system.operator.summary)
                 self._separable.factor(2 * self._separable.spacing - self._separable.lowest)
             direction = -self._inverse_hessian(point.gradient, pairs)
             direction -= self._comm.allreduce(np.vdot(point.dual, direction)) * point.u

@@ -1,5 +1,7 @@
 """An operator as a Krylov solver sees it: its matrices, and the preconditioners to try."""
 
+from typing import Any
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -61,7 +63,7 @@ class Linearisation:
         job.options.apply_to(ksp)
         self._is_ours = ksp.getPC().getType() == "python"
         if self._is_ours or self._nullspace:
-            self.separable.prepare_for_linear_solve(operator)
+            self.separable.prepare_for_linear_solve(operator.summary)
         if self._nullspace:
             # A matrix with entries gets s times the mass in place of sWWᵀ, so s must be small.
             self.penalty = self.separable.spacing * (1 if self._is_ours else 1e-5)
@@ -76,7 +78,7 @@ class Linearisation:
     def refresh(self) -> None:
         """Bring the preconditioner and the entries up to date with the operator."""
         if self._is_ours:
-            self.separable.prepare_for_linear_solve(self._operator)
+            self.separable.prepare_for_linear_solve(self._operator.summary)
         if self._entries is not None:
             with Scope() as scope:
                 current = scope.own(self._unknowns.matrix(self._operator, assembled=True))
@@ -126,12 +128,11 @@ def fill_per_row(slab: Slab) -> float:
     return slab.components * (25 * min(slab.shape) if len(slab.shape) == 3 else 200)
 
 
-def use_preconditioner(pc: PETSc.PC, pc_type: str, separable: SeparablePreconditioner) -> None:
-    """Set the type of ``pc``."""
+def use_preconditioner(pc: PETSc.PC, pc_type: str, ours: Any) -> None:
+    """Set the type of ``pc``; ``ours`` is the context of the type ``"python"``."""
+    pc.setType(pc_type)
     if pc_type == "python":
-        separable.install(pc)
-    else:
-        pc.setType(pc_type)
+        pc.setPythonContext(ours)
     if pc_type == "lu" and PETSc.Sys.hasExternalPackage("mumps"):
         pc.setFactorSolverType("mumps")
 

@@ -15,7 +15,7 @@ import numpy.typing as npt
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.demand import IS_COMPLEX, Demand
 from dolfinx_symts._solvers.job import Job
-from dolfinx_symts._solvers.operator import Integrals, Load, Operator
+from dolfinx_symts._solvers.operator import Integrals, Load, Operator, plain_mass
 from dolfinx_symts._solvers.system import Boundary, GridSystem
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.expression import Expression, Symbol, has_complex_number, number, symbol
@@ -72,12 +72,11 @@ class MeshFreeDiscretisation:
                 load=Load(integrals(("source", Slot(), None))),
                 is_mesh_free=True,
             )
-        mass = Term(1.0, exact, Slot(), Slot())
         return GridSystem(
             slab,
             boundary,
             operator,
-            mass=Operator(Integrals("the mass", slab, [mass])),
+            mass=plain_mass(slab),
             is_mesh_free=True,
         )
 

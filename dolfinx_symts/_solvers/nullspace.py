@@ -10,12 +10,11 @@ import numpy as np
 
 from dolfinx_symts._parallel.collective import anywhere, largest, summed
 from dolfinx_symts._parallel.slab import Slab
-from dolfinx_symts._solvers.operator import Integrals, Operator
+from dolfinx_symts._solvers.operator import Operator, plain_mass
 from dolfinx_symts._tensor.alignment import inverse_square_root, rotated
 from dolfinx_symts._tensor.arrays import Array, products
 from dolfinx_symts._tensor.checks import one_of
 from dolfinx_symts._tensor.space import SpaceKind
-from dolfinx_symts._tensor.terms import Slot, Term
 
 KINDS = (None, "constant", "rigid")
 
@@ -75,8 +74,7 @@ def null_space(name: str | None, slab: Slab, fixed: Array) -> NullSpace | None:
             f'The Dirichlet conditions leave no "{name}" null space. By default the solution is '
             "zero on the boundary: pass bcs=None for a floating problem, or leave nullspace out."
         )
-    terms = [Term(1.0, 2 * slab.axes[0].degree, Slot(c), Slot(c)) for c in range(slab.components)]
-    mass = Operator(Integrals("the mass", slab, terms))
+    mass = plain_mass(slab)
     duals = np.array([mass.apply(each).real for each in modes])
     rotation = inverse_square_root(summed(slab.comm, products(modes, duals)))
     return NullSpace(slab, rotated(modes, rotation), rotated(duals, rotation))

@@ -2,7 +2,7 @@
 
 import copy
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, partial, reduce
 from typing import NamedTuple, Protocol
@@ -19,7 +19,7 @@ from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.kernel import Kernel
 from dolfinx_symts._tensor.quadrature import Data
 from dolfinx_symts._tensor.summary import Summary, matrix_entries, summarise
-from dolfinx_symts._tensor.terms import Term
+from dolfinx_symts._tensor.terms import Slot, Term
 
 
 class Assembly(Protocol):
@@ -28,6 +28,10 @@ class Assembly(Protocol):
     @property
     def prolongation(self) -> PETSc.Mat:
         """The matrix that takes the owned nodes of the slabs to DOLFINx's DOFs."""
+
+    @property
+    def varies(self) -> bool:
+        """Whether it depends on a variable."""
 
     def matrix(self) -> PETSc.Mat:
         """Return the matrix of a bilinear form for the current data, in DOLFINx's order."""
@@ -40,6 +44,9 @@ class VariableName(NamedTuple):
     """Names data that stands for the same thing on every grid, such as the unknown."""
 
     number: int
+
+
+TIME = VariableName(-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,10 +62,20 @@ class Integrals:
     has_assembled_cells: bool = False
 
     @property
+    def varies(self) -> bool:
+        """Whether it depends on a variable."""
+        return any(each.varies for each in self.rest) or any(
+            isinstance(name, VariableName) for name in self._names
+        )
+
+    @property
+    def _names(self) -> set[Hashable]:
+        return {name for term in self.terms for name in getattr(term.coefficient, "data", ())}
+
+    @property
     def is_closed_form(self) -> bool:
         """Whether it has nothing but terms in x, numbers and variables."""
-        names = {name for term in self.terms for name in getattr(term.coefficient, "data", ())}
-        return not self.rest and all(isinstance(name, VariableName) for name in names)
+        return not self.rest and all(isinstance(name, VariableName) for name in self._names)
 
     def without_mesh(self) -> "Integrals":
         """Return closed-form integrals with their variables as they are now, and nothing else."""
@@ -206,6 +223,14 @@ class Operator:
         for whole, part, values in zip(along, slab.closed, own.along, strict=True):
             whole[:, part] = values
         return Summary(slab.add_up(own.diagonal), slab.add_up(own.row_sums), along, own.totals)
+
+
+def plain_mass(slab: Slab) -> Operator:
+    """Return the L2 product."""
+    terms = [
+        Term(1.0, 2 * slab.axes[0].degree + 1, Slot(c), Slot(c)) for c in range(slab.components)
+    ]
+    return Operator(Integrals("the mass", slab, terms))
 
 
 def _assembled_product(assembly: Assembly, owned: Array) -> Array:

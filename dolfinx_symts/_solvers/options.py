@@ -17,6 +17,10 @@ PETSC_ERRORS = (PETSc.Error, SystemError)
 _NOT_CONVERGED = (71, 81, 82, 91)
 """PETSc's error codes for a zero pivot in LU or Cholesky, and for a failed iteration."""
 
+TIME_STEP = "ts_time_step" if PETSc.Sys.getVersion() >= (3, 25) else "ts_dt"
+_SPELLING = {"ts_dt": TIME_STEP, "ts_time_step": TIME_STEP}
+"""PETSc would copy a deprecated option to its new name, and leave that for later solves."""
+
 
 class SolverOptions:
     """Options under one prefix. They override the defaults, which are set in code."""
@@ -37,16 +41,29 @@ class SolverOptions:
         """
         database = PETSc.Options(self.prefix)
         typed = {
-            name: value for name, value in self._from_command_line().items() if not self.has(name)
+            name: value
+            for name, value in self._from_command_line().items()
+            if not self.has(_SPELLING.get(name, name))
         }
         with contextlib.ExitStack() as restore:
             restore.callback(PETSc.garbage_cleanup, comm)
-            for name, value in (typed | self._given).items():
+            for given, value in (typed | self._given).items():
+                name = _SPELLING.get(given, given)
                 if self.has(name):
                     restore.callback(database.setValue, name, self.value(name) or None)
                 else:
                     restore.callback(database.delValue, name)
                 database.setValue(name, value)
+            yield
+
+    @contextmanager
+    def with_default(self, name: str, value: Any) -> Iterator[None]:
+        """Set an option for which petsc4py has no method, unless the user has set it."""
+        database = PETSc.Options(self.prefix)
+        with contextlib.ExitStack() as restore:
+            if not self.has(name):
+                database.setValue(name, value)
+                restore.callback(database.delValue, name)
             yield
 
     def _from_command_line(self) -> dict[str, str | None]:

@@ -33,7 +33,7 @@ class Pencil:
         self.mass_per_node = total_mass / math.prod(system.slab.shape)
         self._random = np.random.default_rng(self._comm.rank)
         self._margin = 0.0
-        separable.fit(system.operator)
+        separable.fit(system.operator.summary)
         self.spacing = separable.spacing / self._density
         """The order of the distance between the lowest eigenvalues of the fit."""
 

@@ -10,7 +10,6 @@ import scipy.sparse
 
 from dolfinx_symts._parallel.collective import anywhere, shares
 from dolfinx_symts._parallel.slab import Slab
-from dolfinx_symts._solvers.operator import Operator
 from dolfinx_symts._solvers.unknowns import Unknowns
 from dolfinx_symts._tensor.arrays import Array, outer
 from dolfinx_symts._tensor.band import Band
@@ -138,26 +137,21 @@ class SeparablePreconditioner:
             if anywhere(slab.comm, unknowns.free[component].any())
         ]
 
-    def install(self, pc: PETSc.PC) -> None:
-        """Make ``pc`` use this preconditioner."""
-        pc.setType(PETSc.PC.Type.PYTHON)
-        pc.setPythonContext(self)
-
-    def fit(self, operator: Operator) -> None:
-        """Fit the operator as it is now. Call `factor` next."""
+    def fit(self, summary: Summary) -> None:
+        """Fit an operator. Call `factor` next."""
         for each in self._fits:
-            each.fit(operator.summary)
+            each.fit(summary)
 
     def factor(self, shift: float) -> None:
         """Get ready to invert the fit plus ``shift`` times the mass matrix."""
         for each in self._fits:
             each.factor(shift)
 
-    def prepare_for_linear_solve(self, operator: Operator) -> None:
+    def prepare_for_linear_solve(self, summary: Summary) -> None:
         """Fit and factor, keeping the fit definite if the operator is so itself."""
-        self.fit(operator)
+        self.fit(summary)
         free, comm = self._unknowns.free, self._unknowns.slab.comm
-        potential = operator.row_sums.real + 1e-12 * np.abs(operator.diagonal)
+        potential = summary.row_sums.real + 1e-12 * np.abs(summary.diagonal)
         is_definite = not anywhere(comm, np.any(potential[free] < 0))
         for each in self._fits:
             inverse, shift = each.inverse, 0.0

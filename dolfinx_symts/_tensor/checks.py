@@ -51,3 +51,17 @@ def cell_counts(counts: Any, dim: int, name: str) -> tuple[int, ...]:
             f"got {counts!r}. For a mesh size h, pass round(length / h)."
         )
     return tuple(positive_integer(count, f"The {name} cell count") for count in per_axis)
+
+
+def checked_times(times: Any) -> tuple[float, ...]:
+    """Return one time, or several that ascend from 0 or later."""
+    values = np.atleast_1d(times)
+    if values.ndim != 1 or not values.size or values.dtype.kind not in "iuf":
+        raise ValueError(f"times must be a sequence of one or more real numbers, not {times!r}.")
+    if not np.isfinite(values).all():
+        raise ValueError("times must be finite, without NaN.")
+    if values.min() < 0:
+        raise ValueError("times must not be negative: the initial data are those at time 0.")
+    if np.any(values[1:] <= values[:-1]):
+        raise ValueError("times must be in strictly increasing order.")
+    return tuple(map(float, values))

@@ -62,8 +62,10 @@ class Combination:
     @cached_property
     def scalars(self) -> list["Combination"]:
         """Each component of the values as a function of its own."""
-        if not self.shape:
-            return [self]
+        return self.rows(self.shape[0]) if self.shape else [self]
+
+    def rows(self, count: int) -> list["Combination"]:
+        """Split along the first leading axis of the values."""
         single = cache(lambda source, c: Component(source.axes, source.values[c]))
         origins = [(weight, *each.origin) for weight, each in self.terms]
         return [
@@ -72,7 +74,7 @@ class Combination:
                     (weight, single(source, c).permuted(sigma)) for weight, source, sigma in origins
                 )
             )
-            for c in range(self.shape[0])
+            for c in range(count)
         ]
 
     @property

@@ -28,6 +28,15 @@ class Summary:
     totals: Array
     """The operator on constants."""
 
+    def plus(self, factor: float, other: "Summary") -> "Summary":
+        """Return the summary of this operator plus a multiple of another."""
+        along = [own + factor * theirs for own, theirs in zip(self.along, other.along, strict=True)]
+        diagonal, row_sums = (
+            self.diagonal + factor * other.diagonal,
+            self.row_sums + factor * other.row_sums,
+        )
+        return Summary(diagonal, row_sums, along, self.totals + factor * other.totals)
+
 
 def summarise(
     kernel: Kernel | None, shape: Sequence[int], degree: int, dtype: npt.DTypeLike

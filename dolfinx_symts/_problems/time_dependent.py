@@ -1,0 +1,101 @@
+"""Time-dependent problems."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy.typing as npt
+
+from dolfinx_symts._fenics.adapter import zero_on_boundary
+from dolfinx_symts._fenics.formulation import Conditions, Formulation
+from dolfinx_symts._method.nonlinear import checked_guess
+from dolfinx_symts._method.settings import PREFIX, Settings
+from dolfinx_symts._method.study import Study
+from dolfinx_symts._method.time_dependent import EvolutionEquation, time_share
+from dolfinx_symts._results.estimate import ErrorEstimate
+from dolfinx_symts._results.series import TimeSeries
+from dolfinx_symts._solvers.options import SolverOptions
+from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.checks import checked_times
+from dolfinx_symts._tensor.grid import Grid
+
+
+class TimeDependentProblem:
+    """Find u with ``F(t, u, u_t; v) = 0`` for all v, from its values at time 0."""
+
+    def __init__(
+        self,
+        forms: Callable[..., Any],
+        grid: Grid,
+        *,
+        initial: Callable[[Array], npt.ArrayLike],
+        bcs: Conditions = zero_on_boundary,
+        degree: int = 1,
+        shape: tuple[int, ...] = (),
+        periodic: bool | Sequence[bool] = False,
+        method: str = "auto",
+        check_symmetry: bool = True,
+        assembly: str = "auto",
+        comm: MPI.Comm = MPI.COMM_WORLD,
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str = PREFIX,
+        form_compiler_options: Mapping[str, Any] | None = None,
+        jit_options: Mapping[str, Any] | None = None,
+        memory_limit: float | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        """Set the problem up. The other arguments are those of `LinearProblem`.
+
+        Args:
+            forms: ``forms(V, u, u_t, t)`` returns the residual, for the Functions ``u`` and
+                ``u_t`` and the Constant ``t``. It is called once for each grid.
+            initial: The solution at time 0, as a NumPy function of points of shape ``(d, m)``.
+            bcs: ``bcs(V, t)`` returns the conditions at a time, which is a float.
+            petsc_options: They can choose another method than the stiff, adaptive default, as
+                with ``{"ts_type": "cn", "ts_dt": 0.01}``, or another ``ts_rtol`` than 1e-6.
+        """
+        options = SolverOptions(petsc_options, petsc_options_prefix)
+        settings = Settings(
+            grid,
+            degree,
+            method,
+            comm,
+            options,
+            memory_limit,
+            check_symmetry,
+            progress,
+            shape,
+            periodic,
+        )
+        formulation = Formulation(
+            grid.dim, forms, bcs, assembly, form_compiler_options, jit_options
+        )
+        if initial is None:
+            raise TypeError("initial must be a function of x, not None.")
+        self._equation = EvolutionEquation(formulation, checked_guess(initial))
+        self._study, self._has_solved = Study(self._equation, settings), False
+
+    def solve(self, times: npt.ArrayLike) -> TimeSeries:
+        """Return the solution at these ascending times, none of them negative. Collective.
+
+        Raises:
+            ConvergenceError: The solution blew up, or the step shrank to nothing. The
+                exception's ``result`` has the times that were reached.
+        """
+        equation, self._has_solved = replace(self._equation, times=checked_times(times)), False
+        series: TimeSeries = self._study.solve(equation=equation)
+        self._has_solved = True
+        return series
+
+    def estimate_error(self) -> ErrorEstimate:
+        """Estimate the largest L2 error at the times of the last solve. Collective.
+
+        It is as for `LinearProblem.estimate_error`, with the share of the time steps as ``time``.
+        """
+        if not self._has_solved:
+            raise ValueError(
+                "There is no result to estimate the error of: call solve(times) first."
+            )
+        return self._study.estimate_error(time_share)
