@@ -1,4 +1,4 @@
-"""Atoms, against Kotochigova et al., Phys. Rev. A 55, 191 (1997) and a radial Xα solver."""
+"""Against Kotochigova et al., Phys. Rev. A 55, 191 (1997), a radial Xα solver, and PySCF."""
 
 from mpi4py import MPI
 
@@ -6,10 +6,15 @@ import numpy as np
 import pytest
 import scipy.integrate
 from helpers import distance
+from hypothesis import given
+from hypothesis import strategies as st
+from vtk_readers import probe, read
 
 import dolfinx_symts as symts
+from dolfinx_symts._tensor.grid import axes_of
 from dolfinx_symts.kohn_sham import KohnShamProblem, atom_grid
-from dolfinx_symts.kohn_sham._model import Atom
+from dolfinx_symts.kohn_sham._grids import molecule_grid
+from dolfinx_symts.kohn_sham._model import Molecule
 
 XALPHA_HELIUM = -2.861678
 SMALL = symts.TwoScaleGrid(10, 20, box=(-6, 6), grading=symts.point_grading(0.5, 4))
@@ -94,7 +99,7 @@ def test_the_nuclear_energy_is_that_of_the_orbital():
 
     mean_inverse_radius = 2 / np.sqrt(np.pi) * scipy.integrate.quad(gaussian_mean, 0, np.inf)[0]
     # A plain three-point Gauss rule for 1/r is off by 3e-3.
-    assert result.energies["nuclear"] == pytest.approx(-4 * mean_inverse_radius, rel=6e-4)
+    assert result.energies["nuclear"] == pytest.approx(-4 * mean_inverse_radius, rel=1e-6)
 
 
 @pytest.mark.serial
@@ -115,7 +120,7 @@ def test_a_result_is_saved_whole(folder):
 @pytest.mark.serial
 def test_the_potential_is_the_derivative_of_the_energy():
     functional, density = (
-        Atom(2, 2, 2 / 3, True, 1).exchange_correlation,
+        Molecule((), 2, 2 / 3, True).exchange_correlation,
         np.geomspace(1e-6, 1e3, 10),
     )
     up, down = (s * density * functional(s * density)[0] for s in (1 + 1e-5, 1 - 1e-5))
@@ -126,8 +131,10 @@ def test_the_potential_is_the_derivative_of_the_energy():
     ("options", "message"),
     [
         ({"charge": 3}, "odd"),
-        ({"charge": 6}, "open shell"),
-        ({"charge": 36}, "up to argon"),
+        ({"charge": None, "nuclei": [(1, (0, 0, 1)), (1, (0, 0, 1))]}, "coincide"),
+        ({"charge": None, "nuclei": [(2, (0, 0, 7))]}, "inside"),
+        ({"charge": None, "nuclei": [(2, (0, 0))]}, "list of"),
+        ({"charge": None, "nuclei": [(2, (0, 0, np.nan))]}, "finite"),
         ({"charge": 2.5}, "integer"),
         ({"charge": -2}, "positive"),
         ({"xc": "pbe"}, "xc must be"),
@@ -138,3 +145,94 @@ def test_the_potential_is_the_derivative_of_the_energy():
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         KohnShamProblem(**({"grid": SMALL, "charge": 2} | options))
+
+
+CORNERS = [(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)]
+HYDROGEN = [(1, (0, 0, 0.7)), (1, (0, 0, -0.7))]
+METHANE = [(6, (0, 0, 0)), *((1, 1.1934 * np.array(each)) for each in CORNERS)]
+
+
+def molecule(nuclei, grid=None, **options):
+    options = {"xc": "lda", "degree": 4, "progress": False} | options
+    return KohnShamProblem(grid or molecule_grid(nuclei), nuclei=nuclei, **options).solve()
+
+
+def long(*values):
+    return pytest.param(*values, marks=pytest.mark.long)
+
+
+@pytest.mark.parametrize(
+    ("nuclei", "energy", "tolerance", "highest", "solves"),
+    [
+        ([(2, (0, 0, 0))], -2.834836, 1e-4, -0.5704, 2),
+        (HYDROGEN, -1.13748, 1e-4, -0.3774, 3),
+        long([(10, (0, 0, 0))], -128.233481, 1e-3, -0.4980, 2),
+        long(METHANE, -40.12189, 1e-3, -0.3472, 2),
+        long([(18, (0, 0, 0))], -525.946195, 2e-3, -0.3823, 2),
+        long([(7, (0, 0, 1.037)), (7, (0, 0, -1.037))], -108.69986, 2e-3, -0.3825, 3),
+    ],
+)
+def test_chemical_accuracy_by_default(nuclei, energy, tolerance, highest, solves):
+    result = molecule(nuclei)
+    assert result.energy == pytest.approx(energy, abs=tolerance)
+    assert result.eigenvalues[-1] == pytest.approx(highest, abs=3e-4)
+    assert len(result.report.solves) == solves
+
+
+def test_a_dipole_does_not_feel_the_box():
+    """HeH⁺ is compact, so only wrong boundary values could tell these boxes apart."""
+    nuclei = [(2, (0, 0, 0)), (1, (0, 0, 1.46))]
+    tight, wide = (molecule(nuclei, molecule_grid(nuclei, margin=m), electrons=2) for m in (6, 12))
+    assert tight.energy == pytest.approx(wide.energy, abs=3e-5)
+    assert tight.eigenvalues == pytest.approx(wide.eigenvalues, abs=3e-5)
+
+
+@pytest.mark.serial
+def test_a_turned_and_moved_molecule_has_the_same_energy():
+    half = 0.7 * np.array([2, 3, 6]) / 7
+    result = molecule([(1, 5 + half), (1, 5 - half)])
+    assert result.energy == pytest.approx(-1.13748, abs=1e-4)
+    assert len(result.report.solves) == 4
+
+
+def test_a_symmetric_grid_does_not_make_the_nuclei_symmetric():
+    found, expected = (molecule(HYDROGEN, SMALL, degree=1, method=m) for m in ("auto", "two-scale"))
+    assert len(found.report.solves) == 3
+    assert found.energy == pytest.approx(expected.energy, abs=1e-8)
+
+
+@given(
+    st.lists(
+        st.tuples(st.integers(1, 18), st.tuples(*[st.integers(-20, 20).map(lambda n: n / 7)] * 3)),
+        min_size=1,
+        max_size=5,
+        unique_by=lambda each: each[1],
+    )
+)
+def test_each_nucleus_is_at_a_coarse_vertex(nuclei):
+    grid = molecule_grid(nuclei)
+    for k, axis in enumerate(axes_of(grid, grid.coarse, 1)):
+        assert all(np.abs(axis.vertices - at[k]).min() < 1e-9 for _, at in nuclei)
+
+
+def test_an_open_shell_is_refused():
+    with pytest.raises(ValueError, match="open shell"):
+        molecule([(6, (0, 0, 0))], degree=2)
+
+
+def test_an_unbound_level_gets_a_warning():
+    with pytest.warns(symts.ResolutionWarning, match="unbound"):
+        solve(SMALL, 1, electrons=2, xc="lda", degree=2)
+
+
+def test_a_chosen_eigensolver_agrees():
+    chosen = solve(SMALL, petsc_options={"eps_type": "lobpcg"})
+    assert chosen.energy == pytest.approx(solve(SMALL).energy, abs=1e-8)
+
+
+def test_the_density_is_written(folder):
+    result, x = molecule(HYDROGEN), np.array([[0.1], [0.2], [0.5]])
+    density = result.density_function()
+    assert density.integral() == pytest.approx(2, abs=1e-4)
+    density.write(folder / "density.vtr")
+    assert probe(read(folder / "density.vtr"), "u", x) == pytest.approx(result.density(x), rel=1e-2)

@@ -27,6 +27,7 @@ from dolfinx_symts._solvers.eps import EigenSolver
 from dolfinx_symts._solvers.job import Job
 from dolfinx_symts._solvers.orthonormal import orthonormalised
 from dolfinx_symts._solvers.preconditioner import NAME
+from dolfinx_symts._solvers.singularities import require_finite
 from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._tensor.alignment import Modes, Spectrum
 from dolfinx_symts._tensor.arrays import Array, outer
@@ -81,9 +82,7 @@ class NonlinearEigenEquation:
             return _canonical(modes)
         job.effort.note("fallback, because descent stalled")
         problem.move_to(slab.local(_ground(modes).values))
-        return self_consistent_modes(
-            problem, _OwnEigenfunction(job.axes), 1, self.iteration, job, modes
-        )
+        return self_consistent_modes(_OwnEigenfunction(problem, job), 1, self.iteration, job, modes)
 
     def suffices(self, solution: Modes, known: Known) -> bool:
         return True
@@ -191,8 +190,23 @@ def _ground(modes: Modes) -> Component:
 class _OwnEigenfunction:
     """The state is the eigenfunction itself."""
 
-    def __init__(self, axes: Sequence[Axis]) -> None:
-        self._weight = np.sqrt(outer([axis.integrals for axis in axes]))
+    def __init__(self, problem: NonlinearSystem, job: Job) -> None:
+        self._job = job
+        self.system, self.state, self._problem = problem.system, problem.state.owned, problem
+        slab = self.system.slab
+        self._weight = np.broadcast_to(
+            np.sqrt(outer([axis.integrals for axis in slab.axes]))[slab.owned], slab.owned_shape
+        )
+
+    def solver(self) -> EigenSolver:
+        return EigenSolver(self.system, self._job, is_repeated=True)
+
+    def move_to(self, state: Array) -> None:
+        self._problem.move_to(state)
+        require_finite(self._job.comm, self.system.operator.diagonal, "the operator a")
 
     def response(self, modes: Modes) -> tuple[Array, Array]:
-        return _ground(modes).values, self._weight
+        return self.system.slab.local(_ground(modes).values), self._weight
+
+    def inspect(self, solver: EigenSolver, modes: Modes, is_final: bool) -> None:
+        """Any ground state will do."""

@@ -2,17 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
-import numpy as np
-
-from dolfinx_symts._fenics.discretisation import NonlinearSystem
 from dolfinx_symts._fenics.formulation import Formulation
 from dolfinx_symts._parallel.errors import ConvergenceError, UnresolvedError
 from dolfinx_symts._solvers.demand import Demand
-from dolfinx_symts._solvers.eps import TOLERANCE, EigenSolver
+from dolfinx_symts._solvers.eps import TOLERANCE
 from dolfinx_symts._solvers.job import Job
-from dolfinx_symts._solvers.singularities import require_finite
+from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._tensor.alignment import Modes, Spectrum, align, combine_modes
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.checks import positive_integer, positive_number
@@ -22,10 +19,23 @@ from dolfinx_symts._tensor.scheme import Scheme
 
 
 class Feedback(Protocol):
-    """How the eigenfunctions on one grid determine the state that the operator sees."""
+    """A system on one grid, and the state that its operator sees. Each rank has a part of that."""
+
+    system: GridSystem
+    state: Array
+    """The state to start from."""
+
+    def solver(self) -> Any:
+        """Return what solves the system, with the ``solve`` and ``refresh`` of an `EigenSolver`."""
+
+    def move_to(self, state: Array) -> None:
+        """Change the state."""
 
     def response(self, modes: Modes) -> tuple[Array, Array]:
-        """Return the state that ``modes`` produce, and nodal weights that measure its change."""
+        """Return the state that ``modes`` produce, and weights that measure its change."""
+
+    def inspect(self, solver: Any, modes: Modes, is_final: bool) -> None:
+        """Raise an error if the modes show that the problem has no solution."""
 
 
 @dataclass(frozen=True)
@@ -59,20 +69,14 @@ class Iteration:
 
 
 def self_consistent_modes(
-    problem: NonlinearSystem,
-    feedback: Feedback,
-    count: int,
-    iteration: Iteration,
-    job: Job,
-    modes: Modes | None,
+    feedback: Feedback, count: int, iteration: Iteration, job: Job, modes: Modes | None
 ) -> Modes:
-    """Iterate with Anderson mixing, from the problem's state and a guess of the modes."""
-    effort, slab = job.effort, problem.system.slab
-    state = slab.gather(problem.state.owned)
-    problem.system.check(effort)
+    """Iterate with Anderson mixing, from a guess of the modes. Collective."""
+    effort, system, state = job.effort, feedback.system, feedback.state
+    system.check(effort)
     with effort.phase("solve"):
-        solver = EigenSolver(problem.system, job, is_repeated=True)
-    mixer, residual = AndersonMixer(iteration.damping), 1e-2
+        solver = feedback.solver()
+    mixer, residual = AndersonMixer(iteration.damping, job.comm.allreduce), 1e-2
     effort.history.clear()
     while True:
         # Early eigenvectors need only be somewhat more accurate than the state is.
@@ -80,16 +84,17 @@ def self_consistent_modes(
         with effort.phase("solve"):
             modes = solver.solve(count, modes, tolerance)
         output, weight = feedback.response(modes)
-        change = np.linalg.norm(weight * (output - state)) / np.linalg.norm(weight * output)
-        residual = job.comm.bcast(float(change))
+        residual = mixer.norm(weight * (output - state)) / mixer.norm(weight * output)
         iteration.record(job, residual, modes.eigenvalues[0])
-        if residual <= iteration.scf_tol and tolerance <= max(iteration.scf_tol, TOLERANCE):
+        is_final = residual <= iteration.scf_tol and tolerance <= max(iteration.scf_tol, TOLERANCE)
+        with effort.phase("solve"):
+            feedback.inspect(solver, modes, is_final)
+        if is_final:
             return modes
         iteration.require_more_steps(job)
         state = mixer.propose(state, output, weight)
         with effort.phase("assemble"):
-            problem.move_to(slab.local(state))
-            require_finite(job.comm, problem.system.operator.diagonal, "the operator a")
+            feedback.move_to(state)
             solver.refresh()
 
 

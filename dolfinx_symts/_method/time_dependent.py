@@ -104,7 +104,8 @@ class EvolutionEquation:
     def solve(self, system: tuple[Evolution, Array], job: Job, known: Known) -> Trajectory:
         evolution, initial = system
         with job.effort.phase("assemble"):
-            evolution.move_to(0.0, initial, 0 * initial)
+            # At rest the residual may be mere round-off, which the checks would misread.
+            evolution.move_to(0.0, initial, np.full_like(initial, largest(job.comm, initial)))
             evolution.stiffness.check()
             evolution.mass.check()
             evolution.residual.checked()

@@ -13,6 +13,9 @@ from dolfinx_symts._results.paraview import write_for_paraview
 from dolfinx_symts._results.report import Report
 from dolfinx_symts._results.saving import Contents, write_archive
 from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.combination import Combination
+from dolfinx_symts._tensor.component import Component
+from dolfinx_symts._tensor.grid import axes_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,11 +58,11 @@ class EigenResult:
 
 @dataclass(frozen=True, eq=False)
 class KohnShamResult(EigenResult):
-    """The ground state of an atom, in hartree. It is also an `EigenResult`.
+    """The ground state of an atom or a molecule, in hartree. It is also an `EigenResult`.
 
     Attributes:
-        energies: The parts of the total energy: ``"kinetic"``, ``"nuclear"``, ``"hartree"``
-            and ``"exchange-correlation"``.
+        energies: The parts of the total energy: ``"kinetic"``, ``"nuclear"``, ``"hartree"``,
+            ``"exchange-correlation"``, and for a molecule the ``"repulsion"`` of the nuclei.
     """
 
     energies: Mapping[str, float]
@@ -77,6 +80,16 @@ class KohnShamResult(EigenResult):
     def density(self, x: npt.ArrayLike) -> Array:
         """Return the electron density at points of shape ``(3, m)``."""
         return 2 * np.sum([np.abs(orbital(x)) ** 2 for orbital in self.orbitals], axis=0)
+
+    def density_function(self) -> TwoScaleFunction:
+        """Return the density's interpolant on the fine grid, to plot, or to write for ParaView."""
+        first = self.orbitals[0]
+        axes = axes_of(first.grid, first.grid.fine, first._combination.degree)
+        values = 2 * sum(
+            np.abs(u.sample(*(each.nodes for each in axes))) ** 2 for u in self.orbitals
+        )
+        whole = Combination.of([1.0], [Component(axes, np.asarray(values))])
+        return TwoScaleFunction(whole, first.grid, self.report, first._comm)
 
     def _stored_energies(self) -> Mapping[str, float]:
         return self.energies

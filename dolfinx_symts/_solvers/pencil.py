@@ -10,13 +10,12 @@ from petsc4py import PETSc
 
 import numpy as np
 import numpy.typing as npt
-import scipy.linalg
 
 from dolfinx_symts._parallel.collective import anywhere, largest, summed
 from dolfinx_symts._solvers.preconditioner import SeparablePreconditioner
 from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._solvers.unknowns import Unknowns
-from dolfinx_symts._tensor.alignment import Modes
+from dolfinx_symts._tensor.alignment import Modes, ritz_pairs
 from dolfinx_symts._tensor.arrays import Array
 
 
@@ -169,12 +168,7 @@ class Pencil:
             )
             for matrix in (self.system.operator, self.system.mass)
         )
-        scale = 1 / np.sqrt(np.abs(mass.diagonal()) + np.finfo(float).tiny)
-        sizes, directions = scipy.linalg.eigh(scale[:, None] * mass * scale)
-        independent = sizes > 1e-10 * sizes[-1]
-        frame = scale[:, None] * directions[:, independent] / np.sqrt(sizes[independent])
-        values, mixtures = scipy.linalg.eigh(frame.conj().T @ stiffness @ frame)
-        values, mixtures = self._comm.bcast((values, frame @ mixtures))
+        values, mixtures = self._comm.bcast(ritz_pairs(stiffness, mass))
         return values, mixtures.T @ basis
 
     def _noise(self) -> Array:

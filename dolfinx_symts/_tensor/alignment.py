@@ -292,3 +292,13 @@ def inverse_square_root(gram: Array) -> Array:
     """Return the rotation that makes functions orthonormal while moving them least."""
     values, vectors = scipy.linalg.eigh(gram)
     return np.asarray((vectors / np.sqrt(values)) @ vectors.conj().T)
+
+
+def ritz_pairs(stiffness: Array, mass: Array) -> tuple[Array, Array]:
+    """Solve a small eigenproblem in a basis that may be nearly dependent."""
+    scale = 1 / np.sqrt(np.abs(mass.diagonal()) + np.finfo(float).tiny)
+    sizes, directions = scipy.linalg.eigh(scale[:, None] * mass * scale)
+    independent = sizes > 1e-10 * sizes[-1]
+    frame = scale[:, None] * directions[:, independent] / np.sqrt(sizes[independent])
+    values, mixtures = scipy.linalg.eigh(frame.conj().T @ stiffness @ frame)
+    return values, frame @ mixtures

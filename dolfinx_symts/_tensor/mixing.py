@@ -1,6 +1,9 @@
 """Anderson mixing for fixed-point iterations."""
 
+import math
 from collections import deque
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -16,30 +19,36 @@ class AndersonMixer:
     SciPy's ``anderson`` owns the loop and has no weighted norm, so it does not fit here.
     """
 
-    def __init__(self, damping: float, depth: int = 8) -> None:
+    def __init__(self, damping: float, total: Callable[[Any], Any], depth: int = 8) -> None:
+        """``total`` adds up the sums over each part of the vectors."""
+        self._total = total
         self._damping = self._step = damping
         self._inputs: deque[Array] = deque(maxlen=depth)
         self._residuals: deque[Array] = deque(maxlen=depth)
 
+    def norm(self, values: Array) -> float:
+        """Return the Euclidean norm of all parts."""
+        return math.sqrt(self._total(np.vdot(values, values).real))
+
     def propose(self, current: Array, output: Array, weight: Array) -> Array:
         """Return the mix whose residual is least in the norm ``|weight * residual|``."""
         residual, weight = (output - current).ravel(), weight.ravel()
-        if np.linalg.norm(weight * residual) > _LINEAR * np.linalg.norm(weight * output.ravel()):
+        if self.norm(weight * residual) > _LINEAR * self.norm(weight * output.ravel()):
             # Far from the solution the history misleads. Take plain steps, and shorten them
             # whenever one overshoots.
             if self._residuals:
-                overshot = np.vdot(weight * self._residuals[-1], weight * residual).real < 0
+                overshot = self._total(np.vdot(weight**2 * self._residuals[-1], residual).real) < 0
                 self._step = self._step / 2 if overshot else min(1.2 * self._step, self._damping)
             self._inputs.clear()
             self._residuals.clear()
         self._inputs.append(current.ravel())
         self._residuals.append(residual)
-        inputs, residuals = np.array(self._inputs), np.array(self._residuals)
-        input_steps, residual_steps = np.diff(inputs, axis=0), np.diff(residuals, axis=0)
-        weighted = residual_steps * weight
-        lengths = np.linalg.norm(weighted, axis=1) + np.finfo(float).tiny
-        target = residuals[-1] * weight
-        mix = np.linalg.lstsq(weighted.T / lengths, target, rcond=1e-10)[0] / lengths
-        best_input = inputs[-1] - mix @ input_steps
-        best_residual = residuals[-1] - mix @ residual_steps
-        return np.reshape(best_input + self._step * best_residual, current.shape)
+        weighted = np.array(self._residuals)
+        weighted[:-1] -= residual
+        weighted *= weight
+        gram = self._total(weighted.conj() @ weighted.T)
+        lengths = np.sqrt(np.diag(gram)[:-1].real) + 1e-150
+        scaled = gram[:-1, :-1] / np.outer(lengths, lengths)
+        mix = np.linalg.lstsq(scaled, -gram[:-1, -1] / lengths, rcond=1e-14)[0] / lengths
+        terms = zip([*mix, 1 - mix.sum()], self._inputs, self._residuals, strict=True)
+        return np.reshape(sum(c * (x + self._step * r) for c, x, r in terms), current.shape)

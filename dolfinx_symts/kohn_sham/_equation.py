@@ -1,24 +1,26 @@
 """The Kohn-Sham equation, for the driver."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
 
-from dolfinx_symts._fenics.discretisation import nonlinear_eigen_system
-from dolfinx_symts._fenics.formulation import Formulation, MeshedGrid
+import numpy as np
+
 from dolfinx_symts._method.eigen import eigen_result
 from dolfinx_symts._method.equation import Known
 from dolfinx_symts._method.estimate import eigenvalue_distance, eigenvalue_size
-from dolfinx_symts._method.fingerprint import Fingerprint
-from dolfinx_symts._method.resolution import doubtful_modes
+from dolfinx_symts._method.fingerprint import Fingerprint, Sample
+from dolfinx_symts._method.resolution import Complaint, doubtful_modes
 from dolfinx_symts._method.self_consistent import (
     Iteration,
     combine_ground_states,
-    self_consistent_demand,
     self_consistent_modes,
 )
+from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._results.report import Report
 from dolfinx_symts._results.spectrum import KohnShamResult
 from dolfinx_symts._solvers.demand import Demand, node_count
@@ -27,51 +29,65 @@ from dolfinx_symts._tensor.alignment import Modes, Spectrum
 from dolfinx_symts._tensor.grid import Cells, Grid
 from dolfinx_symts._tensor.scheme import Scheme
 from dolfinx_symts.kohn_sham._energy import evaluate
-from dolfinx_symts.kohn_sham._forms import ElectronPotential
-from dolfinx_symts.kohn_sham._model import Atom
+from dolfinx_symts.kohn_sham._field import Field
+from dolfinx_symts.kohn_sham._model import Molecule, distance
 
 
 @dataclass(frozen=True)
 class KohnShamEquation:
     """Iterates to self-consistency on each grid, and evaluates the energy on the fine one."""
 
-    atom: Atom
-    formulation: Formulation
+    molecule: Molecule
     iteration: Iteration
     fine: Cells
 
     has_callbacks = False
-    complaint = staticmethod(doubtful_modes)
     distance = staticmethod(eigenvalue_distance)
     size = staticmethod(eigenvalue_size)
 
     def demand(self, cells: Cells, degree: int) -> Demand:
-        count = self.atom.electrons // 2
-        demand = self_consistent_demand(self.formulation, cells, degree, count)
-        fine_grid = node_count(self.fine, degree) * 8 * (4 * count + 4 * degree + 6)
-        return replace(demand, replicated_bytes=demand.replicated_bytes + fine_grid)
-
-    def build(self, job: Job) -> Any:
-        grid = MeshedGrid(self.formulation, job)
-        feedback = ElectronPotential(self.atom, grid, job)
-        return nonlinear_eigen_system(grid, None), feedback
-
-    def solve(self, system: Any, job: Job, known: Known) -> Modes:
-        problem, feedback = system
-        problem.move_to(problem.system.slab.local(feedback.initial(known.start)))
-        return self_consistent_modes(
-            problem, feedback, self.atom.electrons // 2, self.iteration, job, known.start
+        count = self.molecule.electrons // 2
+        iterating = 8 * 30 * math.prod(cells) * (degree + 1) ** 3
+        evaluating = 8 * (
+            14 * math.prod(self.fine) * (degree + 2) ** 3
+            + 3 * count * node_count(self.fine, degree)
         )
+        demand = Demand(node_count(cells, degree), max(iterating, evaluating))
+        return demand.with_vectors(55 + 20 * count, 8 * count)
+
+    def build(self, job: Job) -> Job:
+        return job
+
+    def solve(self, system: Job, job: Job, known: Known) -> Modes:
+        field, count = Field(self.molecule, job, known.start), self.molecule.electrons // 2
+        return self_consistent_modes(field, count, self.iteration, job, known.start)
 
     def suffices(self, solution: Modes, known: Known) -> bool:
         return True
 
-    def fingerprint(self, system: Any, solution: Modes) -> Fingerprint:
-        # Closed shells are spherical, so only the grid can differ.
-        return Fingerprint(system[0].system.slab.comm, 3, {}, {}, is_universal=True)
+    def fingerprint(self, system: Job, solution: Modes) -> Fingerprint:
+        """A closed shell has the symmetry of its nuclei, which their distances locate."""
+        nodes = np.ix_(*(axis.nodes for axis in system.axes))
+        distances = np.sum([z * distance(nodes, at) for z, at in self.molecule.nuclei], axis=0)
+        samples: dict[str, Any] = {
+            "the nuclei": partial(list, [Sample(distances, 1e-12 * np.max(distances))])
+        }
+        return Fingerprint(system.comm, 3, {}, samples, is_universal=True)
 
     def add_up(self, scheme: Scheme, solutions: Sequence[Modes], fine: Job) -> Spectrum:
-        return evaluate(self.atom, combine_ground_states(scheme, solutions), fine.axes, fine.comm)
+        slab = Slab(fine.comm, fine.axes, fine.kind)
+        return evaluate(self.molecule, combine_ground_states(scheme, solutions), slab)
+
+    def complaint(
+        self, scheme: Scheme, modes: Sequence[Modes], combined: Spectrum
+    ) -> Complaint | None:
+        if (highest := combined.eigenvalues[-1]) < 0:
+            return doubtful_modes(scheme, modes, combined)
+        return Complaint(
+            f"it lies at {highest:+.3f} hartree, so only the box holds its electrons",
+            "The energy depends on the box, as it does for most anions in this model.",
+            heading="The highest level is unbound",
+        )
 
     def result(
         self, combined: Spectrum, grid: Grid, report: Report, comm: MPI.Comm

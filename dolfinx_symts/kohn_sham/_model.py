@@ -1,49 +1,66 @@
-"""The physics of an atom, as NumPy functions."""
+"""The physics of a molecule, as NumPy functions."""
 
+import itertools
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.special
 
 from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.checks import positive_number
 
-SOFTENING = 1e-10
-"""Keeps x/r defined at the nucleus, where it then takes its mean value, zero."""
+_CLOSEST = 1e-3
+
+
+class Nucleus(NamedTuple):
+    """A point charge."""
+
+    charge: float
+    position: tuple[float, ...]
+
+
+def checked_nuclei(nuclei: Iterable[Any]) -> tuple[Nucleus, ...]:
+    """Return the user's list of ``(Z, (x, y, z))``, unless it describes no molecule."""
+    try:
+        found = [Nucleus(charge, (float(x), float(y), float(z))) for charge, (x, y, z) in nuclei]
+    except (TypeError, ValueError):
+        found = []
+    if not found or not np.isfinite([each.position for each in found]).all():
+        raise ValueError(f"nuclei must be a list of finite (Z, (x, y, z)), not {nuclei!r}.")
+    for one, other in itertools.combinations(found, 2):
+        if math.dist(one.position, other.position) < _CLOSEST:
+            raise ValueError(f"Two nuclei coincide at {one.position}.")
+    return tuple(Nucleus(positive_number(z, "a nuclear charge"), at) for z, at in found)
 
 
 @dataclass(frozen=True)
-class Atom:
-    """A nucleus at the origin with its electrons, and the functional that describes them.
+class Molecule:
+    """Nuclei with their electrons, and the functional that describes those."""
 
-    The Hartree potential is that of a Gaussian cloud with the same charge, known in free space,
-    plus that of the neutral remainder, which is taken to vanish on the boundary.
-    """
-
-    charge: float
+    nuclei: tuple[Nucleus, ...]
     electrons: int
     alpha: float
     has_correlation: bool
-    cloud_rate: float
-    """The cloud's density falls as exp(-(cloud_rate r)**2)."""
 
     @property
-    def cloud_peak(self) -> float:
-        """The cloud's density at the nucleus."""
-        return float(self.electrons * (self.cloud_rate / math.sqrt(math.pi)) ** 3)
+    def centre(self) -> Array:
+        """The centre of the nuclear charge."""
+        charges, positions = zip(*self.nuclei, strict=True)
+        return np.asarray(np.average(positions, axis=0, weights=charges))
 
     @property
-    def cloud_energy(self) -> float:
-        """The electrostatic energy of the cloud."""
-        return self.electrons**2 * self.cloud_rate / math.sqrt(2 * math.pi)
+    def repulsion(self) -> float:
+        """The electrostatic energy of the nuclei."""
+        pairs = itertools.combinations(self.nuclei, 2)
+        return sum(a.charge * b.charge / math.dist(a.position, b.position) for a, b in pairs)
 
-    def cloud_potential(self, r: Array) -> Array:
-        """Return the cloud's potential."""
-        return np.asarray(self.electrons * scipy.special.erf(self.cloud_rate * r) / r)
-
-    def screening_guess(self, r: Array) -> Array:
+    def screening_guess(self, x: Sequence[Array]) -> Array:
         """Return a first potential of the electrons that already puts s below p levels."""
-        return np.asarray((self.electrons - 1) * -np.expm1(-(self.charge ** (1 / 3)) * r) / r)
+        share = (self.electrons - 0.5) / sum(each.charge for each in self.nuclei)
+        distances = ((charge, distance(x, position)) for charge, position in self.nuclei)
+        return np.asarray(sum(share * z * -np.expm1(-(z ** (1 / 3)) * r) / r for z, r in distances))
 
     def exchange_correlation(self, density: Array) -> tuple[Array, Array]:
         """Return the energy per electron and the potential."""
@@ -54,9 +71,9 @@ class Atom:
         return 0.75 * potential + energy, potential + extra
 
 
-def radius(x: tuple[Array, ...]) -> Array:
-    """Return the distance from the nucleus."""
-    return np.asarray(np.sqrt(x[0] ** 2 + SOFTENING**2 + x[1] ** 2 + x[2] ** 2))
+def distance(x: Sequence[Array], point: Iterable[float]) -> Array:
+    """Return the distance from a point. It is never quite zero, so that it can divide."""
+    return np.asarray(np.sqrt(sum(((a - b) ** 2 for a, b in zip(x, point, strict=True)), 1e-20)))
 
 
 def _vwn_correlation(density: Array) -> tuple[Array, Array]:

@@ -1,0 +1,127 @@
+"""Electrostatics on a tensor grid, from 1/r as a sum of Gaussians, each of which separates."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.special
+
+from dolfinx_symts._parallel.collective import summed
+from dolfinx_symts._parallel.slab import Slab
+from dolfinx_symts._solvers.operator import Integrals, Operator
+from dolfinx_symts._solvers.preconditioner import SeparablePreconditioner
+from dolfinx_symts._solvers.unknowns import Unknowns
+from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.axis import gauss_rule
+from dolfinx_symts._tensor.quadrature import Line
+from dolfinx_symts._tensor.terms import Slot, Term
+from dolfinx_symts.kohn_sham._model import Molecule, Nucleus, distance
+from dolfinx_symts.kohn_sham._points import Points
+
+
+def gaussian_sum(least: float, most: float, step: float) -> tuple[Array, Array]:
+    """Return rates t and weights w with 1/r ≈ Σ w exp(-t²r²) for 1/most ≪ r ≪ 1/least.
+
+    This is the trapezoidal rule in log t, whose relative error is about exp(-π²/(2 step)).
+    """
+    rates = least * np.exp(np.arange(0, math.log(most / least), step))
+    weights = 2 / math.sqrt(math.pi) * step * rates
+    weights[0] /= -math.expm1(-step)  # the first stands for all that are slower
+    return rates, weights
+
+
+def nuclear_potential(nuclei: Sequence[Nucleus], points: Points) -> Array:
+    """Return -Σ Z/r, projected in each cell onto the polynomials that the points determine.
+
+    With these values the plain Gauss rule is exact for 1/r times such a polynomial, wherever
+    the nucleus lies.
+    """
+    rates, weights = gaussian_sum(1e-3 / points.diameter, 1e6, 0.25)
+    potential = np.zeros(points.shape)
+    for charge, position in nuclei if potential.size else ():
+        a, b, c = (
+            _projected(line, at, rates) for line, at in zip(points.lines, position, strict=True)
+        )
+        potential -= (charge * weights * a[:, None] * b) @ c.T
+    return potential
+
+
+def _projected(line: Line, centre: float, rates: Array) -> Array:
+    """Return the projection of each Gaussian about ``centre``, with a row for each point."""
+    vertices, count = line.axis.vertices, len(line.points) // line.axis.cells
+    offsets = np.geomspace(0.1 / rates[-1], np.abs(vertices - centre).max(), 50)
+    ends = np.clip([*vertices, *centre - offsets, *centre + offsets], vertices[0], vertices[-1])
+    ends = np.unique(ends)
+    x, weights = gauss_rule(ends, count + 6)
+    cells = np.repeat(np.searchsorted(vertices, ends[:-1], side="right") - 1, count + 6)
+    widths, legendre = np.diff(vertices)[cells], np.polynomial.legendre
+    modes = legendre.legvander(2 * (x - vertices[cells]) / widths - 1, count - 1)
+    at_points = legendre.legvander(legendre.leggauss(count)[0], count - 1) * (
+        2 * np.arange(count) + 1
+    )
+    projector = np.zeros((line.axis.cells, count, len(x)))
+    projector[cells, :, np.arange(len(x))] = (weights / widths)[:, None] * modes @ at_points.T
+    return np.asarray(projector.reshape(-1, len(x)) @ np.exp(-(np.outer(x - centre, rates) ** 2)))
+
+
+class Hartree:
+    """The potential of the electrons in free space. Everything is collective.
+
+    It is that of a Gaussian cloud with the same charge, in closed form, plus that of the neutral
+    rest. For the rest Coulomb's integral gives the boundary values, with all multipoles.
+    """
+
+    def __init__(self, molecule: Molecule, points: Points) -> None:
+        self._points, slab, centre = points, points.slab, molecule.centre
+        clearance = min(
+            np.abs(axis.vertices[[0, -1]] - at).min()
+            for axis, at in zip(slab.axes, centre, strict=True)
+        )
+        rate, r = 4.5 / clearance, distance(points.x, centre)  # 1e-8 of the cloud is outside
+        self._cloud_potential = molecule.electrons * scipy.special.erf(rate * r) / r
+        self._cloud = molecule.electrons * (rate**2 / math.pi) ** 1.5 * np.exp(-((rate * r) ** 2))
+        self._laplacian = Operator(Integrals("the Laplacian", slab, gradient_terms(1.0, slab)))
+        self._free = ~slab.on_boundary()
+        self._inverse = SeparablePreconditioner(Unknowns(slab, ~self._free))
+        self._inverse.fit(self._laplacian.summary)
+        self._inverse.factor(0.0)
+        # Next to no charge is so close to the boundary that it would need faster Gaussians.
+        rates, self._weights = gaussian_sum(0.03 / points.diameter, 2 * rate, 0.5)
+        self._gaussians = [
+            np.exp(-((rates[:, None, None] * (axis.nodes[:, None] - axis.nodes[own])) ** 2))
+            for axis, own in zip(slab.axes, slab.owned, strict=True)
+        ]
+
+    def potential(self, density: Array) -> Array:
+        """Return the potential of a density, both at the points."""
+        charges = self._points.tested(density - self._cloud)
+        boundary = self._on_boundary(charges[0])
+        load = (4 * math.pi * charges - self._laplacian.apply(boundary)) * self._free
+        rest = np.where(self._free, self._inverse.solve(load).real, boundary)
+        return np.asarray(self._cloud_potential + self._points.interpolated(rest))
+
+    def energy(self, density: Array, potential: Array) -> float:
+        """Return the energy of a density in its `potential`, in a form that is stationary."""
+        neutral, rest = density - self._cloud, potential - self._cloud_potential
+        return (
+            self._points.integral((density + neutral) * self._cloud_potential + neutral * rest) / 2
+        )
+
+    def _on_boundary(self, charges: Array) -> Array:
+        slab = self._points.slab
+        owned = np.zeros(slab.owned_shape)
+        for k, normal in enumerate(self._gaussians):
+            a, b = (each for j, each in enumerate(self._gaussians) if j != k)
+            layers = np.tensordot(normal[:, [0, -1]], charges, axes=(2, k))
+            spread = a[:, None] @ layers @ b[:, None].swapaxes(2, 3)
+            faces = summed(slab.comm, np.tensordot(self._weights, spread, axes=1))
+            across = tuple(each for j, each in enumerate(slab.owned) if j != k)
+            planes = np.arange(slab.shape[k])[slab.owned[k]]
+            for face, end in zip(faces, (0, slab.shape[k] - 1), strict=True):
+                np.moveaxis(owned[0], k, 0)[planes == end] = face[across]
+        return owned
+
+
+def gradient_terms(factor: float, slab: Slab) -> list[Term]:
+    """Return the terms of ``-factor * Δ``."""
+    return [Term(factor, 2 * slab.axes[0].degree + 1, Slot(0, k), Slot(0, k)) for k in range(3)]

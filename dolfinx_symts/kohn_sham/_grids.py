@@ -1,0 +1,108 @@
+"""Grids that are graded towards nuclei."""
+
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import numpy.typing as npt
+
+from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.checks import positive_number
+from dolfinx_symts._tensor.grading import point_grading
+from dolfinx_symts._tensor.grid import TwoScaleGrid
+from dolfinx_symts.kohn_sham._model import checked_nuclei
+
+_CORE = 0.4
+"""Cells stop shrinking at this distance from a proton, and Z^(4/3) times closer to a nucleus."""
+_STEP = 1.4
+"""The logarithm of the factor by which coarse cells may grow."""
+
+
+def atom_grid(charge: float, coarse: int = 16, fine: int = 48) -> TwoScaleGrid:
+    """Return a grid that is graded towards a nucleus of this charge, for use with degree 2.
+
+    The box is ``[-10, 10]**3``, and the innermost cells shrink with the 1s orbital.
+    """
+    strength = 6.0 + 0.85 * math.log(max(positive_number(charge, "charge") / 2, 1))
+    return TwoScaleGrid(coarse, fine, box=(-10.0, 10.0), grading=point_grading(0.5, strength))
+
+
+def molecule_grid(
+    nuclei: Iterable[tuple[float, npt.ArrayLike]], *, margin: float = 10.0, resolution: float = 1.0
+) -> TwoScaleGrid:
+    """Return a grid for degree 4, with vertices at the nuclei and with their symmetry.
+
+    Args:
+        nuclei: ``(Z, (x, y, z))`` for each nucleus, in bohr.
+        margin: The least distance from a nucleus to the boundary.
+        resolution: A factor on the number of cells along each axis.
+    """
+    checked, step = checked_nuclei(nuclei), _STEP / positive_number(resolution, "resolution")
+    positive_number(margin, "margin")
+    maps = [
+        _axis_map(
+            [(each.position[k], _CORE / each.charge ** (4 / 3)) for each in checked], margin, step
+        )
+        for k in range(3)
+    ]
+    low, high = zip(*(each.ends for each in maps), strict=True)
+    coarse = [each.cells for each in maps]
+    return TwoScaleGrid(coarse, [2 * count for count in coarse], box=(low, high), grading=maps)
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """x = core·sinh(s) from a nucleus, for s between two limits, on some of the coarse cells."""
+
+    core: float
+    limits: tuple[float, float]
+    cells: float
+
+
+@dataclass(frozen=True)
+class _PiecewiseMap:
+    pieces: tuple[_Piece, ...]
+    ends: tuple[float, float]
+
+    @property
+    def cells(self) -> int:
+        return round(sum(each.cells for each in self.pieces))
+
+    def __call__(self, t: Array) -> Array:
+        x, start = np.zeros(np.shape(t)), 0.0
+        for each in self.pieces:
+            s = np.interp(t * self.cells, [start, start + each.cells], each.limits)
+            x += each.core * (np.sinh(s) - math.sinh(each.limits[0]))
+            start += each.cells
+        return x / (self.ends[1] - self.ends[0])
+
+
+def _axis_map(marks: Sequence[tuple[float, float]], margin: float, step: float) -> _PiecewiseMap:
+    """``marks`` holds the coordinate and the core of each nucleus."""
+    kept: list[tuple[float, float]] = []
+    for x, core in sorted(marks, key=lambda each: each[::-1]):
+        # Coordinates that all but agree share the vertex of the heavier nucleus.
+        if all(abs(x - other) > 0.01 * core for other, _ in kept):
+            kept.append((x, min(math.hypot(x - other, own) for other, own in marks)))
+    kept.sort()
+
+    def stretch(*parts: tuple[float, float, float, float]) -> list[_Piece]:
+        limits = [
+            (math.asinh((a - x) / core), math.asinh((b - x) / core)) for x, core, a, b in parts
+        ]
+        total = sum(stop - start for start, stop in limits)
+        share = max(math.ceil(total / step - 0.4), 1) / total
+        return [
+            _Piece(core, (start, stop), share * (stop - start))
+            for (_, core, _, _), (start, stop) in zip(parts, limits, strict=True)
+            if stop > start
+        ]
+
+    low, high = kept[0][0] - margin, kept[-1][0] + margin
+    pieces = stretch((*kept[0], low, kept[0][0]))
+    for (a, left), (b, right) in itertools.pairwise(kept):
+        equal_cells = min(max((a + b) / 2 + (right**2 - left**2) / (2 * (b - a)), a), b)
+        pieces += stretch((a, left, a, equal_cells), (b, right, equal_cells, b))
+    return _PiecewiseMap((*pieces, *stretch((*kept[-1], kept[-1][0], high))), (low, high))

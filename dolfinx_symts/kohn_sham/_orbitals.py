@@ -1,0 +1,121 @@
+"""The lowest orbitals of a Hamiltonian that changes a little from one solve to the next.
+
+This is LOBPCG with a preconditioner (T - ε)⁻¹ for each orbital. SLEPc has one for all, which
+takes four times the steps when the levels lie between -100 and -0.4 hartree.
+"""
+
+import itertools
+import math
+from collections.abc import Iterable
+from functools import cache
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_symts._parallel.collective import summed
+from dolfinx_symts._parallel.errors import ConvergenceError
+from dolfinx_symts._solvers.job import Job
+from dolfinx_symts._solvers.operator import Integrals, Operator
+from dolfinx_symts._solvers.preconditioner import NAME, SeparablePreconditioner
+from dolfinx_symts._solvers.system import GridSystem
+from dolfinx_symts._solvers.unknowns import Unknowns
+from dolfinx_symts._tensor.alignment import Modes, ritz_pairs
+from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts.kohn_sham._coulomb import gradient_terms
+
+_ITERATIONS = 300
+_SPARE_TOLERANCE, _SPARE_STEPS = 1e-2, 10
+"""Spare orbitals only have to show a level that is close to the occupied ones."""
+_LEAST_SHIFT = 0.1
+
+
+class OrbitalSolver:
+    """Stands in for an `EigenSolver`. Everything is collective."""
+
+    def __init__(self, system: GridSystem, job: Job, envelope: Array, spares: int) -> None:
+        """Orbitals without a guess start as noise times ``envelope``, on the owned nodes."""
+        self._system, self._job, self._envelope, self._spares = system, job, envelope, spares
+        self._unknowns = Unknowns(system.slab, system.boundary.fixed)
+        self._kinetic = Operator(Integrals("T", system.slab, gradient_terms(0.5, system.slab)))
+        self._inverse = cache(self._shifted_inverse)
+        self._vectors: Array | None = None
+        self._room: Array | None = None
+        job.effort.unknowns, job.effort.solver = self._unknowns.count, f"lobpcg + {NAME}"
+
+    def refresh(self) -> None:
+        """Nothing depends on the potential between two solves."""
+
+    def solve(self, count: int, guess: Modes | None, tolerance: float) -> Modes:
+        """Return the lowest orbitals, starting from the last ones, or at first from ``guess``."""
+        size, comm = count + self._spares, self._job.comm
+        limits = np.array([100 * tolerance] * count + [_SPARE_TOLERANCE] * self._spares)
+        start = self._start(size, guess) if self._vectors is None else self._vectors
+        # Each holds vectors, and their products with H and with M. New arrays would cost as much
+        # time as the arithmetic does.
+        if self._room is None:
+            self._room = np.empty((2, 3, 3 * size, start.shape[1]))
+        (new, spare), active = self._room, np.ones(size, bool)
+        basis = self._fill(new, start)
+        for step in range(_ITERATIONS):
+            values, mixtures = comm.bcast(ritz_pairs(*summed(comm, basis[1:] @ basis[0].T)))
+            values, mixtures = values[:size], mixtures[:, :size].T
+            active[count:] &= step < _SPARE_STEPS or self._vectors is None
+            chosen = np.flatnonzero(active)
+            if step:  # the direction of the last step
+                mixtures = np.vstack(
+                    [mixtures, mixtures[chosen] * (np.arange(basis.shape[1]) >= size)]
+                )
+            new, spare, used = spare, new, len(mixtures)
+            np.matmul(mixtures, basis, out=new[:, :used])
+            if not active[:count].any() and (step >= _SPARE_STEPS or not active.any()):
+                break
+            residuals = ((values[j], new[1, j] - values[j] * new[2, j]) for j in chosen)
+            corrections = self._fill(new[:, used:], itertools.starmap(self._correction, residuals))
+            squares = summed(comm, np.einsum("ij,ij->i", corrections[0], corrections[2]))
+            active[chosen] = comm.bcast(squares > limits[chosen] ** 2)
+            basis = new[:, : used + len(chosen)]
+            self._job.effort.iterations += 1
+        else:
+            raise ConvergenceError(f"The orbitals did not converge in {_ITERATIONS} steps.")
+        self._vectors, slab = new[0, :size].copy(), self._system.slab
+        vectors, duals = (
+            np.array([slab.gather(self._shaped(u)) for u in each[:count]], PETSc.ScalarType)
+            for each in (new[0], new[2])
+        )
+        following = values[count] if self._spares else None
+        return Modes(slab.axes, values[:count], vectors, duals, following, self._inverse(0).spacing)
+
+    def _start(self, size: int, guess: Modes | None) -> Array:
+        slab, free = self._system.slab, self._unknowns.free
+        known = [] if guess is None else list(map(slab.local, guess.functions.transfer(slab.axes)))
+        random = np.random.default_rng(0)
+        x = np.ix_(*(axis.nodes[own] for axis, own in zip(slab.axes, slab.owned, strict=True)))
+        while len(known) < size:
+            waves = random.normal(0, 1, (4, 4))
+            known.append(
+                self._envelope
+                * sum(np.sin(3 * d + a * x[0] + b * x[1] + c * x[2]) for a, b, c, d in waves)
+            )
+        return np.array([(each.real * free).ravel() for each in known])
+
+    def _fill(self, out: Array, vectors: Iterable[Array]) -> Array:
+        """Store vectors and their products at the front of ``out``, and return that part."""
+        for j, vector in enumerate(vectors):
+            out[0, j] = vector
+            for row, operator in (1, self._system.operator), (2, self._system.mass):
+                out[row, j] = operator.apply(self._shaped(vector)).real.ravel()
+        return out[:, : j + 1]
+
+    def _correction(self, value: float, residual: Array) -> Array:
+        inverse = self._inverse(round(math.log(max(-value / _LEAST_SHIFT, 1), 2)))
+        return (inverse.solve(self._shaped(residual)) * self._unknowns.free).ravel()
+
+    def _shifted_inverse(self, doublings: int) -> SeparablePreconditioner:
+        inverse = SeparablePreconditioner(self._unknowns)
+        inverse.fit(self._kinetic.summary)
+        inverse.factor(_LEAST_SHIFT * 2**doublings)
+        return inverse
+
+    def _shaped(self, vector: Array) -> Array:
+        return vector.reshape(self._system.slab.owned_shape)
