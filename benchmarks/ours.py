@@ -1,6 +1,8 @@
 """The package's contestants. Each returns the work to time, and what tells a result's error."""
 
 import numpy as np
+import problems
+import ufl
 from problems import (
     POINTS,
     SOURCES,
@@ -12,6 +14,7 @@ from problems import (
 )
 
 import dolfinx_symts as symts
+import dolfinx_symts.kohn_sham
 
 
 def source(name, fine, coarse, degree=1, **options):
@@ -70,3 +73,43 @@ def points(fine, coarse):
 
 def to_function(fine, coarse):
     return source("Example 1", fine, coarse)[0]().to_function, None
+
+
+def cube(fine, coarse, degree):
+    grid = symts.TwoScaleGrid(coarse, fine, grading=problems.CUBE_GRADING)
+
+    def work():
+        return symts.LinearProblem(problems.clamped_cube, grid, shape=(3,), degree=degree).solve()
+
+    return work, lambda u: problems.cube_error(u(POINTS))
+
+
+def quench(fine, coarse, degree, rtol):
+    def heat(V, u, u_t, t):
+        v = ufl.TestFunction(V)
+        return (ufl.inner(u_t, v) + ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx
+
+    def work():
+        return symts.TimeDependentProblem(
+            heat,
+            symts.TwoScaleGrid(coarse, fine, grading=problems.QUENCH_GRADING),
+            initial=lambda x: np.ones_like(x[0]),
+            degree=degree,
+            petsc_options={"ts_rtol": rtol},
+        ).solve(problems.QUENCH_TIMES)
+
+    return work, lambda series: problems.quench_error(u(POINTS) for u in series)
+
+
+def molecule(name, **options):
+    nuclei, energy = problems.MOLECULES[name]
+    grid = symts.kohn_sham.molecule_grid(nuclei)
+    problem = symts.kohn_sham.KohnShamProblem(grid, nuclei=nuclei, xc="lda", degree=4, **options)
+    return problem.solve, lambda result: abs(result.energy - energy)
+
+
+def neon_at_degree_2(fine, coarse):
+    """What release 0.1 did by default, with 48/16."""
+    grid = symts.kohn_sham.atom_grid(10, max(coarse, 10), max(fine, 10))
+    problem = symts.kohn_sham.KohnShamProblem(grid, charge=10, xc="lda", degree=2)
+    return problem.solve, lambda result: abs(result.energy - problems.MOLECULES["Ne"][1])

@@ -6,6 +6,8 @@ from petsc4py import PETSc
 import dolfinx.fem.petsc
 import numpy as np
 import ours
+import problems
+import ufl
 from dolfinx import fem, geometry, mesh
 from problems import POINTS, SOURCES
 
@@ -76,6 +78,68 @@ def source(name, cells, degree, solver, rtol=None):
         return u
 
     return work, lambda u: problem.error(evaluate(u, POINTS))
+
+
+def cube(cells, degree, solver):
+    def work():
+        V = space([cells] * 3, degree, problems.CUBE_GRADING, (3,))
+        (A, b), u = assemble(problems.clamped_cube, V), fem.Function(V)
+        if solver == "gamg":
+            A.setNearNullSpace(rigid_motions(V, b))
+        definite_solver(A, solver, 1e-7).solve(b, u.x.petsc_vec)
+        return u
+
+    return work, lambda u: problems.cube_error(evaluate(u, POINTS))
+
+
+def rigid_motions(V, like):
+    x = V.tabulate_dof_coordinates()
+    motions = [each for axis in np.eye(3) for each in (0 * x + axis, np.cross(axis, x))]
+    vectors = [like.duplicate() for _ in motions]
+    for vector, values in zip(
+        vectors, np.linalg.qr(np.reshape(motions, (6, -1)).T)[0].T, strict=True
+    ):
+        vector.array[:] = values
+    return PETSc.NullSpace().create(vectors=vectors)
+
+
+# Hairer and Wanner's L-stable method of order 4, without its diagonal of 1/4.
+SDIRK = [
+    [],
+    [1 / 2],
+    [17 / 50, -1 / 25],
+    [371 / 1360, -137 / 2720, 15 / 544],
+    [25 / 24, -49 / 48, 125 / 16, -85 / 12],
+]
+
+
+def quench(cells, degree, steps):
+    """Take ``steps`` equal steps from each time to the next, with one factorisation."""
+
+    def work():
+        V = space([cells] * 3, degree, problems.QUENCH_GRADING)
+        w, v, u = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+        stiffness = ufl.inner(ufl.grad(w), ufl.grad(v)) * ufl.dx
+        K, state = assemble(lambda V: (stiffness, ufl.conj(v) * ufl.dx), V)  # the state is M u
+        mass = compiled(ufl.inner(w, v) * ufl.dx, V)
+        M = dolfinx.fem.petsc.assemble_matrix(mass, bcs=[walls(V)])
+        M.assemble()
+        A, b, results = M.copy(), state.duplicate(), []
+        ksp = definite_solver(A, "mumps", 0.1)
+        for dt in np.diff([0, *problems.QUENCH_TIMES]) / steps:
+            M.copy(A)
+            A.axpy(dt / 4, K, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            for _ in range(steps):
+                start, slopes = state.array.copy(), []
+                for row in SDIRK:
+                    b.array[:] = start + sum(a * k for a, k in zip(row, slopes, strict=True))
+                    ksp.solve(b, u.x.petsc_vec)
+                    M.mult(u.x.petsc_vec, state)
+                    slopes.append(4 * (state.array - b.array))
+            results.append(u.copy())
+        return results
+
+    return work, lambda results: problems.quench_error(evaluate(u, POINTS) for u in results)
 
 
 def floor(name, fine, coarse):

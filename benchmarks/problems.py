@@ -35,13 +35,17 @@ class Source:
         """The root mean square at `POINTS`: absolute if the solution is known, or else relative."""
         if self.exact:
             return rms(values - self.exact(POINTS, np))
-        stored = Path(os.environ["BENCHMARK_FOLDER"]) / f"{self.name}.npy"
-        if not stored.exists():
-            u = symts.LinearProblem(
-                self.forms, self.grid(24, 24), degree=8, method="standard"
-            ).solve()
-            np.save(stored, u(POINTS))
-        return rms(values - np.load(stored)) / rms(np.load(stored))
+        return stored_error(self.name, values, self.forms, self.grading, 24)
+
+
+def stored_error(name, values, forms, grading, cells, **options):
+    """The relative error against a full grid of degree 8, which is solved once in each run."""
+    stored = Path(os.environ["BENCHMARK_FOLDER"]) / f"{name}.npy"
+    if not stored.exists():
+        grid = symts.TwoScaleGrid(cells, cells, grading=grading)
+        u = symts.LinearProblem(forms, grid, degree=8, method="standard", **options).solve()
+        np.save(stored, u(POINTS))
+    return rms(values - np.load(stored)) / rms(np.load(stored))
 
 
 def rms(values):
@@ -135,3 +139,39 @@ def boson_potential(x):
 
 def boson_energy(dim):
     return 0.5 + (dim - 1) / 2 * math.sqrt(1 + dim / 2)
+
+
+QUENCH_TIMES, QUENCH_GRADING = (0.005, 0.02, 0.1), symts.boundary_grading(1)
+
+
+def quench_error(values):
+    """The largest error at `QUENCH_TIMES` of a cube that starts at 1, with walls at 0."""
+    k = np.pi * np.arange(1, 60, 2)[:, None, None]
+    return max(
+        rms(u - np.sum(4 / k * np.sin(k * POINTS) * np.exp(-(k**2) * t), axis=0).prod(axis=0))
+        for u, t in zip(values, QUENCH_TIMES, strict=True)
+    )
+
+
+CUBE_GRADING = symts.boundary_grading(2)
+
+
+def clamped_cube(V):
+    """Elasticity with λ/μ = 1.5, under a load along the diagonal."""
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    strain = ufl.sym(ufl.grad(u))
+    stress = 2 * strain + 1.5 * ufl.tr(strain) * ufl.Identity(3)
+    return ufl.inner(stress, ufl.grad(v)) * ufl.dx, ufl.inner(ufl.as_vector([1, 1, 1]), v) * ufl.dx
+
+
+def cube_error(values):
+    return stored_error("cube", values, clamped_cube, CUBE_GRADING, 14, shape=(3,))
+
+
+_CORNERS = [(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)]
+# The nuclei, and the LDA energy: NIST's for atoms, and PySCF's in the uncontracted pc-3 basis.
+MOLECULES = {
+    "Ne": ([(10, (0, 0, 0))], -128.233481),
+    "Ar": ([(18, (0, 0, 0))], -525.946195),
+    "CH4": ([(6, (0, 0, 0)), *((1, 1.1934 * np.array(each)) for each in _CORNERS)], -40.12189),
+}

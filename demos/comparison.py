@@ -1,20 +1,67 @@
-"""The paper's experiment: three methods on a sequence of grids."""
+"""The paper's experiment: its methods on a sequence of grids, printed and plotted."""
 
+import argparse
 import gc
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 
 from mpi4py import MPI
 
+import matplotlib.pyplot as plt
 import numpy as np
 from dolfinx import fem, mesh
 from matplotlib.ticker import NullFormatter
-from support import figure, options, phases, save, show
 
 import dolfinx_symts as symts
 
-STYLES = {"standard": "s-", "two-scale": "o-", "symmetrized": "x--"}
+METHODS = {
+    "standard": {"method": "standard"},
+    "two-scale": {"method": "two-scale"},
+    "symmetrized": {"method": "symmetrized"},
+    # As in the paper, which takes the symmetry for granted.
+    "check_symmetry=False": {"method": "symmetrized", "check_symmetry": False},
+}
+STYLES = dict(zip(METHODS, ["s-", "o-", "x--", "+:"], strict=True))
+IS_ROOT = MPI.COMM_WORLD.rank == 0
+
+
+def options():
+    parser = argparse.ArgumentParser(allow_abbrev=False)
+    parser.add_argument("--full", action="store_true", help="run the large cases too")
+    parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the plots")
+    return parser.parse_known_args()[0]  # a notebook has arguments of its own
+
+
+def show(*values, sep=" "):
+    if IS_ROOT:
+        print(*values, sep=sep, flush=True)
+
+
+def figure(columns=1):
+    return plt.subplots(1, columns, figsize=(4.8 * columns, 3.8), layout="constrained")
+
+
+def save(fig, name):
+    if IS_ROOT:
+        path = options().output / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        fig.savefig(path, dpi=100)
+        show(f"saved {path}")
+
+
+def phases(report):
+    """Seconds for the first solve, the other solves, the symmetry test and the combination."""
+    first, *others = (sum(solve.times.values()) for solve in report.solves)
+    coarse, fine = (first, sum(others)) if others else (0.0, first)
+    return {
+        "coarse": coarse,
+        "fine": fine,
+        "test": report.times.get("symmetry test", 0.0),
+        "combine": report.times["combine"],
+        "total": report.times["total"],
+    }
 
 
 @dataclass(frozen=True)
@@ -52,25 +99,25 @@ class Example:
             "H1 error": u.error(self.interpolant, "H1-seminorm"),
         }
 
-    def solve(self, fine, coarse, method):
-        u = symts.LinearProblem(self.forms, self.grid(fine, coarse), method=method).solve()
+    def solve(self, fine, coarse, **method):
+        u = symts.LinearProblem(self.forms, self.grid(fine, coarse), **method).solve()
         return u.report, self.errors(u)
 
 
 def compare(name, solve, rows, quick):
-    """Print and plot what ``solve(fine, coarse, method)`` returns: a report and named errors.
+    """Print and plot what ``solve(fine, coarse, **method)`` returns: a report and named errors.
 
     Without ``--full``, each method runs only as many of the ``rows`` as ``quick`` says, in the
     order standard, two-scale, symmetrized.
     """
-    solve(*rows[0], "symmetrized")  # compile the forms before anything is timed
+    solve(*rows[0])  # load everything before anything is timed
     results = {}
-    for method, count in zip(STYLES, quick, strict=True):
+    for method, count in zip(METHODS, (*quick, quick[-1]), strict=True):
         show(f"\n{method} (errors with their order in h; times in seconds)")
         results[method] = previous = []
         for fine, coarse in rows if options().full else rows[:count]:
             gc.collect()  # or a pause for it may double a short time
-            report, errors = solve(fine, coarse, method)
+            report, errors = solve(fine, coarse, **METHODS[method])
             times = phases(report)
             if not previous:
                 show("   grid", *(f"{each:>18}" for each in errors), *(f"{t:>8}" for t in times))

@@ -8,40 +8,67 @@
 
 # # Accuracy on demand
 #
-# Example 1 again. A higher degree is worth orders of magnitude for the same time, and at
+# For a smooth solution a higher degree is worth orders of magnitude in the same time, and at
 # degree 1 postprocessing gains an order in the gradient for next to nothing.
 
 # +
+import argparse
 import gc
+import math
 import time
+from pathlib import Path
 
-from demo_example1 import EXAMPLE
+from mpi4py import MPI
+
+import matplotlib.pyplot as plt
+import numpy as np
+import ufl
 from matplotlib.ticker import LogLocator
-from support import figure, options, save, show
 
 import dolfinx_symts as symts
 
+parser = argparse.ArgumentParser(allow_abbrev=False)
+parser.add_argument("--full", action="store_true", help="run the large cases too")
+parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the plot")
+options = parser.parse_known_args()[0]  # a notebook has arguments of its own
+show = print if MPI.COMM_WORLD.rank == 0 else lambda *values, **how: None
+
+
+def exact(x, lib=np):
+    return math.prod(x[k] * (1 - x[k]) for k in range(3)) * 2 * lib.exp(x[0] + x[1] + x[2])
+
+
+def forms(V):
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    f = -ufl.div(ufl.grad(exact(x, ufl)))
+    return ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, ufl.inner(f, v) * ufl.dx
+
+
+def problem(fine, coarse, degree):
+    return symts.LinearProblem(forms, symts.TwoScaleGrid(coarse, fine), degree=degree)
+
+
+reference = problem(8, 8, 8).solve()  # errors against it need no pass over the fine grid
 grids = {
-    1: [(64, 8), (144, 12), (324, 18)] + [(1024, 32)] * options().full,
-    2: [(16, 4), (36, 6), (100, 10)] + [(144, 12)] * options().full,
-    3: [(9, 3), (25, 5)] + [(36, 6)] * options().full,
-    4: [(4, 2), (9, 3)],
+    1: [(64, 8), (144, 12), (324, 18)] + [(1024, 32)] * options.full,
+    2: [(16, 4), (36, 6), (100, 10)] + [(144, 12)] * options.full,
+    3: [(9, 3), (25, 5)] + [(36, 6)] * options.full,
+    4: [(4, 2), (9, 3), (25, 5)],
 }
 curves = {}
 
 
 def record(name, u, seconds):
-    errors = EXAMPLE.errors(u)
+    errors = {"L2": u.error(reference), "H1": u.error(reference, "H1-seminorm")}
     curves.setdefault(name, []).append((seconds, *errors.values()))
     cells = f"{u.grid.fine[0]}/{u.grid.coarse[0]}"
     show(f"{name:32} {cells:>7} {seconds:7.3f} s", *(f" {k} {e:.2e}" for k, e in errors.items()))
 
 
 for degree, rows in grids.items():
-    symts.LinearProblem(EXAMPLE.forms, EXAMPLE.grid(4, 2), degree=degree).solve()  # compile
     for row in rows:
         gc.collect()  # or a pause for it may double a short time
-        u = symts.LinearProblem(EXAMPLE.forms, EXAMPLE.grid(*row), degree=degree).solve()
+        u = problem(*row, degree).solve()
         record(f"degree {degree}", u, u.report.times["total"])
         for when in ("after", "before") if degree == 1 else ():
             start = time.perf_counter()
@@ -49,7 +76,7 @@ for degree, rows in grids.items():
             seconds = u.report.times["total"] + time.perf_counter() - start
             record(f"degree 1, postprocessed {when}", better, seconds)
 
-fig, axes = figure(2)
+fig, axes = plt.subplots(1, 2, figsize=(9.6, 3.8), layout="constrained")
 for name, points in curves.items():
     seconds, *errors = zip(*points, strict=True)
     for ax, values, norm in zip(axes, errors, ("L2", "H1"), strict=True):
@@ -59,11 +86,13 @@ for name, points in curves.items():
         ax.xaxis.set_major_formatter("{x:g}")
         ax.tick_params(which="minor", labelbottom=False)
 fig.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
-save(fig, "accuracy.png")
+if MPI.COMM_WORLD.rank == 0:
+    options.output.mkdir(parents=True, exist_ok=True)
+    fig.savefig(options.output / "accuracy.png", dpi=100)
 # -
 
 # Or name the accuracy, and let the error estimate choose the grid.
 
-u = symts.LinearProblem(EXAMPLE.forms, EXAMPLE.grid(8, 4), degree=2).solve(tol=1e-6)
+u = problem(8, 4, 2).solve(tol=1e-6)
 show(u.report)
-show(f"true L2 error {u.error(EXAMPLE.exact):.2e}")
+show(f"true L2 error {u.error(exact):.2e}")

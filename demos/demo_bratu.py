@@ -13,15 +13,22 @@
 # `forms(V, u)` returns the residual, and Newton's method runs on each of the two grids.
 
 # +
+import argparse
 from functools import partial
+from pathlib import Path
 
-from mpi4py import MPI  # noqa: F401
+from mpi4py import MPI
 
+import matplotlib.pyplot as plt
 import ufl
 from dolfinx import default_scalar_type, fem
-from support import figure, save, show
 
 import dolfinx_symts as symts
+
+parser = argparse.ArgumentParser(allow_abbrev=False)
+parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the plot")
+options = parser.parse_known_args()[0]  # a notebook has arguments of its own
+show = print if MPI.COMM_WORLD.rank == 0 else lambda *values, **how: None
 
 
 def forms(strength, V, u):
@@ -43,11 +50,13 @@ for strength in strengths:
     show(f"lambda {strength:4}: maximum {peaks[-1]:.5f}")
 show(u.report)
 
-fig, (branch, plane) = figure(2)
+fig, (branch, plane) = plt.subplots(1, 2, figsize=(9.6, 3.8), layout="constrained")
 branch.plot(strengths, peaks, "o-")
 branch.set(xlabel=r"$\lambda$", ylabel=r"$\max u$")
 u.plot(ax=plane)
-save(fig, "bratu.png")
+if MPI.COMM_WORLD.rank == 0:
+    options.output.mkdir(parents=True, exist_ok=True)
+    fig.savefig(options.output / "bratu.png", dpi=100)
 # -
 
 # Beyond the fold there is no solution, and the solver says so.

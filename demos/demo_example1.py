@@ -10,7 +10,7 @@
 #
 # The paper's first example compares three methods on
 #
-# $$-\Delta u + (x_1 x_2 x_3 - 1/|x|)\,u = f \quad\text{in } (0, 1)^3,$$
+# $$-\Delta u + (x_0 x_1 x_2 - 1/|x|)\,u = f \quad\text{in } (0, 1)^3,$$
 #
 # with zero boundary values and the $f$ that makes `solution` exact.
 

@@ -33,8 +33,8 @@ def forms(V):
 EXAMPLE = Example(forms, solution, box=(-5.0, 5.0))
 
 
-def solve(fine, coarse, method):
-    result = symts.EigenProblem(forms, EXAMPLE.grid(fine, coarse), method=method).solve()
+def solve(fine, coarse, **method):
+    result = symts.EigenProblem(forms, EXAMPLE.grid(fine, coarse), **method).solve()
     errors = EXAMPLE.errors(result.eigenfunctions[0])
     return result.report, {"eigenvalue error": result.eigenvalues[0] - 1.5} | errors
 

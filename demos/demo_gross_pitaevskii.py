@@ -15,12 +15,21 @@
 # The forms take the current eigenfunction `w` as a second argument.
 
 # +
-from mpi4py import MPI  # noqa: F401
+import argparse
+from pathlib import Path
 
+from mpi4py import MPI
+
+import matplotlib.pyplot as plt
 import ufl
-from support import figure, options, save, show
 
 import dolfinx_symts as symts
+
+parser = argparse.ArgumentParser(allow_abbrev=False)
+parser.add_argument("--full", action="store_true", help="run the large cases too")
+parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the plot")
+options = parser.parse_known_args()[0]  # a notebook has arguments of its own
+show = print if MPI.COMM_WORLD.rank == 0 else lambda *values, **how: None
 
 BETA = 50.0
 
@@ -33,11 +42,11 @@ def forms(V, w):
 
 # -
 
-# We check two solves against the full fine grid. The combined eigenvalue comes with the solve;
+# This checks two solves against the full fine grid. The combined eigenvalue comes with the solve;
 # the Rayleigh quotient of the combined function costs a pass over the fine grid.
 
 # +
-grid = symts.TwoScaleGrid(*((24, 72) if options().full else (16, 32)), box=(-5.0, 5.0))
+grid = symts.TwoScaleGrid(*((24, 72) if options.full else (16, 32)), box=(-5.0, 5.0))
 problem = symts.NonlinearEigenProblem(forms, grid)
 result = problem.solve()
 standard = symts.NonlinearEigenProblem(forms, grid, method="standard").solve()
@@ -49,9 +58,11 @@ show(f"combined eigenvalue {result.eigenvalues[0]:.6f}")
 show(f"Rayleigh quotient   {problem.rayleigh_quotient(u):.6f}")
 show(f"L2 distance between the eigenfunctions {u.error(reference):.1e}")
 
-fig, (plane, line) = figure(2)
+fig, (plane, line) = plt.subplots(1, 2, figsize=(9.6, 3.8), layout="constrained")
 u.plot(ax=plane)
 reference.plot(None, 0, 0, ax=line)
 u.plot(None, 0, 0, ax=line).lines[-1].set_linestyle("--")
 line.legend(["standard", "symmetrized"])
-save(fig, "gross_pitaevskii.png")
+if MPI.COMM_WORLD.rank == 0:
+    options.output.mkdir(parents=True, exist_ok=True)
+    fig.savefig(options.output / "gross_pitaevskii.png", dpi=100)

@@ -8,16 +8,23 @@
 
 # # Poisson's equation
 #
-# We solve $-\Delta u = x_1 x_2 x_3$ on the unit cube with zero boundary values. The result is
+# We solve $-\Delta u = x_0 x_1 x_2$ on the unit cube with zero boundary values. The result is
 # about as accurate as one on $144^3$ cells, but no solve has more than $144 \times 12 \times 12$.
 
 # +
-from mpi4py import MPI  # noqa: F401
+import argparse
+from pathlib import Path
+
+from mpi4py import MPI
 
 import ufl
-from support import save, show
 
 import dolfinx_symts as symts
+
+parser = argparse.ArgumentParser(allow_abbrev=False)
+parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the plot")
+options = parser.parse_known_args()[0]  # a notebook has arguments of its own
+show = print if MPI.COMM_WORLD.rank == 0 else lambda *values, **how: None
 
 
 def forms(V):
@@ -34,4 +41,7 @@ u = problem.solve()
 
 show(u.report)
 show(f"L2 norm {u.norm():.6e}, estimated error {problem.estimate_error():.1e}")
-save(u.plot(None, None, 0.7).figure, "minimal.png")
+fig = u.plot(None, None, 0.7).figure
+if MPI.COMM_WORLD.rank == 0:
+    options.output.mkdir(parents=True, exist_ok=True)
+    fig.savefig(options.output / "minimal.png", dpi=100)

@@ -1,6 +1,7 @@
 """Every demo runs, and so does the code in the README and the manual."""
 
 import re
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 
 import jupytext
@@ -16,7 +17,7 @@ DEMOS = {
     "example1": (r"144/12 +8\.34\d\de-06 \(2\.0", "example1_convergence.png"),
     "example2": (r"144/12 +4\.97\d\de-05 \(2\.0", "example2_time.png"),
     "example3": (r"90/30 +1\.1572e-03 \(2\.0", "example3_convergence.png"),
-    "example4": (r"symmetrized +78/28 +-2\.8[23]\d+ +-0\.57", "example4_time.png"),
+    "example4": (r"symmetrized +58/24 +-2\.8[01]\d+ +-0\.56", "example4_time.png"),
     "accuracy": (r"true L2 error \S+e-07", "accuracy.png"),
     "bratu": ("lambda 12: Newton's method did not converge", "bratu.png"),
     "gross_pitaevskii": (
@@ -24,7 +25,11 @@ DEMOS = {
         "gross_pitaevskii.png",
     ),
     "atoms": (r"He: energy -2\.834[78]", "atoms.png"),
-    "bosons": (r"d = 4: .* error [1-4]\.\de-04", "bosons.png"),
+    "bosons": (r"many scales: errors .* \d\.\de-0[5-9]\n", "bosons.png"),
+    "quench": (r"t = 0.08: .* error \S+e-0[6-9]", "quench.png"),
+    "molecules": (r"bond length 1\.4[45] .*\nCH4: energy -40\.1", "molecules.png"),
+    "ultrasound": (r"largest relative error \S+e-0[5-9]", "ultrasound.png"),
+    "homogenisation": (r"laminate 1\.8660\d.*\ngrains (\S{5}).*grid \1", "homogenisation.png"),
 }
 
 
@@ -39,10 +44,19 @@ def test_every_demo_is_listed_and_opens_as_a_notebook():
     scripts = sorted(ROOT.glob("demos/demo_*.py"))
     assert [each.stem for each in scripts] == sorted(f"demo_{name}" for name in DEMOS)
     for script in scripts:
+        assert script.name in (ROOT / "docs/gallery.md").read_text()
         cells = jupytext.read(script).cells
         assert cells[0].cell_type == "markdown"
         assert cells[0].source.startswith("# ")
         assert any(cell.cell_type == "code" for cell in cells)
+
+
+def run_alone(name, folder):
+    """Run a copy of a demo. Only the paper's examples may have a companion."""
+    (copies := folder / name).mkdir()
+    for each in [f"demo_{name}.py"] + ["comparison.py"] * name.startswith("example"):
+        shutil.copy(ROOT / "demos" / each, copies)
+    return run_python(copies / f"demo_{name}.py", "--output", folder)
 
 
 @pytest.fixture(scope="module")
@@ -54,16 +68,18 @@ def runs(request, tmp_path_factory):
         yield (
             folder,
             {
-                name: pool.submit(run_python, ROOT / f"demos/demo_{name}.py", "--output", folder)
+                name: pool.submit(run_alone, name, folder)
                 for name in (item.callspec.params["name"] for item in selected)
             },
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DEMOS)
 def test_demo(name, runs):
     (printed, plot), (folder, started) = DEMOS[name], runs
     output = started[name].result().stdout
+    assert "Warning" not in started[name].result().stderr
     assert re.search(printed, output), output
     assert (folder / plot).stat().st_size > 10_000
 
@@ -73,6 +89,7 @@ def test_a_demo_on_two_ranks_prints_once(folder):
     assert done.stdout.count("method: symmetrized") == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_of_a_page_runs(page, folder):
     code = code_of(page)

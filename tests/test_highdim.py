@@ -99,9 +99,8 @@ def test_more_ranks_than_cells():
 @pytest.mark.long
 @pytest.mark.parametrize(("d", "fine", "coarse", "tolerance"), [(4, 24, 8, 5e-4), (5, 16, 6, 5e-3)])
 def test_bosons(d, fine, coarse, tolerance):
-    assert ground_state(d, fine, coarse).eigenvalues == pytest.approx(
-        [exact_energy(d)], abs=tolerance
-    )
+    result = ground_state(symts.TwoScaleGrid(coarse, fine, dim=d, box=(-4, 4)), degree=2)
+    assert result.eigenvalues == pytest.approx([exact_energy(d)], abs=tolerance)
 
 
 @pytest.mark.long

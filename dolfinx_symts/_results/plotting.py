@@ -44,7 +44,7 @@ def plot_slice(
     else:
         image = ax.pcolormesh(*(points[k] for k in free), values.T, shading="gouraud")
         ax.figure.colorbar(image, ax=ax, label=name)
-        ax.set(ylabel=f"$x_{free[1] + 1}$", aspect="equal")
-    fixed = [f"$x_{k + 1} = {each:g}$" for k, each in enumerate(coordinates) if each is not None]
-    ax.set(xlabel=f"$x_{free[0] + 1}$", title=", ".join(fixed))
+        ax.set(ylabel=f"x[{free[1]}]", aspect="equal")
+    fixed = [f"x[{k}] = {each:g}" for k, each in enumerate(coordinates) if each is not None]
+    ax.set(xlabel=f"x[{free[0]}]", title=", ".join(fixed))
     return ax
