@@ -7,13 +7,17 @@ export PYTHON
 # $(call with,SCALAR,EXTRA) starts a command line in that environment.
 with = folder=$$(scripts/environment $(1) $(2)) && PATH="$$folder/bin:$$PATH" && export PATH &&
 
-.PHONY: demo test test-complex test-floors test-long test-debian test-docker test-package lint docs bench
+.PHONY: demo test test-slow test-complex test-floors test-long test-debian test-docker test-package lint docs bench
 
 demo:
 	@$(call with,real,test) scripts/launch $(RANKS) demos/demo_$(DEMO).py $(FLAGS)
 
 test:
-	@$(call with,real,test) scripts/suite "1 2 3" $(FLAGS)
+	@$(call with,real,test) scripts/suite 1 $(FLAGS)
+
+test-slow:
+	@$(call with,real,test) scripts/suite 1 -m "slow and not long" $(FLAGS) \
+		&& scripts/suite 2 -m "not long" $(FLAGS) && scripts/suite 3 $(FLAGS)
 
 test-complex:
 	@$(call with,complex,test) scripts/suite "1 2" $(FLAGS)

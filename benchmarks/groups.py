@@ -15,7 +15,7 @@ def example_1(fine, coarse, **options):
 BEST = {
     "Example 1": ((10, 3, 4), (2, 7), (2, 6, "mumps"), None),
     "Torsion": ((14, 7, 5), (7, 7), (12, 5, "jacobi"), (7, 7, "local")),
-    "Layers": ((12, 6, 6), (12, 6), (24, 4, "jacobi"), (12, 6, "local")),
+    "Layers": ((12, 6, 6), (12, 6), (22, 4, "jacobi"), (12, 6, "local")),
     "Ripples": ((6, 3, 8), (12, 4), (28, 2, "jacobi"), (16, 3, "local")),
     "Peak": ((6, 3, 8), (7, 7), (10, 6, "jacobi"), (7, 7, "local")),
 }
@@ -111,6 +111,29 @@ GROUPS = {
         "3 levels, no symmetry": entry("ours.sparse_bosons", dim=8, levels=3, method="two-scale"),
         "5 levels": entry("ours.sparse_bosons", dim=8, levels=5),
     },
+    "Clamped elastic cube to 1e-5": {
+        "dolfinx_symts": entry("ours.cube", fine=10, coarse=5, degree=5),
+        "its full grid": entry("ours.cube", fine=7, coarse=7, degree=5),
+        # GAMG with the rigid motions takes twice as long.
+        "plain DOLFINx": entry("plain.cube", cells=10, degree=4, solver="jacobi"),
+    },
+    "Quenched cube to 2e-5": {
+        "dolfinx_symts": entry("ours.quench", fine=4, coarse=2, degree=6, rtol=1e-3),
+        "plain DOLFINx": entry("plain.quench", cells=4, degree=6, steps=6),
+    },
+    "Kohn–Sham: neon": {
+        "molecule_grid": entry("ours.molecule", name="Ne"),
+        "release 0.1": entry("ours.neon_at_degree_2", fine=48, coarse=16, release=True),
+        "PySCF": entry("with_pyscf.molecule", name="Ne", basis="unc-pc-3"),
+    },
+    "Kohn–Sham: methane": {
+        "scf_tol=1e-3": entry("ours.molecule", name="CH4", scf_tol=1e-3),
+        "PySCF, pc-3": entry("with_pyscf.molecule", name="CH4", basis="pc-3", fitted=True),
+        "PySCF, tailored basis": entry(
+            "with_pyscf.molecule", name="CH4", basis={"C": "unc-pc-3", "H": "unc-pc-2"}, fitted=True
+        ),
+    },
+    "Kohn–Sham: argon": {"molecule_grid": entry("ours.molecule", name="Ar")},
     "Results: a million points, 100/10": {
         "u(x)": entry("ours.points", fine=100, coarse=10),
         "DOLFINx's search and eval": entry("plain.points", fine=100, coarse=10),

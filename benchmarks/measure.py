@@ -52,7 +52,8 @@ def time_here(contestant, arguments):
     # Compile and load everything, on a small grid.
     small = {key: min(value, SMALL[key]) for key, value in arguments.items() if key in SMALL}
     with warnings.catch_warnings(action="ignore"):
-        prepare(**arguments | small)[0]()
+        if small:
+            prepare(**arguments | small)[0]()
     (work, error), times, result = prepare(**arguments), [], None
     while len(times) < 15 and comm.bcast(sum(times)) < 1.5:
         result = None

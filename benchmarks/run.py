@@ -13,7 +13,7 @@ from groups import GROUPS
 from measure import measure
 from pictures import draw
 
-_LONG = 20.0
+_LONG = 5.0
 """Seconds beyond which a contestant runs once only."""
 
 

@@ -95,4 +95,4 @@ if MPI.COMM_WORLD.rank == 0:
 
 u = problem(8, 4, 2).solve(tol=1e-6)
 show(u.report)
-show(f"true L2 error {u.error(exact):.2e}")
+show(f"true L2 error {u.error(reference):.2e}")

@@ -24,6 +24,7 @@ from mpi4py import MPI
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.ticker import LogLocator
 
 import dolfinx_symts as symts
 
@@ -70,6 +71,9 @@ if __name__ == "__main__":
         show(f"d = {d}, {name}: errors", *(f"{each:.1e}" for each in errors))
     show(results[-1].report)
     ax.set(xlabel="time (s)", ylabel="error of the energy", title=f"{d} bosons, degree 4")
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.tick_params(which="minor", labelbottom=False)
     ax.legend()
     if MPI.COMM_WORLD.rank == 0:
         options.output.mkdir(parents=True, exist_ok=True)

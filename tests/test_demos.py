@@ -6,7 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import jupytext
 import pytest
-from dolfinx import __version__ as dolfinx_version
 from helpers import ROOT, run_python
 
 pytestmark = pytest.mark.serial
@@ -84,6 +83,7 @@ def test_demo(name, runs):
     assert (folder / plot).stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_a_demo_on_two_ranks_prints_once(folder):
     done = run_python(ROOT / "demos/demo_minimal.py", "--output", folder, ranks=2)
     assert done.stdout.count("method: symmetrized") == 1
@@ -92,7 +92,4 @@ def test_a_demo_on_two_ranks_prints_once(folder):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_of_a_page_runs(page, folder):
-    code = code_of(page)
-    if dolfinx_version.startswith("0.9"):  # as the guide says
-        code = code.replace(', petsc_options_prefix="poisson_"', "")
-    assert "Warning" not in run_python("-c", code, cwd=folder).stderr
+    assert "Warning" not in run_python("-c", code_of(page), cwd=folder).stderr

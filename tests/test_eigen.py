@@ -221,6 +221,7 @@ def test_a_hard_wall():
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_the_block_method_falls_back_and_says_so():
     forms = schroedinger(potential=lambda x: 1e7 * (x.sum(axis=0) > 1.2))
     grid = symts.TwoScaleGrid(26, 26)

@@ -128,6 +128,7 @@ def test_an_unreachable_tolerance_raises_with_the_best_result():
 
 @pytest.mark.serial
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_a_reliable_estimate_is_at_least_half_the_error(name):
     """One grid of the battery for each degree; the long test has them all."""
     grids = GRIDS[CASES[name].dim]

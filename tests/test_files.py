@@ -84,6 +84,18 @@ def test_files_of_format_1_still_open():
     assert modes.eigenfunctions[1].error(fresh.eigenfunctions[1]) < 1e-7
 
 
+def test_files_of_format_2_still_open():
+    """They hold what format 1 could not: a series of vectors, and a sparse grid."""
+    series = symts.load(ROOT / "tests/data/series-v2.symts")
+    assert list(series.times) == [0, 0.01]
+    expected = np.array([[1], [2]]) * np.exp(-2 * np.pi**2 * 0.01)
+    assert series[1]([0.5, 0.5]) == pytest.approx(expected, rel=1e-3)
+    modes = symts.load(ROOT / "tests/data/sparse-v2.symts")
+    assert modes.eigenfunctions[0].grid.levels == 2
+    assert modes.eigenvalues == pytest.approx([4 * np.pi**2], rel=1e-4)
+    assert modes.eigenfunctions[0]([0.5] * 4) == pytest.approx(4, rel=1e-2)
+
+
 @pytest.mark.serial
 def test_damaged_foreign_and_newer_files(u, folder):
     path = folder / "u"
@@ -132,7 +144,7 @@ def test_plots_show_the_values(u):
     assert plane.collections[0].get_array().max() == pytest.approx(
         u([0.5, 0.5, 1])[0].real, rel=0.01
     )
-    assert plane.get_title() == "$x_3 = 1$"
+    assert plane.get_title() == "x[2] = 1"
     plt.close("all")
     with pytest.raises(ValueError, match="one or two are None"):
         u.plot(None, None, None)

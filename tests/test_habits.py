@@ -152,6 +152,7 @@ def test_supg_needs_the_size_along_the_flow():
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_a_direct_solve_of_an_ill_conditioned_plate_is_accepted():
     def forms(V):
         (u, v, x), n = symbols(V), ufl.FacetNormal(V.mesh)

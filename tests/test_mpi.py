@@ -39,6 +39,7 @@ def test_blas_threads_are_shared_out_unless_the_user_has_set_them(setting, expec
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.slow
 def test_long_work_shows_one_bar_and_stops_at_ctrl_c(ranks):
     done = run_python(SCENARIOS, "interrupted", "", ranks=ranks, timeout=60)
     assert done.stdout.count("finished") == ranks

@@ -174,6 +174,7 @@ def bosons(dim, levels, count=1, **options):
         pytest.param(10, 4, 12, 1e-3, marks=pytest.mark.long),
     ],
 )
+@pytest.mark.slow
 def test_bosons(dim, levels, solves, tolerance, folder):
     result, exact = bosons(dim, levels)
     assert result.eigenvalues[0] == pytest.approx(exact, abs=tolerance)

@@ -155,6 +155,7 @@ def test_conditions_on_one_component():
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_the_free_cube():
     expected = np.repeat(
         [0, 8.15700, 14.79150, 15.29788, 2 * np.pi**2, 20.9103, 22.9686], [6, 2, 3, 3, 3, 3, 3]
