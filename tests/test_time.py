@@ -224,3 +224,19 @@ def test_a_series_is_saved_and_written(folder):
     assert [each["time"] for each in listed] == [0, 0.02]
     last = probe(read(folder / listed[1]["name"]), "u", np.full((2, 1), 0.5))
     assert last == pytest.approx(series[1]([0.5, 0.5]).real, abs=1e-6)
+
+
+@pytest.mark.skipif(default_scalar_type != np.complex128, reason="needs the complex build")
+def test_a_plane_wave_of_the_nonlinear_schroedinger_equation():
+    def forms(V, u, u_t, t):
+        v = ufl.TestFunction(V)
+        energy = ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.inner(ufl.inner(u, u) * u, v)
+        return (ufl.inner(u_t, v) + 1j * energy) * ufl.dx
+
+    def plane(x, t=0.0):
+        return np.exp(1j * (x[0] - 2 * t))
+
+    grid = symts.TwoScaleGrid(4, 8, dim=2, box=(0, 2 * np.pi))
+    series = problem(forms, grid, initial=plane, periodic=True, degree=4).solve([0.1])
+    assert series[0].error(lambda x: plane(x, 0.1)) < 1e-4
+    assert series.report.solves[0].iterations < 40

@@ -78,7 +78,7 @@ def _derivative(F: ufl.Form, function: fem.Function, V: fem.FunctionSpace) -> uf
     """Differentiate. |u|²u has no complex derivative, so Newton's method leaves its |u|² frozen."""
     trial, frozen = ufl.TrialFunction(V), ufl.Coefficient(V)
     if IS_COMPLEX:
-        F = apply_algebra_lowering(F)
+        F = _lowered(F)
         F = ufl.replace(
             F, {each: ufl.replace(each, {function: frozen}) for each in _kinks(F, {function})}
         )
@@ -94,10 +94,19 @@ def _derivative(F: ufl.Form, function: fem.Function, V: fem.FunctionSpace) -> uf
     )
 
 
+def _lowered(F: ufl.Form) -> ufl.Form:
+    """Write products out. UFL may store inner(u, v) as conj(inner(v, u)), which conjugates no u."""
+    unswapped = {}
+    for each in extract_type(F, classes.Conj):
+        if isinstance(inner := each.ufl_operands[0], classes.Inner):
+            second, first = inner.ufl_operands
+            indices = ufl.indices(len(first.ufl_shape))
+            unswapped[each] = first[indices] * ufl.conj(second[indices])
+    return apply_algebra_lowering(ufl.replace(F, unswapped))
+
+
 def _kinks(F: ufl.Form, functions: Collection[fem.Function]) -> list[Any]:
-    found = (
-        each for kind in _NOT_HOLOMORPHIC for each in extract_type(apply_algebra_lowering(F), kind)
-    )
+    found = (each for kind in _NOT_HOLOMORPHIC for each in extract_type(_lowered(F), kind))
     return [each for each in found if any(f in functions for f in extract_coefficients(each))]
 
 
