@@ -8,14 +8,12 @@
 
 # # Accuracy on demand
 #
-# For a smooth solution a higher degree is worth orders of magnitude in the same time, and at
+# For a smooth solution a higher degree is worth orders of magnitude for the same work, and at
 # degree 1 postprocessing gains an order in the gradient for next to nothing.
 
 # +
 import argparse
-import gc
 import math
-import time
 from pathlib import Path
 
 from mpi4py import MPI
@@ -23,7 +21,6 @@ from mpi4py import MPI
 import matplotlib.pyplot as plt
 import numpy as np
 import ufl
-from matplotlib.ticker import LogLocator
 
 import dolfinx_symts as symts
 
@@ -50,41 +47,34 @@ def problem(fine, coarse, degree):
 
 reference = problem(8, 8, 8).solve()  # errors against it need no pass over the fine grid
 grids = {
-    1: [(64, 8), (144, 12), (324, 18)] + [(1024, 32)] * options.full,
-    2: [(16, 4), (36, 6), (100, 10)] + [(144, 12)] * options.full,
-    3: [(9, 3), (25, 5)] + [(36, 6)] * options.full,
-    4: [(4, 2), (9, 3), (25, 5)],
+    1: [(64, 8), (256, 16)] + [(1024, 32)] * options.full,
+    2: [(16, 4), (64, 8)] + [(256, 16)] * options.full,
+    3: [(8, 2), (16, 4)] + [(64, 8)] * options.full,
+    4: [(4, 2), (8, 4), (16, 4)],
 }
 curves = {}
 
 
-def record(name, u, seconds):
-    errors = {"L2": u.error(reference), "H1": u.error(reference, "H1-seminorm")}
-    curves.setdefault(name, []).append((seconds, *errors.values()))
-    cells = f"{u.grid.fine[0]}/{u.grid.coarse[0]}"
-    show(f"{name:32} {cells:>7} {seconds:7.3f} s", *(f" {k} {e:.2e}" for k, e in errors.items()))
+def record(name, u):
+    errors = u.error(reference), u.error(reference, "H1-seminorm")
+    curves.setdefault(name, []).append((sum(each.unknowns for each in u.report.solves), *errors))
+    cells, seconds = f"{u.grid.fine[0]}/{u.grid.coarse[0]}", u.report.times["total"]
+    show(f"{name:32} {cells:>7} {seconds:7.3f} s  L2 {errors[0]:.2e}  H1 {errors[1]:.2e}")
 
 
 for degree, rows in grids.items():
     for row in rows:
-        gc.collect()  # or a pause for it may double a short time
         u = problem(*row, degree).solve()
-        record(f"degree {degree}", u, u.report.times["total"])
+        record(f"degree {degree}", u)
         for when in ("after", "before") if degree == 1 else ():
-            start = time.perf_counter()
-            better = u.postprocess(when)
-            seconds = u.report.times["total"] + time.perf_counter() - start
-            record(f"degree 1, postprocessed {when}", better, seconds)
+            record(f"degree 1, postprocessed {when}", u.postprocess(when))
 
 fig, axes = plt.subplots(1, 2, figsize=(9.6, 3.8), layout="constrained")
 for name, points in curves.items():
-    seconds, *errors = zip(*points, strict=True)
+    unknowns, *errors = zip(*points, strict=True)
     for ax, values, norm in zip(axes, errors, ("L2", "H1"), strict=True):
-        ax.loglog(seconds, values, "o--" if "post" in name else "o-", label=name)
-        ax.set(xlabel="time (s)", ylabel=f"{norm} error")
-        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        ax.xaxis.set_major_formatter("{x:g}")
-        ax.tick_params(which="minor", labelbottom=False)
+        ax.loglog(unknowns, values, "o--" if "post" in name else "o-", label=name)
+        ax.set(xlabel="unknowns of both solves", ylabel=f"{norm} error")
 fig.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
 if MPI.COMM_WORLD.rank == 0:
     options.output.mkdir(parents=True, exist_ok=True)

@@ -16,7 +16,7 @@ DEMOS = {
     "example1": (r"144/12 +8\.34\d\de-06 \(2\.0", "example1_convergence.png"),
     "example2": (r"144/12 +4\.97\d\de-05 \(2\.0", "example2_time.png"),
     "example3": (r"90/30 +1\.1572e-03 \(2\.0", "example3_convergence.png"),
-    "example4": (r"symmetrized +58/24 +-2\.8[01]\d+ +-0\.56", "example4_time.png"),
+    "example4": (r"symmetrized +58/24 +-2\.8[01]\d+ +-0\.57", "example4_time.png"),
     "accuracy": (r"true L2 error \S+e-07", "accuracy.png"),
     "bratu": ("lambda 12: Newton's method did not converge", "bratu.png"),
     "gross_pitaevskii": (

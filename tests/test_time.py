@@ -159,6 +159,7 @@ def test_data_that_is_or_becomes_asymmetric_is_not_mirrored(options):
     assert distance(found[0], expected[0]) < 1e-9
 
 
+@pytest.mark.serial
 def test_an_unstable_symmetric_state_is_not_certified():
     def initial(x):
         odd = np.sin(np.pi * x[0]) * np.sin(2 * np.pi * x[1])

@@ -57,13 +57,14 @@ class SolverOptions:
             yield
 
     @contextmanager
-    def with_default(self, name: str, value: Any) -> Iterator[None]:
-        """Set an option for which petsc4py has no method, unless the user has set it."""
+    def with_defaults(self, **defaults: Any) -> Iterator[None]:
+        """Set options for which petsc4py has no method, unless the user has set them."""
         database = PETSc.Options(self.prefix)
         with contextlib.ExitStack() as restore:
-            if not self.has(name):
-                database.setValue(name, value)
-                restore.callback(database.delValue, name)
+            for name, value in defaults.items():
+                if not self.has(name):
+                    database.setValue(name, value)
+                    restore.callback(database.delValue, name)
             yield
 
     def _from_command_line(self) -> dict[str, str | None]:

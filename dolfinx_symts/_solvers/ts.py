@@ -134,7 +134,6 @@ class _Stepper:
         # is of no use for that: the Dirichlet rows have another scale than the rest.
         accuracy = min(float(job.options.value("ts_rtol") or RTOL), RTOL) / 16.0**refinement
         snes.setTolerances(rtol=1e-12, stol=30 * accuracy, atol=0.0, max_it=20)
-        snes.getLineSearch().setType("basic")
         ksp = snes.getKSP()
         ksp.setType("preonly" if pc_type == "lu" else "gmres")
         ksp.setGMRESRestart(50)
@@ -153,7 +152,7 @@ class _Stepper:
             ]
             self._entries = self._scope.own(self._combined_entries())
         ts.setIJacobian(self._update_jacobian, shell, self._entries or shell)
-        with job.options.with_default("ts_bdf_order", 4):
+        with job.options.with_defaults(ts_bdf_order=4, snes_linesearch_type="none"):
             job.options.apply_to(ts)
         self._longest_timed_step = (
             span / _FEWEST_SAMPLES * (_STAGES / 2 if ts.getType() == "dirk" else 1)

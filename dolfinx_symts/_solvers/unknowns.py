@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from petsc4py import PETSc
 
 import numpy as np
+import scipy.sparse
 
 from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._parallel.slab import Slab
@@ -91,8 +92,23 @@ class Unknowns:
         matrix = PETSc.Mat().create(self.slab.comm)
         matrix.setSizes((self._sizes, self._sizes))
         matrix.setType(PETSc.Mat.Type.AIJ)
-        matrix.setPreallocationCOO(rows, columns)
-        matrix.setValuesCOO(values)
+        if hasattr(matrix, "setValuesCOO"):
+            matrix.setPreallocationCOO(rows, columns)
+            matrix.setValuesCOO(values)
+            return matrix
+        # The petsc4py of DOLFINx 0.9 has no such methods.
+        kept = (rows >= 0) & (columns >= 0)
+        entries = scipy.sparse.csr_array(
+            (values[kept], (rows[kept], columns[kept])), shape=(self.count, self.count)
+        )
+        offsets, indices = (
+            each.astype(PETSc.IntType) for each in (entries.indptr, entries.indices)
+        )
+        matrix.setUp()
+        matrix.setValuesIJV(
+            offsets, indices, entries.data, True, np.arange(self.count, dtype=PETSc.IntType)
+        )
+        matrix.assemble()
         return matrix
 
 
