@@ -10,7 +10,7 @@
 #
 # The binding curve of H₂, and the density of methane, in the local density approximation.
 # With its protons on the diagonals methane has every swap of the axes, and takes two solves.
-# `--full` solves it on the default grid, to 5e-4 hartree.
+# `--full` solves it on the default grid, to 4e-4 hartree.
 
 # +
 import argparse

@@ -17,7 +17,7 @@ DEMOS = {
     "example2": (r"144/12 +4\.97\d\de-05 \(2\.0", "example2_time.png"),
     "example3": (r"90/30 +1\.1572e-03 \(2\.0", "example3_convergence.png"),
     "example4": (r"symmetrized +58/24 +-2\.8[01]\d+ +-0\.57", "example4_time.png"),
-    "accuracy": (r"true L2 error \S+e-07", "accuracy.png"),
+    "accuracy": (r"true L2 error \S+e-0[7-9]", "accuracy.png"),
     "bratu": ("lambda 12: Newton's method did not converge", "bratu.png"),
     "gross_pitaevskii": (
         r"full grid +2\.9678.*\ncombined eigenvalue 2\.9678",
