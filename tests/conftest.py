@@ -1,6 +1,7 @@
 """One suite for any number of ranks: every test is collective unless it is marked serial."""
 
 import os
+import tempfile
 from pathlib import Path
 
 from mpi4py import MPI
@@ -20,6 +21,14 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure():
+    # pytest removes old temporary folders at exit. Ranks with one root trip over each other there.
+    if MPI.COMM_WORLD.size > 1:
+        root = Path(tempfile.gettempdir(), f"pytest-rank-{os.getuid()}-{MPI.COMM_WORLD.rank}")
+        root.mkdir(exist_ok=True)
+        os.environ["PYTEST_DEBUG_TEMPROOT"] = str(root)
 
 
 def pytest_collection_modifyitems(config, items):
