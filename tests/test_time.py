@@ -60,6 +60,27 @@ def error_at_the_end(evolving, t=0.4):
     return evolving.solve([t])[0].error(lambda x: wave(x, t))
 
 
+@pytest.mark.parametrize("density", [1.0, 2.5])
+def test_the_preconditioner_inverts_a_separable_step_of_any_size(density):
+    def forms(V, u, u_t, t):
+        v = ufl.TestFunction(V)
+        return (ufl.inner(density * u_t, v) + ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx
+
+    (u,) = problem(forms, degree=5, petsc_options={"ksp_type": "preonly"}).solve([0.1])
+    assert u.error(lambda x: mode(x, 0.1 / density)) < 1e-6
+
+
+def test_a_density_that_varies():
+    def forms(V, u, u_t, t):
+        v, x = ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+        density = 1 + 50 * x[0] * x[1]
+        load = (1 - density) * 2 * np.pi**2 * u  # so that the mode decays as before
+        return (ufl.inner(density * u_t - load, v) + ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx
+
+    (u,) = problem(forms, degree=5).solve([0.1])
+    assert u.error(lambda x: mode(x, 0.1)) < 1e-6
+
+
 @pytest.mark.parametrize("degree", [1, 2])
 def test_the_order_in_space(degree):
     grids = (symts.TwoScaleGrid(n, 2 * n, dim=2) for n in (4, 8))

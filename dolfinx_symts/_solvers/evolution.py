@@ -7,7 +7,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from dolfinx_symts._parallel.slab import Slab
-from dolfinx_symts._solvers.operator import Load, Operator
+from dolfinx_symts._solvers.operator import Load, Operator, plain_mass
 from dolfinx_symts._solvers.system import Boundary
 from dolfinx_symts._tensor.arrays import Array
 
@@ -57,6 +57,14 @@ class Evolution:
         return self.is_linear and not (
             self.stiffness.integrals.varies or self.mass.integrals.varies
         )
+
+    @cached_property
+    def uniform_density(self) -> float | None:
+        """The factor of u_t, if it is one positive number and the operators never change."""
+        if not self.has_constant_operators:
+            return None
+        ratio = self.mass.summary.ratio_to(plain_mass(self.slab).summary)
+        return ratio if ratio is not None and ratio > 0 else None
 
     @cached_property
     def _forcing(self) -> Callable[[float], Array]:

@@ -266,11 +266,18 @@ class _Stepper:
         if self._entries is not None and (has_changed or wanted != self._prepared_for):
             self._refresh_entries(has_changed)
         elif self._entries is None and wanted != self._prepared_for:
-            self._separable.prepare_for_linear_solve(
-                evolution.stiffness.summary.plus(shift, evolution.mass.summary)
-            )
+            self._prepare_separable(shift)
         self._prepared_for = wanted
         matrices[0].assemble()
+
+    def _prepare_separable(self, shift: float) -> None:
+        stiffness, mass = self._evolution.stiffness.summary, self._evolution.mass.summary
+        if (density := self._evolution.uniform_density) is None:
+            self._separable.prepare_for_linear_solve(stiffness.plus(shift, mass))
+            return
+        if math.isnan(self._prepared_for[0]):  # all step sizes share the modes of one fit
+            self._separable.fit(stiffness)
+        self._separable.factor(shift * density)
 
     def _combined_entries(self) -> PETSc.Mat:
         stiffness, mass = self._parts

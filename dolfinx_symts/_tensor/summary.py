@@ -37,6 +37,12 @@ class Summary:
         )
         return Summary(diagonal, row_sums, along, self.totals + factor * other.totals)
 
+    def ratio_to(self, other: "Summary") -> float | None:
+        """Return the real factor from another summary to this one along all axes, if one exists."""
+        own, theirs = (np.concatenate(each.along, axis=None) for each in (self, other))
+        factor = float((self.totals[0] / other.totals[0]).real)
+        return factor if np.allclose(own, factor * theirs, rtol=1e-8, atol=0) else None
+
 
 def summarise(
     kernel: Kernel | None, shape: Sequence[int], degree: int, dtype: npt.DTypeLike
