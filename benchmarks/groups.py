@@ -13,7 +13,7 @@ def example_1(fine, coarse, **options):
 
 # What search.py finds: (fine, coarse, degree), (cells, degree), and twice (cells, degree, solver).
 BEST = {
-    "Example 1": ((10, 3, 4), (2, 7), (2, 6, "mumps"), None),
+    "Example 1": ((4, 2, 5), (2, 7), (2, 6, "mumps"), None),
     "Torsion": ((14, 7, 5), (7, 7), (12, 5, "jacobi"), (7, 7, "local")),
     "Layers": ((12, 6, 6), (12, 6), (22, 4, "jacobi"), (12, 6, "local")),
     "Ripples": ((6, 3, 8), (12, 4), (28, 2, "jacobi"), (16, 3, "local")),
@@ -111,14 +111,14 @@ GROUPS = {
         "3 levels, no symmetry": entry("ours.sparse_bosons", dim=8, levels=3, method="two-scale"),
         "5 levels": entry("ours.sparse_bosons", dim=8, levels=5),
     },
-    "Clamped elastic cube to 1e-5": {
-        "dolfinx_symts": entry("ours.cube", fine=10, coarse=5, degree=5),
-        "its full grid": entry("ours.cube", fine=7, coarse=7, degree=5),
-        # GAMG with the rigid motions takes twice as long.
-        "plain DOLFINx": entry("plain.cube", cells=10, degree=4, solver="jacobi"),
+    "Clamped elastic cube to 1e-6": {
+        "dolfinx_symts": entry("ours.cube", fine=10, coarse=6, degree=6),
+        "its full grid": entry("ours.cube", fine=9, coarse=9, degree=6),
+        # MUMPS at degree 5 or 6 takes longer, and so does GAMG with the rigid motions.
+        "plain DOLFINx": entry("plain.cube", cells=18, degree=4, solver="jacobi"),
     },
     "Quenched cube to 2e-5": {
-        "dolfinx_symts": entry("ours.quench", fine=4, coarse=2, degree=6, rtol=1e-3),
+        "dolfinx_symts": entry("ours.quench", fine=3, coarse=1, degree=8, rtol=1e-3),
         "plain DOLFINx": entry("plain.quench", cells=4, degree=6, steps=6),
     },
     "Kohn–Sham: neon": {
@@ -127,7 +127,8 @@ GROUPS = {
         "PySCF": entry("with_pyscf.molecule", name="Ne", basis="unc-pc-3"),
     },
     "Kohn–Sham: methane": {
-        "scf_tol=1e-3": entry("ours.molecule", name="CH4", scf_tol=1e-3),
+        "resolution=0.8": entry("ours.molecule", name="CH4", resolution=0.8, scf_tol=1e-3),
+        "resolution=1": entry("ours.molecule", name="CH4", scf_tol=1e-3),
         "PySCF, pc-3": entry("with_pyscf.molecule", name="CH4", basis="pc-3", fitted=True),
         "PySCF, tailored basis": entry(
             "with_pyscf.molecule", name="CH4", basis={"C": "unc-pc-3", "H": "unc-pc-2"}, fitted=True

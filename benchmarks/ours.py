@@ -101,9 +101,9 @@ def quench(fine, coarse, degree, rtol):
     return work, lambda series: problems.quench_error(u(POINTS) for u in series)
 
 
-def molecule(name, **options):
+def molecule(name, resolution=1.0, **options):
     nuclei, energy = problems.MOLECULES[name]
-    grid = symts.kohn_sham.molecule_grid(nuclei)
+    grid = symts.kohn_sham.molecule_grid(nuclei, resolution=resolution)
     problem = symts.kohn_sham.KohnShamProblem(grid, nuclei=nuclei, xc="lda", degree=4, **options)
     return problem.solve, lambda result: abs(result.energy - energy)
 

@@ -153,7 +153,7 @@ def quench_error(values):
     )
 
 
-CUBE_GRADING = symts.boundary_grading(2)
+CUBE_GRADING = symts.boundary_grading(2.5)
 
 
 def clamped_cube(V):
@@ -165,7 +165,7 @@ def clamped_cube(V):
 
 
 def cube_error(values):
-    return stored_error("cube", values, clamped_cube, CUBE_GRADING, 14, shape=(3,))
+    return stored_error("cube", values, clamped_cube, symts.boundary_grading(3.5), 14, shape=(3,))
 
 
 _CORNERS = [(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)]
