@@ -114,7 +114,7 @@ GROUPS = {
     "Clamped elastic cube to 1e-6": {
         "dolfinx_symts": entry("ours.cube", fine=10, coarse=6, degree=6),
         "its full grid": entry("ours.cube", fine=9, coarse=9, degree=6),
-        # MUMPS at degree 5 or 6 takes longer, and so does GAMG with the rigid motions.
+        # MUMPS at degree 5 or 6 is slower. On 10³ cells, so is GAMG with the rigid motions.
         "plain DOLFINx": entry("plain.cube", cells=18, degree=4, solver="jacobi"),
     },
     "Quenched cube to 2e-5": {

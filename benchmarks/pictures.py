@@ -13,7 +13,8 @@ def time_to_accuracy(groups, path):
         times = [record["time"] for _, record in rows]
         bars = ax.barh([j + offset for j, _ in rows], times, 0.19, color=colour, label=label)
         texts = [
-            f"{record['time']:.2g} s, degree {record['arguments']['degree']}" for _, record in rows
+            f"{float(format(record['time'], '.2g')):g} s, degree {record['arguments']['degree']}"
+            for _, record in rows
         ]
         ax.bar_label(bars, texts, padding=3, fontsize=8)
     ax.set_yticks(range(len(groups)), [name.replace(" to ", "\nto ") for name in groups])
