@@ -70,3 +70,14 @@ def test_wider_indices_do_not_help_a_rank_with_too_many_nodes():
 def test_quick_work_shows_a_bar_only_on_request(progress, capsys):
     symts.LinearProblem(poisson(), symts.TwoScaleGrid(4, 8, dim=2), progress=progress).solve()
     assert ("2/2 grids" in capsys.readouterr().err) == bool(progress)
+
+
+def test_a_log_on_a_full_disk_does_not_block_the_users_own_bar():
+    script = """
+import os, sys, tqdm
+from dolfinx_symts import TwoScaleGrid, highdim
+os.dup2(os.open("/dev/full", os.O_WRONLY), 2)
+highdim.LinearProblem(TwoScaleGrid(2, 4), source=1.0, progress=True).solve()
+tqdm.tqdm(desc="solved", file=sys.stdout).close()
+"""
+    assert "solved" in run_python("-c", script, check=False).stdout

@@ -1,6 +1,7 @@
 """A progress bar on rank 0, and Ctrl-C for all ranks at once."""
 
 import contextlib
+import shutil
 import signal
 import sys
 import threading
@@ -78,9 +79,23 @@ class Progress:
         started = time.time()
         if not self._wanted and finished.wait(_QUIET_SECONDS):
             return
-        with tqdm.tqdm(total=self._planned or 1, bar_format=_LAYOUT) as bar:
-            bar.start_t, is_last = started, False
+        # A tqdm object keeps a global lock if drawing fails, and the next one waits for ever.
+        with contextlib.suppress(OSError):
+            show, is_last = tqdm.tqdm.status_printer(sys.stderr), False
             while not is_last:
+                show(self._line(time.time() - started))
                 is_last = finished.wait(0.2 if sys.stderr.isatty() else 1.0)
-                bar.n, bar.total = self._done, max(self._planned, self._done, 1)
-                bar.set_postfix_str(self._text)
+            show(self._line(time.time() - started))
+            print(file=sys.stderr)
+
+    def _line(self, elapsed: float) -> str:
+        line: str = tqdm.tqdm.format_meter(
+            self._done,
+            max(self._planned, self._done, 1),
+            elapsed,
+            ncols=shutil.get_terminal_size().columns - 1,
+            ascii="utf" not in str(sys.stderr.encoding).lower(),
+            bar_format=_LAYOUT,
+            postfix=self._text,
+        )
+        return line
