@@ -20,6 +20,7 @@ from dolfinx_symts._problems.nonlinear_eigen import NonlinearEigenProblem
 from dolfinx_symts._problems.time_dependent import TimeDependentProblem
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.loading import load
+from dolfinx_symts._results.pickling import _unpickle  # noqa: F401
 from dolfinx_symts._results.report import Report, SolveRecord
 from dolfinx_symts._results.series import TimeSeries
 from dolfinx_symts._results.spectrum import EigenResult

@@ -47,3 +47,29 @@ def test_the_pickles_of_the_release_load_whole(released, again, folder):
     assert objects["time estimate"].time > 0
     assert objects["eigenvalue estimate"][1] == pytest.approx(0.02063776)
     assert objects["eigenvalue estimate"].reliable
+
+
+def test_a_new_pickle_names_one_function_of_the_package(released):
+    named = set()
+
+    class Spy(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add((module, name))
+            return super().find_class(module, name)
+
+    objects = released["objects"]
+    Spy(io.BytesIO(pickle.dumps([objects, objects["refined"].report]))).load()
+    assert {each for each in named if "symts" in each[0]} == {("dolfinx_symts", "_unpickle")}
+
+
+def test_an_empty_series_can_be_pickled(released):
+    empty = pickle.loads(pickle.dumps(released["objects"]["series"][:0]))
+    assert len(empty) == len(empty.times) == 0
+
+
+def test_a_pickle_of_a_newer_format_is_refused():
+    stored = bytearray(pickle.dumps(symts.TwoScaleGrid(4, 8), 2))
+    version = next(at for code, _, at in pickletools.genops(stored) if code.name == "BININT1")
+    stored[version + 1] = 99
+    with pytest.raises(ValueError, match="version 99.*Upgrade"):
+        pickle.loads(stored)

@@ -6,7 +6,6 @@ import time
 import traceback
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from mpi4py import MPI
@@ -33,25 +32,9 @@ class Scope(ExitStack):
         return petsc_object
 
 
-@dataclass(frozen=True)
-class Ranks:
-    """A communicator that can be copied, and is pickled as ``COMM_WORLD`` or ``COMM_SELF``."""
-
-    comm: MPI.Comm
-
-    def __deepcopy__(self, memo: Any) -> "Ranks":
-        return self
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _all_or_one, (
-            self.comm != MPI.COMM_NULL
-            and self.comm != MPI.COMM_SELF
-            and self.comm.size == MPI.COMM_WORLD.size,
-        )
-
-
-def _all_or_one(is_world: bool) -> Ranks:
-    return Ranks(MPI.COMM_WORLD if is_world else MPI.COMM_SELF)
+def _all_or_one(is_world: bool) -> MPI.Comm:
+    """Pickles of release 0.1 call this by name."""
+    return MPI.COMM_WORLD if is_world else MPI.COMM_SELF
 
 
 def anywhere(comm: MPI.Comm, condition: Any) -> bool:

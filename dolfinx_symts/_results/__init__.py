@@ -1,1 +1,1 @@
-"""Layer 3, what a solve returns: functions, spectra and reports, and their files."""
+"""What a solve returns: functions, spectra and reports, and their files."""

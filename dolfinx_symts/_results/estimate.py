@@ -32,9 +32,6 @@ class EigenvalueErrorEstimate(Breakdown, np.ndarray[Any, Any]):
         plain = array.view(np.ndarray)
         return plain[()] if plain.ndim == 0 else plain
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _estimate_of, (np.array(self), vars(self))
-
     def __copy__(self) -> "EigenvalueErrorEstimate":
         return _estimate_of(np.array(self), vars(self))
 
@@ -46,6 +43,7 @@ class EigenvalueErrorEstimate(Breakdown, np.ndarray[Any, Any]):
 
 
 def _estimate_of(errors: Array, attributes: Mapping[str, Any]) -> EigenvalueErrorEstimate:
+    """Pickles of release 0.1 call this by name."""
     estimate = errors.view(EigenvalueErrorEstimate)
     vars(estimate).update(attributes)
     return estimate

@@ -14,14 +14,13 @@ from dolfinx.fem import Function
 
 from dolfinx_symts._fenics import output
 from dolfinx_symts._fenics.adapter import Adapter
-from dolfinx_symts._parallel.collective import Ranks
 from dolfinx_symts._parallel.memory import has_room
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._results import plotting
 from dolfinx_symts._results.paraview import write_for_paraview
 from dolfinx_symts._results.points import checked_callback, checked_coordinates, checked_points
 from dolfinx_symts._results.report import Report
-from dolfinx_symts._results.saving import Contents, write_archive
+from dolfinx_symts._results.saving import Contents, save
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.axis import Axis
 from dolfinx_symts._tensor.checks import one_of
@@ -50,11 +49,18 @@ class TwoScaleFunction:
         self, combination: Combination, grid: Grid, report: Report, comm: MPI.Comm
     ) -> None:
         self.grid, self.report = grid, report
-        self._combination, self._ranks = combination, Ranks(comm)
+        self._combination, self._comm = combination, comm
 
-    @property
-    def _comm(self) -> MPI.Comm:
-        return self._ranks.comm
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Take the attributes from a pickle of release 0.1."""
+        self._comm = state.pop("_ranks")
+        vars(self).update(state)
+
+    def __copy__(self, memo: Any = None) -> "TwoScaleFunction":
+        """Share the values, which never change, and keep the communicator, as no pickle can."""
+        return TwoScaleFunction(self._combination, self.grid, self.report, self._comm)
+
+    __deepcopy__ = __copy__
 
     def __repr__(self) -> str:
         cells = f"fine {label(self.grid.fine)}, coarse {label(self.grid.coarse)}"
@@ -223,7 +229,10 @@ class TwoScaleFunction:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Store the components and the report, atomically, for `load`. One rank is enough."""
-        write_archive(Path(path), Contents(self.grid, self.report, [self._combination]))
+        save(path, self._contents())
+
+    def _contents(self) -> Contents:
+        return Contents(self.grid, self.report, [self._combination])
 
     def _mesh_axes(self, cells: Any, memory_limit: float | None) -> tuple[Axis, ...]:
         counts = output.checked_cells(self.grid, cells)

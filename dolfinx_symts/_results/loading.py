@@ -9,6 +9,7 @@ import numpy as np
 
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.reading import read_archive
+from dolfinx_symts._results.saving import Contents
 from dolfinx_symts._results.series import TimeSeries
 from dolfinx_symts._results.spectrum import EigenResult, KohnShamResult
 
@@ -25,7 +26,12 @@ def load(
     Raises:
         ValueError: The file is damaged, is not a result, or comes from a newer release.
     """
-    stored = read_archive(Path(path))
+    with Path(path).open("rb") as file:
+        return result_from(read_archive(file, str(path)), comm)
+
+
+def result_from(stored: Contents, comm: MPI.Comm) -> TwoScaleFunction | EigenResult | TimeSeries:
+    """Wrap the contents of a file for the user."""
     functions = [TwoScaleFunction(u, stored.grid, stored.report, comm) for u in stored.functions]
     if stored.times is not None:
         return TimeSeries(np.array(stored.times), tuple(functions), stored.report)

@@ -7,8 +7,7 @@ import zipfile
 import zlib
 from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
-from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from mpi4py import MPI
 
@@ -40,29 +39,25 @@ _DAMAGE = (
 )
 
 
-def read_archive(path: Path) -> Contents:
-    """Read a file, or say with a ``ValueError`` that it is damaged, foreign or too new."""
-    with path.open("rb") as file:
-        try:
-            with zipfile.ZipFile(file) as archive:
-                has_header = "header.json" in archive.namelist()
-                header = (
-                    json.loads(_member(archive, "header.json", _LARGEST_HEADER))
-                    if has_header
-                    else {}
+def read_archive(file: BinaryIO, name: str) -> Contents:
+    """Read an open file, or say with a ``ValueError`` that it is damaged, foreign or too new."""
+    try:
+        with zipfile.ZipFile(file) as archive:
+            header = {}
+            if "header.json" in archive.namelist():
+                header = json.loads(_member(archive, "header.json", _LARGEST_HEADER))
+            if header.get("format") != FORMAT:
+                problem = "is not a result that dolfinx_symts saved"
+            elif positive_integer(header["version"], "version") > VERSION:
+                problem = (
+                    f"has format version {header['version']}, newer than the {VERSION} that "
+                    "this release reads. Upgrade dolfinx_symts"
                 )
-                if header.get("format") != FORMAT:
-                    problem = "is not a result that dolfinx_symts saved"
-                elif positive_integer(header["version"], "version") > VERSION:
-                    problem = (
-                        f"has format version {header['version']}, newer than the {VERSION} that "
-                        "this release reads. Upgrade dolfinx_symts"
-                    )
-                else:
-                    return _Reader(archive, header).contents()
-        except _DAMAGE as error:
-            problem = f"is damaged, or not a result that dolfinx_symts saved ({error})"
-    raise ValueError(f"{path} {problem}.")
+            else:
+                return _Reader(archive, header).contents()
+    except _DAMAGE as error:
+        problem = f"is damaged, or not a result that dolfinx_symts saved ({error})"
+    raise ValueError(f"{name} {problem}.")
 
 
 def _member(archive: zipfile.ZipFile, name: str, most_bytes: int) -> bytes:

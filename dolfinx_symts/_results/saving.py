@@ -4,8 +4,9 @@ import json
 import zipfile
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -33,8 +34,14 @@ class Contents:
     times: list[float] | None = None
 
 
-def write_archive(path: Path, contents: Contents) -> None:
+def save(path: str | PathLike[str], contents: Contents) -> None:
     """Store a result, atomically."""
+    with replacing(Path(path)) as file:
+        write_archive(file, contents)
+
+
+def write_archive(file: BinaryIO, contents: Contents) -> None:
+    """Write a result into an open file."""
     arrays = _Arrays()
     grid = contents.grid
     header = {
@@ -57,7 +64,7 @@ def write_archive(path: Path, contents: Contents) -> None:
         "times": contents.times,
         "report": contents.report.to_dict(),
     }
-    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+    with zipfile.ZipFile(file, "w") as archive:
         archive.writestr("header.json", json.dumps(header))
         for name, array in arrays.stored.items():
             with archive.open(name, "w", force_zip64=True) as member:

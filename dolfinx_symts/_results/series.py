@@ -1,7 +1,7 @@
 """The result of a time-dependent problem."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.paraview import write_for_paraview
 from dolfinx_symts._results.report import Report
-from dolfinx_symts._results.saving import Contents, write_archive
+from dolfinx_symts._results.saving import Contents, save
 from dolfinx_symts._tensor.arrays import Array
 
 
@@ -56,11 +56,16 @@ class TimeSeries(Sequence[TwoScaleFunction]):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Store the whole series, atomically, for `load`. One rank is enough."""
+        save(path, self._contents())
+
+    def __copy__(self, memo: Any = None) -> "TimeSeries":
+        return replace(self, times=self.times.copy())
+
+    __deepcopy__ = __copy__
+
+    def _contents(self) -> Contents:
         functions = [u._combination for u in self]
-        write_archive(
-            Path(path),
-            Contents(self._first().grid, self.report, functions, times=self.times.tolist()),
-        )
+        return Contents(self._first().grid, self.report, functions, times=self.times.tolist())
 
     def _first(self) -> TwoScaleFunction:
         if not self._functions:

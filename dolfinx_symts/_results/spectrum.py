@@ -1,9 +1,11 @@
 """The results of eigenproblems."""
 
+import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
 import numpy.typing as npt
@@ -11,7 +13,7 @@ import numpy.typing as npt
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.paraview import write_for_paraview
 from dolfinx_symts._results.report import Report
-from dolfinx_symts._results.saving import Contents, write_archive
+from dolfinx_symts._results.saving import Contents, save
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.combination import Combination
 from dolfinx_symts._tensor.component import Component
@@ -46,14 +48,17 @@ class EigenResult:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Store the whole result, atomically, for `load`. One rank is enough."""
-        grid, functions = self.eigenfunctions[0].grid, [u._combination for u in self.eigenfunctions]
-        contents = Contents(
-            grid, self.report, functions, self.eigenvalues.tolist(), self._stored_energies()
-        )
-        write_archive(Path(path), contents)
+        save(path, self._contents())
 
-    def _stored_energies(self) -> Mapping[str, float] | None:
-        return None
+    def __copy__(self, memo: Any = None) -> Self:
+        return replace(self, **{name: copy.copy(value) for name, value in vars(self).items()})
+
+    __deepcopy__ = __copy__
+
+    def _contents(self) -> Contents:
+        grid, functions = self.eigenfunctions[0].grid, [u._combination for u in self.eigenfunctions]
+        energies = getattr(self, "energies", None)
+        return Contents(grid, self.report, functions, self.eigenvalues.tolist(), energies)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +95,3 @@ class KohnShamResult(EigenResult):
         )
         whole = Combination.of([1.0], [Component(axes, np.asarray(values))])
         return TwoScaleFunction(whole, first.grid, self.report, first._comm)
-
-    def _stored_energies(self) -> Mapping[str, float]:
-        return self.energies

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import numpy.typing as npt
 
+from dolfinx_symts._results.pickling import pickle_as
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.checks import positive_number
 from dolfinx_symts._tensor.grading import point_grading
@@ -77,6 +78,10 @@ class _PiecewiseMap:
             x += each.core * (np.sinh(s) - math.sinh(each.limits[0]))
             start += each.cells
         return x / (self.ends[1] - self.ends[0])
+
+
+pickle_as("molecule grading", _PiecewiseMap)
+pickle_as("piece of a molecule grading", _Piece)
 
 
 def _axis_map(marks: Sequence[tuple[float, float]], margin: float, step: float) -> _PiecewiseMap:
