@@ -18,14 +18,15 @@ from dolfinx_symts._problems.linear import LinearProblem
 from dolfinx_symts._problems.nonlinear import NonlinearProblem
 from dolfinx_symts._problems.nonlinear_eigen import NonlinearEigenProblem
 from dolfinx_symts._problems.time_dependent import TimeDependentProblem
+from dolfinx_symts._results import old_pickles as _old_pickles  # noqa: F401
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.loading import load
 from dolfinx_symts._results.pickling import _unpickle  # noqa: F401
 from dolfinx_symts._results.report import Report, SolveRecord
 from dolfinx_symts._results.series import TimeSeries
 from dolfinx_symts._results.spectrum import EigenResult
-from dolfinx_symts._tensor.grading import boundary_grading, point_grading
-from dolfinx_symts._tensor.grid import SparseGrid, TwoScaleGrid
+from dolfinx_symts._tensor.grids.grading import boundary_grading, point_grading
+from dolfinx_symts._tensor.grids.grid import SparseGrid, TwoScaleGrid
 from dolfinx_symts._tensor.ordering import permute_vector
 
 __version__ = "0.1.0"

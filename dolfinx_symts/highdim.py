@@ -14,20 +14,20 @@ from typing import Any
 
 from mpi4py import MPI
 
-from dolfinx_symts._method.eigen import EigenEquation
-from dolfinx_symts._method.linear import LinearEquation
+from dolfinx_symts._equations.eigen import EigenEquation
+from dolfinx_symts._equations.linear import LinearEquation
 from dolfinx_symts._method.settings import MAX_NODES, PREFIX, Settings
 from dolfinx_symts._method.study import Study
 from dolfinx_symts._results.estimate import EigenvalueErrorEstimate, ErrorEstimate
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.spectrum import EigenResult
+from dolfinx_symts._solvers.linear.nullspace import check_nullspace_kind
 from dolfinx_symts._solvers.mesh_free import Coefficient, MeshFreeDiscretisation
-from dolfinx_symts._solvers.nullspace import check_nullspace_kind
 from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._solvers.system import Discretisation
 from dolfinx_symts._tensor.checks import one_of, positive_integer, positive_number
-from dolfinx_symts._tensor.grid import Grid
-from dolfinx_symts._tensor.quadrature import default_degree
+from dolfinx_symts._tensor.grids.grid import Grid
+from dolfinx_symts._tensor.kernels.quadrature import default_degree
 
 __all__ = ["EigenProblem", "LinearProblem"]
 

@@ -19,7 +19,7 @@ from helpers import (
 )
 
 import dolfinx_symts as symts
-from dolfinx_symts._tensor.alignment import Modes, align, combine_modes
+from dolfinx_symts._tensor.functions.alignment import Modes, align, combine_modes
 
 GRID = symts.TwoScaleGrid(8, 16)
 LAPLACE = schroedinger()

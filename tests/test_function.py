@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dolfinx_symts as symts
-from dolfinx_symts._tensor.grid import axes_of
-from dolfinx_symts._tensor.scheme import two_scale_scheme
+from dolfinx_symts._tensor.grids.grid import axes_of
+from dolfinx_symts._tensor.grids.scheme import two_scale_scheme
 
 
 def interpolated(grid, function, degree=1):

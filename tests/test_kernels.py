@@ -21,8 +21,8 @@ from dolfinx_symts._solvers.effort import Effort
 from dolfinx_symts._solvers.job import Job
 from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._solvers.unknowns import Unknowns
-from dolfinx_symts._tensor.axis import Axis
-from dolfinx_symts._tensor.space import SpaceKind
+from dolfinx_symts._tensor.grids.axis import Axis
+from dolfinx_symts._tensor.grids.space import SpaceKind
 
 SPACES = [None, ("DG", 0), ("DG", 1), ("Lagrange", 2)]
 UNARY = [

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from vtk_readers import probe, read
 
 import dolfinx_symts as symts
-from dolfinx_symts._tensor.grid import axes_of
+from dolfinx_symts._tensor.grids.grid import axes_of
 from dolfinx_symts.kohn_sham import KohnShamProblem, atom_grid
 from dolfinx_symts.kohn_sham._grids import molecule_grid
 from dolfinx_symts.kohn_sham._model import Molecule

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dolfinx_symts as symts
-from dolfinx_symts._tensor.orbits import classes_without, composed, representative
+from dolfinx_symts._tensor.grids.orbits import classes_without, composed, representative
 from dolfinx_symts._tensor.ordering import permuted
 
 pytestmark = pytest.mark.serial

@@ -22,6 +22,7 @@ ROOMS = {
     "_fenics": {"dolfinx", "ufl", "basix"},
     "_results": {"matplotlib"},
     "_method": set(),
+    "_equations": set(),
     "_problems": set(),
     "highdim.py": set(),
     "kohn_sham": set(),
@@ -30,7 +31,7 @@ PACKAGE = ROOT / "dolfinx_symts"
 
 
 def imports_of(room):
-    for path in [PACKAGE / room] if room.endswith(".py") else (PACKAGE / room).glob("*.py"):
+    for path in [PACKAGE / room] if room.endswith(".py") else (PACKAGE / room).rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Import):
                 yield from (alias.name.split(".") for alias in node.names)

@@ -9,7 +9,7 @@ from helpers import COMM, poisson, random_points, schroedinger
 from vtk_readers import probe, read
 
 import dolfinx_symts as symts
-from dolfinx_symts._tensor.grid import axes_of
+from dolfinx_symts._tensor.grids.grid import axes_of
 
 PROBE_TOLERANCE = 1e-3  # VTK accepts a point that is this far outside a cell
 SUFFIXES = [".vtr", ".pvd", ".xdmf", *[".bp"] * has_adios2]

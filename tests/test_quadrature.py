@@ -7,7 +7,7 @@ from helpers import COMM, distance, poisson, symbols
 import dolfinx_symts as symts
 from dolfinx_symts._fenics.forms import bounded_quadrature
 from dolfinx_symts._fenics.mesh import create_space
-from dolfinx_symts._tensor.grid import axes_of
+from dolfinx_symts._tensor.grids.grid import axes_of
 
 
 def test_the_default_is_bounded_and_a_given_degree_wins():

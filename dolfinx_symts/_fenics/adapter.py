@@ -13,7 +13,7 @@ from dolfinx_symts._fenics.dofmap import LexicographicMap, nearest_nodes, new_fu
 from dolfinx_symts._fenics.mesh import create_space, local_layers, mesh_order
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.combination import Combination
+from dolfinx_symts._tensor.functions.combination import Combination
 from dolfinx_symts._tensor.ordering import inverse
 
 _KNOWN: dict[int, tuple[Slab, Array, Array]] = {}

@@ -14,7 +14,7 @@ from dolfinx_symts._fenics import compat
 from dolfinx_symts._fenics.mesh import create_space
 from dolfinx_symts._parallel.collective import anywhere, shared_errors, summed
 from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.axis import Axis
+from dolfinx_symts._tensor.grids.axis import Axis
 from dolfinx_symts._tensor.ordering import as_permutation, permute_vector, permuted
 
 

@@ -16,7 +16,7 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives,
 from ufl.classes import Grad, ScalarValue
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from dolfinx_symts._tensor.quadrature import default_degree
+from dolfinx_symts._tensor.kernels.quadrature import default_degree
 
 _VECTORISING_FLAGS = (
     *("-O3", "-g0", "-fno-math-errno"),

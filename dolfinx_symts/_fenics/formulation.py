@@ -41,8 +41,8 @@ from dolfinx_symts._solvers.operator import Integrals, Load, Operator, VariableN
 from dolfinx_symts._solvers.system import Boundary
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.checks import one_of
-from dolfinx_symts._tensor.quadrature import Data
-from dolfinx_symts._tensor.terms import Term
+from dolfinx_symts._tensor.kernels.quadrature import Data
+from dolfinx_symts._tensor.kernels.terms import Term
 
 Conditions: TypeAlias = (
     Callable[..., fem.DirichletBC | Sequence[fem.DirichletBC]] | Sequence[Never] | None

@@ -16,10 +16,10 @@ from dolfinx_symts._fenics.lowering import UnknownToKernelsError, lowered_terms
 from dolfinx_symts._fenics.variables import Clock, Variable
 from dolfinx_symts._solvers.demand import IS_COMPLEX
 from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.axis import BrokenAxis, gauss_rule
-from dolfinx_symts._tensor.expression import Expression, Symbol, add, call, symbol
-from dolfinx_symts._tensor.quadrature import Data, Field
-from dolfinx_symts._tensor.terms import Slot, Term
+from dolfinx_symts._tensor.grids.axis import BrokenAxis, gauss_rule
+from dolfinx_symts._tensor.kernels.expression import Expression, Symbol, add, call, symbol
+from dolfinx_symts._tensor.kernels.quadrature import Data, Field
+from dolfinx_symts._tensor.kernels.terms import Slot, Term
 
 _MOST_KEPT = 32
 

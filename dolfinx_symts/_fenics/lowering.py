@@ -11,7 +11,7 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.check_arities import check_integrand_arity
 
 from dolfinx_symts._solvers.demand import IS_COMPLEX
-from dolfinx_symts._tensor.expression import (
+from dolfinx_symts._tensor.kernels.expression import (
     Expression,
     Symbol,
     add,
@@ -23,7 +23,7 @@ from dolfinx_symts._tensor.expression import (
     power,
     symbol,
 )
-from dolfinx_symts._tensor.terms import Slot, Term
+from dolfinx_symts._tensor.kernels.terms import Slot, Term
 
 _Slots: TypeAlias = tuple[Slot | None, Slot | None]
 _Linear: TypeAlias = dict[_Slots, Expression]

@@ -22,7 +22,7 @@ from dolfinx_symts._fenics import compat
 from dolfinx_symts._parallel.collective import own_share, shares
 from dolfinx_symts._parallel.slab import longest_axis
 from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.axis import Axis
+from dolfinx_symts._tensor.grids.axis import Axis
 from dolfinx_symts._tensor.ordering import Permutation
 
 

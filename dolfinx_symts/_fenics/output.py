@@ -15,11 +15,11 @@ from dolfinx_symts._fenics.dofmap import new_function
 from dolfinx_symts._parallel.collective import shared_errors
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.demand import require_room, space_demand
-from dolfinx_symts._tensor.axis import Axis
 from dolfinx_symts._tensor.checks import cell_counts
-from dolfinx_symts._tensor.combination import Combination
-from dolfinx_symts._tensor.grid import Cells, Grid, axes_of, label
-from dolfinx_symts._tensor.space import SpaceKind
+from dolfinx_symts._tensor.functions.combination import Combination
+from dolfinx_symts._tensor.grids.axis import Axis
+from dolfinx_symts._tensor.grids.grid import Cells, Grid, axes_of, label
+from dolfinx_symts._tensor.grids.space import SpaceKind
 
 SUFFIXES = (".bp", ".pvd", ".xdmf")
 Frames: TypeAlias = Mapping[Any, Mapping[str, Combination]]

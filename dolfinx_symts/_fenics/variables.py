@@ -14,8 +14,8 @@ from dolfinx_symts._fenics.adapter import Adapter
 from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._solvers.operator import TIME, VariableName
 from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.expression import Symbol
-from dolfinx_symts._tensor.quadrature import Block, Field
+from dolfinx_symts._tensor.kernels.expression import Symbol
+from dolfinx_symts._tensor.kernels.quadrature import Block, Field
 
 
 class Variable:

@@ -4,8 +4,8 @@ from typing import Any
 
 from dolfinx_symts._method.equation import Known, Retry
 from dolfinx_symts._method.run import Run
-from dolfinx_symts._tensor.orbits import representative
-from dolfinx_symts._tensor.scheme import Scheme
+from dolfinx_symts._tensor.grids.orbits import representative
+from dolfinx_symts._tensor.grids.scheme import Scheme
 
 
 def solve_and_combine(run: Run, scheme: Scheme, is_helper: bool = False) -> Any:

@@ -11,8 +11,8 @@ from dolfinx_symts._method.resolution import Complaint
 from dolfinx_symts._results.report import Report
 from dolfinx_symts._solvers.demand import Demand
 from dolfinx_symts._solvers.job import Job
-from dolfinx_symts._tensor.grid import Cells, Grid
-from dolfinx_symts._tensor.scheme import Scheme
+from dolfinx_symts._tensor.grids.grid import Cells, Grid
+from dolfinx_symts._tensor.grids.scheme import Scheme
 
 
 @dataclass(frozen=True)

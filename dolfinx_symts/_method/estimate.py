@@ -16,13 +16,13 @@ import numpy as np
 from dolfinx_symts._method.driver import solve_and_combine
 from dolfinx_symts._method.run import Run
 from dolfinx_symts._results.estimate import EigenvalueErrorEstimate, ErrorEstimate
-from dolfinx_symts._tensor.alignment import Spectrum
 from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.combination import Combination
-from dolfinx_symts._tensor.grid import Grid
-from dolfinx_symts._tensor.ladder import Ladder
-from dolfinx_symts._tensor.norms import squared_norm
-from dolfinx_symts._tensor.scheme import Scheme
+from dolfinx_symts._tensor.functions.alignment import Spectrum
+from dolfinx_symts._tensor.functions.combination import Combination
+from dolfinx_symts._tensor.functions.norms import squared_norm
+from dolfinx_symts._tensor.grids.grid import Grid
+from dolfinx_symts._tensor.grids.ladder import Ladder
+from dolfinx_symts._tensor.grids.scheme import Scheme
 
 _SLOWEST = 0.75
 """The largest ρ that is used. At up to `_STAGNANT` the sum is at most twice as large."""

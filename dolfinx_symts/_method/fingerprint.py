@@ -20,12 +20,12 @@ from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.operator import TIME, Load, Operator
 from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._tensor.arrays import Array, outer
-from dolfinx_symts._tensor.component import transposed
-from dolfinx_symts._tensor.expression import COORDINATE, Symbol
-from dolfinx_symts._tensor.identity import residues
-from dolfinx_symts._tensor.orbits import Swap, composed
+from dolfinx_symts._tensor.functions.grid_function import transposed
+from dolfinx_symts._tensor.grids.orbits import Swap, composed
+from dolfinx_symts._tensor.kernels.expression import COORDINATE, Symbol
+from dolfinx_symts._tensor.kernels.identity import residues
+from dolfinx_symts._tensor.kernels.terms import Term
 from dolfinx_symts._tensor.ordering import Permutation
-from dolfinx_symts._tensor.terms import Term
 
 OPERATOR, MASS, LOAD = "the operator", "the mass form", "the load"
 BOUNDARY_VALUES, BOUNDARY_NODES = "the boundary data", "the boundary data's location"

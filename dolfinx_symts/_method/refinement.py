@@ -11,8 +11,8 @@ from dolfinx_symts._method.estimate import Assessment, assess
 from dolfinx_symts._method.run import Run
 from dolfinx_symts._parallel.errors import UnresolvedError
 from dolfinx_symts._results.report import Refinement
-from dolfinx_symts._tensor.grid import Grid
-from dolfinx_symts._tensor.ladder import doubled
+from dolfinx_symts._tensor.grids.grid import Grid
+from dolfinx_symts._tensor.grids.ladder import doubled
 
 _MARGIN = 2.0
 """The true error may be this many times a reliable estimate."""

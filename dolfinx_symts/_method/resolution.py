@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from dolfinx_symts._solvers.effort import ANY_DATA
-from dolfinx_symts._tensor.alignment import Modes, Spectrum
 from dolfinx_symts._tensor.arrays import outer
-from dolfinx_symts._tensor.component import Component
-from dolfinx_symts._tensor.grid import Cells, label
-from dolfinx_symts._tensor.scheme import Scheme
+from dolfinx_symts._tensor.functions.alignment import Modes, Spectrum
+from dolfinx_symts._tensor.functions.grid_function import GridFunction
+from dolfinx_symts._tensor.grids.grid import Cells, label
+from dolfinx_symts._tensor.grids.scheme import Scheme
 
 LARGE_PART = 0.5
 """Components that differ by more than this part of the solution cannot be combined."""
@@ -79,7 +79,7 @@ def unbalanced_load(shares: Mapping[Cells, float]) -> Complaint | None:
 
 
 def disagreement(
-    scheme: Scheme, components: Sequence[Component], combined: Any
+    scheme: Scheme, components: Sequence[GridFunction], combined: Any
 ) -> Complaint | None:
     """Complain if a component is far from the first, which is the coarse one."""
     if scheme.is_multilevel:  # many levels make up for rough grids, so only an estimate can judge
@@ -119,7 +119,7 @@ def _avoided_well(modes: Sequence[Modes], combined: Spectrum) -> Complaint | Non
     )
 
 
-def relative_distance(coarse: Component, other: Component) -> float:
+def relative_distance(coarse: GridFunction, other: GridFunction) -> float:
     """Return the L2 distance as a part of the larger norm, roughly, from the coarse nodes."""
     axes: Any = coarse.axes
     weights = outer([axis.integrals for axis in axes])

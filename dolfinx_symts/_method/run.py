@@ -26,9 +26,9 @@ from dolfinx_symts._results.report import Refinement, Report, SolveRecord
 from dolfinx_symts._solvers.demand import require_room
 from dolfinx_symts._solvers.effort import Effort
 from dolfinx_symts._solvers.job import Job
-from dolfinx_symts._tensor.grid import Cells, axes_of, label
-from dolfinx_symts._tensor.orbits import AxisClasses, Swap
-from dolfinx_symts._tensor.scheme import Scheme
+from dolfinx_symts._tensor.grids.grid import Cells, axes_of, label
+from dolfinx_symts._tensor.grids.orbits import AxisClasses, Swap
+from dolfinx_symts._tensor.grids.scheme import Scheme
 
 
 class Run:

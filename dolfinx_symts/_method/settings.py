@@ -7,10 +7,15 @@ from mpi4py import MPI
 
 from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._tensor.checks import element_degree, one_of, positive_number
-from dolfinx_symts._tensor.grid import Grid, SparseGrid
-from dolfinx_symts._tensor.ladder import Ladder, full_ladders, sparse_ladders, two_scale_ladders
-from dolfinx_symts._tensor.scheme import Scheme, full_scheme, sparse_scheme, two_scale_scheme
-from dolfinx_symts._tensor.space import SpaceKind, checked_kind
+from dolfinx_symts._tensor.grids.grid import Grid, SparseGrid
+from dolfinx_symts._tensor.grids.ladder import (
+    Ladder,
+    full_ladders,
+    sparse_ladders,
+    two_scale_ladders,
+)
+from dolfinx_symts._tensor.grids.scheme import Scheme, full_scheme, sparse_scheme, two_scale_scheme
+from dolfinx_symts._tensor.grids.space import SpaceKind, checked_kind
 
 METHODS = ("auto", "symmetrized", "two-scale", "standard")
 PREFIX = "symts_"

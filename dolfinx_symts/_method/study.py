@@ -11,7 +11,7 @@ from dolfinx_symts._method.run import Run
 from dolfinx_symts._method.settings import MAX_NODES, Settings
 from dolfinx_symts._parallel.errors import ConvergenceError, warn
 from dolfinx_symts._tensor.checks import positive_number
-from dolfinx_symts._tensor.grid import label
+from dolfinx_symts._tensor.grids.grid import label
 
 
 class Study:

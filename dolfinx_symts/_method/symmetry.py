@@ -10,11 +10,11 @@ import numpy as np
 from dolfinx_symts._method.fingerprint import Fingerprint
 from dolfinx_symts._parallel.collective import anywhere
 from dolfinx_symts._parallel.errors import SymmetryError
-from dolfinx_symts._tensor.axis import Axis
-from dolfinx_symts._tensor.grid import Cells, Grid, axis_of
-from dolfinx_symts._tensor.orbits import AxisClasses, Swap, classes_without, composed
+from dolfinx_symts._tensor.grids.axis import Axis
+from dolfinx_symts._tensor.grids.grid import Cells, Grid, axis_of
+from dolfinx_symts._tensor.grids.orbits import AxisClasses, Swap, classes_without, composed
+from dolfinx_symts._tensor.grids.space import SpaceKind
 from dolfinx_symts._tensor.ordering import permuted
-from dolfinx_symts._tensor.space import SpaceKind
 
 _GRID = "the grid (its box, cell counts or grading)"
 _SOLUTION = "the coarse solution"

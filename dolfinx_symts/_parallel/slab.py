@@ -10,9 +10,9 @@ import numpy as np
 
 from dolfinx_symts._parallel.collective import own_share, shares, summed
 from dolfinx_symts._tensor.arrays import Array, folded
-from dolfinx_symts._tensor.axis import Axis
-from dolfinx_symts._tensor.space import SpaceKind
-from dolfinx_symts._tensor.terms import Quadrature
+from dolfinx_symts._tensor.grids.axis import Axis
+from dolfinx_symts._tensor.grids.space import SpaceKind
+from dolfinx_symts._tensor.kernels.terms import Quadrature
 
 _TAG = 7421
 

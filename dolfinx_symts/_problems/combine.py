@@ -11,12 +11,12 @@ from dolfinx_symts._method.symmetry import Symmetry
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.report import Report
 from dolfinx_symts._tensor.checks import element_degree
-from dolfinx_symts._tensor.combination import Combination
-from dolfinx_symts._tensor.component import Component
-from dolfinx_symts._tensor.grid import TwoScaleGrid, axes_of
+from dolfinx_symts._tensor.functions.combination import Combination
+from dolfinx_symts._tensor.functions.grid_function import GridFunction
+from dolfinx_symts._tensor.grids.grid import TwoScaleGrid, axes_of
+from dolfinx_symts._tensor.grids.scheme import two_scale_scheme
+from dolfinx_symts._tensor.grids.space import SpaceKind
 from dolfinx_symts._tensor.ordering import swap, unflatten
-from dolfinx_symts._tensor.scheme import two_scale_scheme
-from dolfinx_symts._tensor.space import SpaceKind
 
 
 def combine(
@@ -51,7 +51,7 @@ def combine(
     for cells, values in zip(scheme.grids, [coarse, *anisotropic], strict=False):
         axes = axes_of(grid, cells, element_degree(degree))
         nodal = unflatten(values, [axis.size for axis in axes])
-        components.append(Component(axes, nodal.astype(np.result_type(nodal, float))))
+        components.append(GridFunction(axes, nodal.astype(np.result_type(nodal, float))))
     method = "symmetrized" if len(anisotropic) == 1 else "two-scale"
     if method == "symmetrized":
         symmetry = Symmetry(grid.dim, SpaceKind())

@@ -6,11 +6,11 @@ from typing import Any
 
 from mpi4py import MPI
 
+from dolfinx_symts._equations.eigen import EigenEquation
+from dolfinx_symts._equations.rayleigh import rayleigh_quotient
 from dolfinx_symts._fenics.adapter import zero_on_boundary
 from dolfinx_symts._fenics.discretisation import FormDiscretisation
 from dolfinx_symts._fenics.formulation import Conditions, Formulation
-from dolfinx_symts._method.eigen import EigenEquation
-from dolfinx_symts._method.rayleigh import rayleigh_quotient
 from dolfinx_symts._method.settings import MAX_NODES, PREFIX, Settings
 from dolfinx_symts._method.study import Study
 from dolfinx_symts._results.estimate import EigenvalueErrorEstimate
@@ -18,7 +18,7 @@ from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.spectrum import EigenResult
 from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._tensor.checks import positive_integer
-from dolfinx_symts._tensor.grid import Grid
+from dolfinx_symts._tensor.grids.grid import Grid
 
 
 class EigenProblem:

@@ -5,16 +5,16 @@ from typing import Any
 
 from mpi4py import MPI
 
+from dolfinx_symts._equations.nonlinear import Guess, NonlinearEquation, checked_guess
 from dolfinx_symts._fenics.adapter import zero_on_boundary
 from dolfinx_symts._fenics.formulation import Conditions, Formulation
-from dolfinx_symts._method.nonlinear import Guess, NonlinearEquation, checked_guess
 from dolfinx_symts._method.settings import MAX_NODES, PREFIX, Settings
 from dolfinx_symts._method.study import Study
 from dolfinx_symts._results.estimate import ErrorEstimate
 from dolfinx_symts._results.function import TwoScaleFunction
-from dolfinx_symts._solvers.nullspace import check_nullspace_kind
+from dolfinx_symts._solvers.linear.nullspace import check_nullspace_kind
 from dolfinx_symts._solvers.options import SolverOptions
-from dolfinx_symts._tensor.grid import Grid
+from dolfinx_symts._tensor.grids.grid import Grid
 
 
 class NonlinearProblem:

@@ -5,19 +5,19 @@ from typing import Any
 
 from mpi4py import MPI
 
+from dolfinx_symts._equations.nonlinear import Guess, checked_guess
+from dolfinx_symts._equations.nonlinear_eigen import NonlinearEigenEquation
+from dolfinx_symts._equations.rayleigh import rayleigh_quotient
+from dolfinx_symts._equations.self_consistent import Iteration
 from dolfinx_symts._fenics.adapter import zero_on_boundary
 from dolfinx_symts._fenics.formulation import Conditions, Formulation
-from dolfinx_symts._method.nonlinear import Guess, checked_guess
-from dolfinx_symts._method.nonlinear_eigen import NonlinearEigenEquation
-from dolfinx_symts._method.rayleigh import rayleigh_quotient
-from dolfinx_symts._method.self_consistent import Iteration
 from dolfinx_symts._method.settings import MAX_NODES, PREFIX, Settings
 from dolfinx_symts._method.study import Study
 from dolfinx_symts._results.estimate import EigenvalueErrorEstimate
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.spectrum import EigenResult
 from dolfinx_symts._solvers.options import SolverOptions
-from dolfinx_symts._tensor.grid import Grid
+from dolfinx_symts._tensor.grids.grid import Grid
 
 
 class NonlinearEigenProblem:

@@ -8,18 +8,18 @@ from mpi4py import MPI
 
 import numpy.typing as npt
 
+from dolfinx_symts._equations.nonlinear import checked_guess
+from dolfinx_symts._equations.time_dependent import EvolutionEquation, time_share
 from dolfinx_symts._fenics.adapter import zero_on_boundary
 from dolfinx_symts._fenics.formulation import Conditions, Formulation
-from dolfinx_symts._method.nonlinear import checked_guess
 from dolfinx_symts._method.settings import PREFIX, Settings
 from dolfinx_symts._method.study import Study
-from dolfinx_symts._method.time_dependent import EvolutionEquation, time_share
 from dolfinx_symts._results.estimate import ErrorEstimate
 from dolfinx_symts._results.series import TimeSeries
 from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.checks import checked_times
-from dolfinx_symts._tensor.grid import Grid
+from dolfinx_symts._tensor.grids.grid import Grid
 
 
 class TimeDependentProblem:

@@ -22,13 +22,13 @@ from dolfinx_symts._results.points import checked_callback, checked_coordinates,
 from dolfinx_symts._results.report import Report
 from dolfinx_symts._results.saving import Contents, save
 from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.axis import Axis
 from dolfinx_symts._tensor.checks import one_of
-from dolfinx_symts._tensor.combination import Combination
-from dolfinx_symts._tensor.grid import Grid, axes_of, label
-from dolfinx_symts._tensor.norms import squared_error, squared_norm
-from dolfinx_symts._tensor.patch import postprocessed
-from dolfinx_symts._tensor.space import SpaceKind
+from dolfinx_symts._tensor.functions.combination import Combination
+from dolfinx_symts._tensor.functions.norms import squared_error, squared_norm
+from dolfinx_symts._tensor.functions.patch import postprocessed
+from dolfinx_symts._tensor.grids.axis import Axis
+from dolfinx_symts._tensor.grids.grid import Grid, axes_of, label
+from dolfinx_symts._tensor.grids.space import SpaceKind
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

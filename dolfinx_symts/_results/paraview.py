@@ -15,8 +15,8 @@ from dolfinx_symts._parallel.collective import shared_errors
 from dolfinx_symts._results.files import replacing
 from dolfinx_symts._results.rectilinear import Sampler, write_rectilinear
 from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.combination import Combination
-from dolfinx_symts._tensor.grid import Grid, axes_of
+from dolfinx_symts._tensor.functions.combination import Combination
+from dolfinx_symts._tensor.grids.grid import Grid, axes_of
 
 
 def write_for_paraview(

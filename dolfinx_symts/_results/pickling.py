@@ -22,8 +22,8 @@ from dolfinx_symts._results.report import Refinement, Report, SolveRecord
 from dolfinx_symts._results.saving import VERSION, write_archive
 from dolfinx_symts._results.series import TimeSeries
 from dolfinx_symts._results.spectrum import EigenResult, KohnShamResult
-from dolfinx_symts._tensor.grading import _SinhMap, _TanhMap
-from dolfinx_symts._tensor.grid import Grid, SparseGrid, TwoScaleGrid
+from dolfinx_symts._tensor.grids.grading import _SinhMap, _TanhMap
+from dolfinx_symts._tensor.grids.grid import Grid, SparseGrid, TwoScaleGrid
 
 _MAKERS: dict[str, Callable[..., Any]] = {}
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.grid import Grid, axes_of
+from dolfinx_symts._tensor.grids.grid import Grid, axes_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,7 +7,7 @@ import numpy as np
 import numpy.typing as npt
 
 from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.grid import Grid
+from dolfinx_symts._tensor.grids.grid import Grid
 
 
 def checked_points(x: npt.ArrayLike, grid: Grid) -> Array:

@@ -17,20 +17,20 @@ from dolfinx_symts._parallel.memory import has_room
 from dolfinx_symts._results.report import report_from_dict
 from dolfinx_symts._results.saving import FORMAT, VERSION, Contents
 from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.axis import Axis, Basis
 from dolfinx_symts._tensor.checks import (
     cell_counts,
     checked_times,
     element_degree,
     positive_integer,
 )
-from dolfinx_symts._tensor.combination import Combination
-from dolfinx_symts._tensor.component import Component
-from dolfinx_symts._tensor.expression import number
-from dolfinx_symts._tensor.grid import Grid, SparseGrid, TwoScaleGrid
+from dolfinx_symts._tensor.functions.combination import Combination
+from dolfinx_symts._tensor.functions.grid_function import GridFunction
+from dolfinx_symts._tensor.functions.patch import PatchBasis
+from dolfinx_symts._tensor.grids.axis import Axis, Basis
+from dolfinx_symts._tensor.grids.grid import Grid, SparseGrid, TwoScaleGrid
+from dolfinx_symts._tensor.grids.space import checked_kind
+from dolfinx_symts._tensor.kernels.expression import number
 from dolfinx_symts._tensor.ordering import as_permutation, inverse, permuted
-from dolfinx_symts._tensor.patch import PatchBasis
-from dolfinx_symts._tensor.space import checked_kind
 
 _LARGEST_HEADER = 2**28
 _DAMAGE = (
@@ -85,7 +85,7 @@ class _Reader:
     def __init__(self, archive: zipfile.ZipFile, header: Mapping[str, Any]) -> None:
         self._archive, self._header = archive, header
         self._arrays: dict[str, Array] = {}
-        self._sources: dict[Hashable, Component] = {}
+        self._sources: dict[Hashable, GridFunction] = {}
         self._bases: dict[str, Basis] = {}
         stored = header["grid"]
         self._dim = len(stored["grading"])
@@ -130,14 +130,14 @@ class _Reader:
         _require(tuple(finest) == self._fine, "a function does not fit the grid")
         return u
 
-    def _term(self, entry: Mapping[str, Any]) -> tuple[complex, Component]:
+    def _term(self, entry: Mapping[str, Any]) -> tuple[complex, GridFunction]:
         _require(len(entry["axes"]) == self._dim, "a component does not fit the grid")
         axes = tuple(self._basis(k, each) for k, each in enumerate(entry["axes"]))
         sigma = as_permutation(entry["transpose"], self._dim)
         own, name = permuted(axes, inverse(sigma)), entry["values"]
         if (name, own) not in self._sources:
             shape = (*self._shape, *(axis.size for axis in own))
-            self._sources[name, own] = Component(own, self._array(name, math.prod(shape), "fc"))
+            self._sources[name, own] = GridFunction(own, self._array(name, math.prod(shape), "fc"))
             _require(self._arrays[name].shape == shape, "a component does not fit its axes")
         weight = entry["weight"]
         real, imaginary = map(_finite, weight if isinstance(weight, list) else [weight, 0])

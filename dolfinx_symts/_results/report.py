@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from dolfinx_symts._tensor.grid import label
+from dolfinx_symts._tensor.grids.grid import label
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,11 @@ import numpy as np
 from dolfinx_symts._results.files import replacing
 from dolfinx_symts._results.report import Report
 from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.axis import Axis, Basis
-from dolfinx_symts._tensor.combination import Combination
-from dolfinx_symts._tensor.component import Component
-from dolfinx_symts._tensor.grid import Grading, Grid, SparseGrid
-from dolfinx_symts._tensor.patch import PatchBasis
+from dolfinx_symts._tensor.functions.combination import Combination
+from dolfinx_symts._tensor.functions.grid_function import GridFunction
+from dolfinx_symts._tensor.functions.patch import PatchBasis
+from dolfinx_symts._tensor.grids.axis import Axis, Basis
+from dolfinx_symts._tensor.grids.grid import Grading, Grid, SparseGrid
 
 FORMAT, VERSION = "dolfinx_symts", 2
 
@@ -85,7 +85,7 @@ class _Arrays:
         self.stored.setdefault(name, array)
         return name
 
-    def term(self, weight: complex, component: Component) -> dict[str, Any]:
+    def term(self, weight: complex, component: GridFunction) -> dict[str, Any]:
         source, sigma = component.origin
         return {
             "weight": [weight.real, weight.imag] if weight.imag else weight.real,

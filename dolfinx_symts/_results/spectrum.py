@@ -15,9 +15,9 @@ from dolfinx_symts._results.paraview import write_for_paraview
 from dolfinx_symts._results.report import Report
 from dolfinx_symts._results.saving import Contents, save
 from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.combination import Combination
-from dolfinx_symts._tensor.component import Component
-from dolfinx_symts._tensor.grid import axes_of
+from dolfinx_symts._tensor.functions.combination import Combination
+from dolfinx_symts._tensor.functions.grid_function import GridFunction
+from dolfinx_symts._tensor.grids.grid import axes_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,5 +93,5 @@ class KohnShamResult(EigenResult):
         values = 2 * sum(
             np.abs(u.sample(*(each.nodes for each in axes))) ** 2 for u in self.orbitals
         )
-        whole = Combination.of([1.0], [Component(axes, np.asarray(values))])
+        whole = Combination.of([1.0], [GridFunction(axes, np.asarray(values))])
         return TwoScaleFunction(whole, first.grid, self.report, first._comm)

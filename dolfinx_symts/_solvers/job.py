@@ -9,9 +9,9 @@ from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._parallel.progress import Progress
 from dolfinx_symts._solvers.effort import Effort
 from dolfinx_symts._solvers.options import SolverOptions
-from dolfinx_symts._tensor.axis import Axis
-from dolfinx_symts._tensor.grid import Cells, label
-from dolfinx_symts._tensor.space import SpaceKind
+from dolfinx_symts._tensor.grids.axis import Axis
+from dolfinx_symts._tensor.grids.grid import Cells, label
+from dolfinx_symts._tensor.grids.space import SpaceKind
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,11 +18,17 @@ from dolfinx_symts._solvers.job import Job
 from dolfinx_symts._solvers.operator import Integrals, Load, Operator, plain_mass
 from dolfinx_symts._solvers.system import Boundary, GridSystem
 from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.expression import Expression, Symbol, has_complex_number, number, symbol
-from dolfinx_symts._tensor.identity import may_have_jump
-from dolfinx_symts._tensor.quadrature import Block, Data
-from dolfinx_symts._tensor.terms import Slot, Term
-from dolfinx_symts._tensor.tracing import traced
+from dolfinx_symts._tensor.kernels.expression import (
+    Expression,
+    Symbol,
+    has_complex_number,
+    number,
+    symbol,
+)
+from dolfinx_symts._tensor.kernels.identity import may_have_jump
+from dolfinx_symts._tensor.kernels.quadrature import Block, Data
+from dolfinx_symts._tensor.kernels.terms import Slot, Term
+from dolfinx_symts._tensor.kernels.tracing import traced
 
 Coefficient: TypeAlias = complex | Callable[[Sequence[Array]], npt.ArrayLike]
 

@@ -16,10 +16,10 @@ from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.demand import IS_COMPLEX
 from dolfinx_symts._solvers.singularities import checked_entries, require_finite
 from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.kernel import Kernel
-from dolfinx_symts._tensor.quadrature import Data
-from dolfinx_symts._tensor.summary import Summary, matrix_entries, summarise
-from dolfinx_symts._tensor.terms import Slot, Term
+from dolfinx_symts._tensor.kernels.kernel import Kernel
+from dolfinx_symts._tensor.kernels.quadrature import Data
+from dolfinx_symts._tensor.kernels.summary import Summary, matrix_entries, summarise
+from dolfinx_symts._tensor.kernels.terms import Slot, Term
 
 
 class Assembly(Protocol):

@@ -8,13 +8,13 @@ import scipy.special
 
 from dolfinx_symts._parallel.collective import summed
 from dolfinx_symts._parallel.slab import Slab
+from dolfinx_symts._solvers.linear.preconditioner import SeparablePreconditioner
 from dolfinx_symts._solvers.operator import Integrals, Operator
-from dolfinx_symts._solvers.preconditioner import SeparablePreconditioner
 from dolfinx_symts._solvers.unknowns import Unknowns
 from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.axis import gauss_rule
-from dolfinx_symts._tensor.quadrature import Line
-from dolfinx_symts._tensor.terms import Slot, Term
+from dolfinx_symts._tensor.grids.axis import gauss_rule
+from dolfinx_symts._tensor.kernels.quadrature import Line
+from dolfinx_symts._tensor.kernels.terms import Slot, Term
 from dolfinx_symts.kohn_sham._model import Molecule, Nucleus, distance
 from dolfinx_symts.kohn_sham._points import Points
 

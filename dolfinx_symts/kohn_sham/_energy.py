@@ -12,9 +12,9 @@ import scipy.linalg
 from dolfinx_symts._parallel.collective import summed
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.operator import Integrals, Operator, plain_mass
-from dolfinx_symts._tensor.alignment import Spectrum, inverse_square_root, rotated
 from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.norms import gram_of
+from dolfinx_symts._tensor.functions.alignment import Spectrum, inverse_square_root, rotated
+from dolfinx_symts._tensor.functions.norms import gram_of
 from dolfinx_symts.kohn_sham._coulomb import Hartree, gradient_terms, nuclear_potential
 from dolfinx_symts.kohn_sham._model import Molecule
 from dolfinx_symts.kohn_sham._points import Points

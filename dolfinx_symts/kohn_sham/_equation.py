@@ -10,24 +10,24 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_symts._method.eigen import eigen_result
-from dolfinx_symts._method.equation import Known
-from dolfinx_symts._method.estimate import eigenvalue_distance, eigenvalue_size
-from dolfinx_symts._method.fingerprint import Fingerprint, Sample
-from dolfinx_symts._method.resolution import Complaint, doubtful_modes
-from dolfinx_symts._method.self_consistent import (
+from dolfinx_symts._equations.eigen import eigen_result
+from dolfinx_symts._equations.self_consistent import (
     Iteration,
     combine_ground_states,
     self_consistent_modes,
 )
+from dolfinx_symts._method.equation import Known
+from dolfinx_symts._method.estimate import eigenvalue_distance, eigenvalue_size
+from dolfinx_symts._method.fingerprint import Fingerprint, Sample
+from dolfinx_symts._method.resolution import Complaint, doubtful_modes
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._results.report import Report
 from dolfinx_symts._results.spectrum import KohnShamResult
 from dolfinx_symts._solvers.demand import Demand, node_count
 from dolfinx_symts._solvers.job import Job
-from dolfinx_symts._tensor.alignment import Modes, Spectrum
-from dolfinx_symts._tensor.grid import Cells, Grid
-from dolfinx_symts._tensor.scheme import Scheme
+from dolfinx_symts._tensor.functions.alignment import Modes, Spectrum
+from dolfinx_symts._tensor.grids.grid import Cells, Grid
+from dolfinx_symts._tensor.grids.scheme import Scheme
 from dolfinx_symts.kohn_sham._energy import evaluate
 from dolfinx_symts.kohn_sham._field import Field
 from dolfinx_symts.kohn_sham._model import Molecule, distance

@@ -8,12 +8,12 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_symts._parallel.slab import Slab
-from dolfinx_symts._solvers.eps import ROUGH, EigenSolver
+from dolfinx_symts._solvers.eigen.eps import ROUGH, EigenSolver
 from dolfinx_symts._solvers.job import Job
 from dolfinx_symts._solvers.operator import plain_mass
 from dolfinx_symts._solvers.system import Boundary, GridSystem
-from dolfinx_symts._tensor.alignment import Modes
 from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.functions.alignment import Modes
 from dolfinx_symts.kohn_sham._coulomb import Hartree, gradient_terms, nuclear_potential
 from dolfinx_symts.kohn_sham._model import Molecule, distance
 from dolfinx_symts.kohn_sham._orbitals import OrbitalSolver

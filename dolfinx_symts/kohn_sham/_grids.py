@@ -11,8 +11,8 @@ import numpy.typing as npt
 from dolfinx_symts._results.pickling import pickle_as
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.checks import positive_number
-from dolfinx_symts._tensor.grading import point_grading
-from dolfinx_symts._tensor.grid import TwoScaleGrid
+from dolfinx_symts._tensor.grids.grading import point_grading
+from dolfinx_symts._tensor.grids.grid import TwoScaleGrid
 from dolfinx_symts.kohn_sham._model import checked_nuclei
 
 _CORE = 0.4

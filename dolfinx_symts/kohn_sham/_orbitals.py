@@ -16,12 +16,12 @@ import numpy as np
 from dolfinx_symts._parallel.collective import summed
 from dolfinx_symts._parallel.errors import ConvergenceError
 from dolfinx_symts._solvers.job import Job
+from dolfinx_symts._solvers.linear.preconditioner import NAME, SeparablePreconditioner
 from dolfinx_symts._solvers.operator import Integrals, Operator
-from dolfinx_symts._solvers.preconditioner import NAME, SeparablePreconditioner
 from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._solvers.unknowns import Unknowns
-from dolfinx_symts._tensor.alignment import Modes, ritz_pairs
 from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.functions.alignment import Modes, ritz_pairs
 from dolfinx_symts.kohn_sham._coulomb import gradient_terms
 
 _ITERATIONS = 300

@@ -8,9 +8,9 @@ import numpy as np
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.operator import Integrals, Operator
 from dolfinx_symts._tensor.arrays import Array, outer
-from dolfinx_symts._tensor.expression import Symbol, symbol
-from dolfinx_symts._tensor.quadrature import Block, Data, point_blocks
-from dolfinx_symts._tensor.terms import Slot, Term
+from dolfinx_symts._tensor.kernels.expression import Symbol, symbol
+from dolfinx_symts._tensor.kernels.quadrature import Block, Data, point_blocks
+from dolfinx_symts._tensor.kernels.terms import Slot, Term
 
 
 class Points:

@@ -8,14 +8,14 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_symts._method.self_consistent import Iteration
+from dolfinx_symts._equations.self_consistent import Iteration
 from dolfinx_symts._method.settings import PREFIX, Settings
 from dolfinx_symts._method.study import Study
 from dolfinx_symts._results.estimate import EigenvalueErrorEstimate
 from dolfinx_symts._results.spectrum import KohnShamResult
 from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._tensor.checks import one_of, positive_number
-from dolfinx_symts._tensor.grid import Grid
+from dolfinx_symts._tensor.grids.grid import Grid
 from dolfinx_symts.kohn_sham._equation import KohnShamEquation
 from dolfinx_symts.kohn_sham._model import Molecule, checked_nuclei
 

@@ -1,0 +1,212 @@
+"""Nonlinear eigenproblems."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dolfinx_symts._equations.eigen import eigen_result
+from dolfinx_symts._equations.nonlinear import Guess, nodal_guess
+from dolfinx_symts._equations.self_consistent import (
+    Iteration,
+    combine_ground_states,
+    self_consistent_demand,
+    self_consistent_modes,
+)
+from dolfinx_symts._fenics.discretisation import NonlinearSystem, nonlinear_eigen_system
+from dolfinx_symts._fenics.formulation import Formulation, MeshedGrid
+from dolfinx_symts._method.equation import Known
+from dolfinx_symts._method.estimate import eigenvalue_distance, eigenvalue_size
+from dolfinx_symts._method.fingerprint import Fingerprint, system_fingerprint
+from dolfinx_symts._method.resolution import doubtful_modes
+from dolfinx_symts._parallel.slab import Slab
+from dolfinx_symts._solvers.demand import Demand
+from dolfinx_symts._solvers.eigen.descent import Descent, Point
+from dolfinx_symts._solvers.eigen.eps import EigenSolver
+from dolfinx_symts._solvers.eigen.orthonormal import orthonormalised
+from dolfinx_symts._solvers.job import Job
+from dolfinx_symts._solvers.linear.preconditioner import NAME
+from dolfinx_symts._solvers.singularities import require_finite
+from dolfinx_symts._solvers.system import GridSystem
+from dolfinx_symts._tensor.arrays import Array, outer
+from dolfinx_symts._tensor.functions.alignment import Modes, Spectrum
+from dolfinx_symts._tensor.functions.grid_function import GridFunction
+from dolfinx_symts._tensor.grids.axis import Axis
+from dolfinx_symts._tensor.grids.grid import Cells
+from dolfinx_symts._tensor.grids.scheme import Scheme
+
+_TILT = 0.4
+"""How lopsided the start is, in units of its own width."""
+_RESTARTS = 3
+
+
+@dataclass(frozen=True)
+class NonlinearEigenEquation:
+    """The ground state of ``a(u; u, v) = λ m(u, v)``."""
+
+    formulation: Formulation
+    initial: Guess
+    iteration: Iteration
+
+    has_callbacks = True
+    complaint = staticmethod(doubtful_modes)
+    distance = staticmethod(eigenvalue_distance)
+    size = staticmethod(eigenvalue_size)
+    result = staticmethod(eigen_result)
+
+    def demand(self, cells: Cells, degree: int) -> Demand:
+        return self_consistent_demand(self.formulation, cells, degree, 1)
+
+    def build(self, job: Job) -> NonlinearSystem:
+        return nonlinear_eigen_system(
+            MeshedGrid(self.formulation, job), nodal_guess(self.initial, job)
+        )
+
+    def solve(self, problem: NonlinearSystem, job: Job, known: Known) -> Modes:
+        slab = problem.system.slab
+        if known.start is not None:
+            problem.move_to(slab.local(_ground(known.start).transfer(job.axes)))
+        problem.system.check(job.effort)
+        with job.effort.phase("solve"):
+            solver = EigenSolver(problem.system, job, is_repeated=True)
+            search = _Search(
+                problem, job, self.iteration, Descent(problem.system, problem.move_to, job)
+            )
+            if known.coarse is None:
+                point, is_done = _lowest_minimum(search, solver)
+            else:
+                point, is_done = search.minimum(problem.state.owned)
+        modes = _as_modes(point, slab, solver.spacing or known.start.spacing)
+        if is_done:
+            return _canonical(modes)
+        job.effort.note("fallback, because descent stalled")
+        problem.move_to(slab.local(_ground(modes).values))
+        return self_consistent_modes(_OwnEigenfunction(problem, job), 1, self.iteration, job, modes)
+
+    def suffices(self, solution: Modes, known: Known) -> bool:
+        return True
+
+    def fingerprint(self, problem: NonlinearSystem, solution: Modes) -> Fingerprint:
+        problem.move_to(problem.system.slab.local(solution.vectors[0]))
+        return system_fingerprint(problem.system, problem.state.owned)
+
+    def add_up(self, scheme: Scheme, solutions: Sequence[Modes], fine: Job) -> Spectrum:
+        def coarse_system() -> GridSystem:
+            return self.build(replace(fine, axes=solutions[0].axes)).system
+
+        return orthonormalised(
+            combine_ground_states(scheme, solutions), scheme, coarse_system, fine
+        )
+
+
+@dataclass(frozen=True)
+class _Search:
+    """Descents on one grid, which share the user's limit on the steps."""
+
+    problem: NonlinearSystem
+    job: Job
+    iteration: Iteration
+    descent: Descent
+
+    def minimum(self, start: Array) -> tuple[Point, bool]:
+        """Return where descent ends, and whether it has converged there."""
+        effort, iteration = self.job.effort, self.iteration
+        effort.solver = f"l-bfgs + {NAME}"
+        effort.history.clear()
+        for point, length in self.descent.steps(start):
+            effort.iterations += 1
+            iteration.record(self.job, length, point.eigenvalue)
+            if length <= iteration.scf_tol:
+                return point, True
+            iteration.require_more_steps(self.job)
+        return point, False
+
+
+def _lowest_minimum(search: _Search, solver: EigenSolver) -> tuple[Point, bool]:
+    """Descend from two starts that lean opposite ways, so that no symmetry holds them back."""
+    slab, descent = search.problem.system.slab, search.descent
+    linear = solver.solve(1, tolerance=1e-6)
+    start = _ground(linear).values
+    if start.ndim == len(slab.axes) and np.abs(start.imag).max() <= 1e-6 * np.abs(start).max():
+        start = np.abs(start)  # across a tiny gap it may be any mixture of even and odd
+    tilt = _tilt(start, slab.axes)
+    (point, is_done), (other, is_also_done) = (
+        search.minimum(slab.local(start * np.exp(sign * tilt))) for sign in (1, -1)
+    )
+    is_same = abs(slab.comm.allreduce(np.vdot(point.dual, other.u))) > 1 - 1e-6
+    if (
+        is_also_done
+        and not is_same
+        and (not is_done or descent.energy_rise(point, other) < -1e-7 * solver.spacing)
+    ):
+        point, is_done = other, True
+
+    # A ground state is the lowest mode of its own operator.
+    for _ in range(_RESTARTS if is_done else 0):
+        search.problem.move_to(point.u)
+        solver.refresh()
+        name = search.job.effort.solver
+        lowest = solver.solve(1, tolerance=1e-6)
+        search.job.effort.solver = name
+        if (
+            lowest.eigenvalues[0]
+            >= point.eigenvalue - (1e-5 + 100 * search.iteration.scf_tol) * solver.spacing
+        ):
+            break
+        other, is_also_done = search.minimum(point.u + slab.local(_ground(lowest).values))
+        if not is_also_done or descent.energy_rise(point, other) >= -1e-7 * solver.spacing:
+            break
+        point = other
+    return point, is_done
+
+
+def _tilt(values: Array, axes: Sequence[Axis]) -> Array:
+    """Return a bounded slope across a function, along no axis or diagonal."""
+    density = outer([axis.integrals for axis in axes]) * np.abs(values) ** 2
+    slope = np.zeros(())
+    for k, x in enumerate(np.ix_(*(axis.nodes for axis in axes))):
+        offset = x - np.sum(density * x) / density.sum()
+        width = math.sqrt(np.sum(density * offset**2) / density.sum()) or 1.0
+        slope = slope + 0.6**k * np.tanh(offset / width)
+    return _TILT * slope
+
+
+def _as_modes(point: Point, slab: Slab, spacing: float) -> Modes:
+    vectors, duals = slab.gather(point.u)[None], slab.gather_dual(point.dual)[None]
+    return Modes(slab.axes, np.array([point.eigenvalue]), vectors, duals, spacing=spacing)
+
+
+def _canonical(modes: Modes) -> Modes:
+    """Give the one mode the phase that the result will have."""
+    phase = Spectrum(modes.eigenvalues, [1], [modes], [np.eye(1)]).canonical().mixtures[0].item()
+    return replace(modes, vectors=phase * modes.vectors, duals=phase * modes.duals)
+
+
+def _ground(modes: Modes) -> GridFunction:
+    return GridFunction(modes.axes, _canonical(modes).vectors[0])
+
+
+class _OwnEigenfunction:
+    """The state is the eigenfunction itself."""
+
+    def __init__(self, problem: NonlinearSystem, job: Job) -> None:
+        self._job = job
+        self.system, self.state, self._problem = problem.system, problem.state.owned, problem
+        slab = self.system.slab
+        self._weight = np.broadcast_to(
+            np.sqrt(outer([axis.integrals for axis in slab.axes]))[slab.owned], slab.owned_shape
+        )
+
+    def solver(self) -> EigenSolver:
+        return EigenSolver(self.system, self._job, is_repeated=True)
+
+    def move_to(self, state: Array) -> None:
+        self._problem.move_to(state)
+        require_finite(self._job.comm, self.system.operator.diagonal, "the operator a")
+
+    def response(self, modes: Modes) -> tuple[Array, Array]:
+        return self.system.slab.local(_ground(modes).values), self._weight
+
+    def inspect(self, solver: EigenSolver, modes: Modes, is_final: bool) -> None:
+        """Any ground state will do."""

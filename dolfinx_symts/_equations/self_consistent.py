@@ -1,0 +1,117 @@
+"""Eigenproblems whose operator depends on their eigenfunctions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from dolfinx_symts._fenics.formulation import Formulation
+from dolfinx_symts._parallel.errors import ConvergenceError, UnresolvedError
+from dolfinx_symts._solvers.demand import Demand
+from dolfinx_symts._solvers.eigen.eps import TOLERANCE
+from dolfinx_symts._solvers.job import Job
+from dolfinx_symts._solvers.system import GridSystem
+from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.checks import positive_integer, positive_number
+from dolfinx_symts._tensor.functions.alignment import Modes, Spectrum, align, combine_modes
+from dolfinx_symts._tensor.grids.grid import Cells, label
+from dolfinx_symts._tensor.grids.scheme import Scheme
+from dolfinx_symts._tensor.mixing import AndersonMixer
+
+
+class Feedback(Protocol):
+    """A system on one grid, and the state that its operator sees. Each rank has a part of that."""
+
+    system: GridSystem
+    state: Array
+    """The state to start from."""
+
+    def solver(self) -> Any:
+        """Return what solves the system, with the ``solve`` and ``refresh`` of an `EigenSolver`."""
+
+    def move_to(self, state: Array) -> None:
+        """Change the state."""
+
+    def response(self, modes: Modes) -> tuple[Array, Array]:
+        """Return the state that ``modes`` produce, and weights that measure its change."""
+
+    def inspect(self, solver: Any, modes: Modes, is_final: bool) -> None:
+        """Raise an error if the modes show that the problem has no solution."""
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """The user's options for the self-consistent iteration."""
+
+    scf_tol: float
+    max_iterations: int
+    damping: float
+
+    def __post_init__(self) -> None:
+        positive_number(self.scf_tol, "scf_tol")
+        positive_integer(self.max_iterations, "max_iterations")
+        positive_number(self.damping, "damping")
+
+    def record(self, job: Job, residual: float, eigenvalue: float) -> None:
+        """Note a step in the history, and show it."""
+        job.effort.history.append(residual)
+        step = len(job.effort.history)
+        job.step(f"step {step}: residual {residual:.1e}, eigenvalue {eigenvalue:.8g}")
+
+    def require_more_steps(self, job: Job) -> None:
+        """Raise a `ConvergenceError` if the steps are used up."""
+        if len(job.effort.history) >= self.max_iterations:
+            raise ConvergenceError(
+                f"The self-consistent iteration on {label(job.cells)} cells did not converge: "
+                f"after max_iterations={self.max_iterations} the residual is "
+                f"{job.effort.history[-1]:.1e}, above scf_tol={self.scf_tol:g}. Allow more "
+                "iterations, or lower the damping."
+            )
+
+
+def self_consistent_modes(
+    feedback: Feedback, count: int, iteration: Iteration, job: Job, modes: Modes | None
+) -> Modes:
+    """Iterate with Anderson mixing, from a guess of the modes. Collective."""
+    effort, system, state = job.effort, feedback.system, feedback.state
+    system.check(effort)
+    with effort.phase("solve"):
+        solver = feedback.solver()
+    mixer, residual = AndersonMixer(iteration.damping, job.comm.allreduce), 1e-2
+    effort.history.clear()
+    while True:
+        # Early eigenvectors need only be somewhat more accurate than the state is.
+        tolerance = max(1e-3 * min(residual, 1e-2), TOLERANCE)
+        with effort.phase("solve"):
+            modes = solver.solve(count, modes, tolerance)
+        output, weight = feedback.response(modes)
+        residual = mixer.norm(weight * (output - state)) / mixer.norm(weight * output)
+        iteration.record(job, residual, modes.eigenvalues[0])
+        is_final = residual <= iteration.scf_tol and tolerance <= max(iteration.scf_tol, TOLERANCE)
+        with effort.phase("solve"):
+            feedback.inspect(solver, modes, is_final)
+        if is_final:
+            return modes
+        iteration.require_more_steps(job)
+        state = mixer.propose(state, output, weight)
+        with effort.phase("assemble"):
+            feedback.move_to(state)
+            solver.refresh()
+
+
+def self_consistent_demand(
+    formulation: Formulation, cells: Cells, degree: int, count: int
+) -> Demand:
+    """Estimate what the iteration allocates."""
+    return formulation.demand(cells, degree, 4).with_vectors(15 + 16 * count, 50 + 8 * count)
+
+
+def combine_ground_states(scheme: Scheme, modes: Sequence[Modes]) -> Spectrum:
+    """Return the combination of the occupied modes of each grid, not normalised yet."""
+    alignments = [align(each, modes[0], scheme.is_multilevel) for each in modes]
+    if not all(each.matches for each in alignments):
+        raise UnresolvedError(
+            f"The coarse grid of {label([axis.cells for axis in modes[0].axes])} cells cannot "
+            "represent the ground state: it does not match that of the finer grids. "
+            "Use more coarse cells."
+        )
+    return combine_modes(scheme.weights, alignments)

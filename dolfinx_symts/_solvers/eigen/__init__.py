@@ -1,0 +1,1 @@
+"""Eigenproblems on one grid."""

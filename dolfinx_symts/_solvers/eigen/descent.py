@@ -1,0 +1,132 @@
+"""The ground state of a nonlinear eigenproblem, by descent of its energy on the unit sphere.
+
+Self-consistent iteration divides by the gap above the lowest eigenvalue, and can settle on a
+saddle. Descent does neither. The energy itself is not known, but its gradient is the residual
+``A(u) u - λ M u``, and that is all that L-BFGS needs.
+"""
+
+import itertools
+import math
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_symts._solvers.job import Job
+from dolfinx_symts._solvers.linear.preconditioner import SeparablePreconditioner
+from dolfinx_symts._solvers.singularities import require_finite
+from dolfinx_symts._solvers.system import GridSystem
+from dolfinx_symts._solvers.unknowns import Unknowns
+from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.grids.axis import gauss_rule
+
+_MEMORY = 12
+_LONGEST_STEP = 0.3
+_PATIENCE = 60
+"""Steps without progress after which the residual is taken to have no energy."""
+_REFIT_EVERY = 8
+
+
+class Point(NamedTuple):
+    """A normalised state on the owned nodes."""
+
+    u: Array
+    dual: Array
+    eigenvalue: float
+    gradient: Array
+
+
+class Descent:
+    """Works on a system whose operator follows ``move_to``. Every method is collective."""
+
+    def __init__(self, system: GridSystem, move_to: Callable[[Array], None], job: Job) -> None:
+        self._system, self._move_to, self._comm = system, move_to, job.comm
+        self._unknowns = Unknowns(system.slab, system.boundary.fixed)
+        self._separable = SeparablePreconditioner(self._unknowns)
+
+    def at(self, u: Array) -> Point:
+        """Move to a state."""
+        system, free = self._system, self._unknowns.free
+        dual = system.mass.apply(u * free)
+        norm = math.sqrt(self._dot(u * free, dual))
+        u, dual = u * free / norm, dual / norm
+        self._move_to(u)
+        product = system.operator.apply(u) * free
+        require_finite(self._comm, product, system.operator.integrals.name)
+        eigenvalue = self._dot(u, product)
+        return Point(u, dual, eigenvalue, product - eigenvalue * dual * free)
+
+    def steps(self, start: Array) -> Iterator[tuple[Point, float]]:
+        """Yield each state with the length of the step from it, for as long as they improve."""
+        point = self.at(start)
+        pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
+        best, since = math.inf, 0
+        for step in itertools.count():
+            if step % _REFIT_EVERY == 0:
+                self._separable.fit(self._system.operator.summary)
+                self._separable.factor(2 * self._separable.spacing - self._separable.lowest)
+            direction = -self._inverse_hessian(point.gradient, pairs)
+            direction -= self._comm.allreduce(np.vdot(point.dual, direction)) * point.u
+            length = math.sqrt(max(self._dot(direction, self._system.mass.apply(direction)), 0))
+            yield point, length
+            best, since = (length, 0) if length < best else (best, since + 1)
+            if since > _PATIENCE or not length:
+                return
+            following = self._line_search(point, direction, _LONGEST_STEP / length)
+            s, y = following.u - point.u, following.gradient - point.gradient
+            if (curvature := self._dot(s, y)) > 0:
+                pairs.append((s, y, curvature))
+            else:
+                pairs.clear()
+            point = following
+
+    def energy_rise(self, one: Point, other: Point) -> float:
+        """Return the energy of ``other`` less that of ``one``: the integral of the gradient."""
+        overlap = self._comm.allreduce(np.vdot(other.u, one.dual))
+        chord = other.u * (overlap / abs(overlap) if overlap else 1) - one.u
+        rise = 0.0
+        for t, weight in zip(*gauss_rule(np.array([0.0, 1.0]), 16), strict=True):
+            u = one.u + t * chord
+            point = self.at(u)
+            rise += 2 * weight * self._dot(point.gradient, chord) / self._dot(point.dual, u)
+        return rise
+
+    def _inverse_hessian(
+        self, gradient: Array, pairs: Sequence[tuple[Array, Array, float]]
+    ) -> Array:
+        vector, factors = gradient.copy(), []
+        for s, y, curvature in reversed(pairs):
+            factors.append(self._dot(s, vector) / curvature)
+            vector -= factors[-1] * y
+        vector = self._precondition(vector)
+        if pairs:
+            _, y, curvature = pairs[-1]
+            vector *= curvature / self._dot(y, self._precondition(y))
+        for (s, y, curvature), factor in zip(pairs, reversed(factors), strict=True):
+            vector += (factor - self._dot(y, vector) / curvature) * s
+        return vector
+
+    def _precondition(self, vector: Array) -> Array:
+        return np.asarray(self._separable.solve(vector.copy()) * self._unknowns.free)
+
+    def _line_search(self, point: Point, direction: Array, longest: float) -> Point:
+        """Look for a point along the direction at which the slope has flattened."""
+        first = self._dot(point.gradient, direction)
+        low, high, t = (0.0, first), None, min(1.0, longest)
+        for _ in range(8):
+            trial = self.at(point.u + t * direction)
+            slope = self._dot(trial.gradient, direction)
+            if abs(slope) <= 0.8 * abs(first) or (slope < 0 and t >= longest):
+                break
+            low, high = ((t, slope), high) if slope < 0 else (low, (t, slope))
+            if high is None:
+                t = min(4 * t, longest)
+            else:
+                t = low[0] + (high[0] - low[0]) * float(
+                    np.clip(low[1] / (low[1] - high[1]), 0.05, 0.95)
+                )
+        return trial
+
+    def _dot(self, left: Array, right: Array) -> float:
+        return float(self._comm.allreduce(np.vdot(left, right).real))

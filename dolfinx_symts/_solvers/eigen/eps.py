@@ -1,0 +1,309 @@
+"""The lowest eigenpairs on one grid, through SLEPc."""
+
+import math
+from collections.abc import Callable, Sequence
+
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+import numpy as np
+
+from dolfinx_symts._parallel.collective import Scope
+from dolfinx_symts._parallel.errors import ConvergenceError, UnresolvedError
+from dolfinx_symts._solvers.eigen.hermitian import require_hermitian
+from dolfinx_symts._solvers.eigen.pencil import Pencil
+from dolfinx_symts._solvers.eigen.shift_invert import (
+    ShiftInvert,
+    factorising_is_quicker,
+    iteration_budget,
+)
+from dolfinx_symts._solvers.job import Job
+from dolfinx_symts._solvers.linear.linearisation import (
+    assembled_matrix,
+    describe,
+    preconditioner_types,
+    use_preconditioner,
+)
+from dolfinx_symts._solvers.linear.preconditioner import SeparablePreconditioner
+from dolfinx_symts._solvers.options import PETSC_ERRORS, raise_python_cause, reason_name
+from dolfinx_symts._solvers.system import GridSystem
+from dolfinx_symts._solvers.unknowns import Unknowns
+from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.functions.alignment import Modes
+from dolfinx_symts._tensor.grids.grid import label
+
+TOLERANCE = 1e-10
+"""On the residual, relative to the distance between eigenvalues."""
+ROUGH = 1e-3
+"""The tolerance for eigenvalues that only have to show where the gaps are."""
+
+_ITERATIONS = 300
+_DENSE_FALLBACK = 2000
+_PRECONDITIONED = ("lobpcg", "gd", "jd", "rqcg")
+
+
+class EigenSolver:
+    """Solves by a preconditioned block method, or where that is slower by shift-and-invert.
+
+    A block method finds every copy of a multiple eigenvalue. Davidson's goes first, because
+    SLEPc's LOBPCG applies the operators three times as often. Call `refresh` when the operator
+    has changed. Everything is collective.
+    """
+
+    def __init__(self, system: GridSystem, job: Job, is_repeated: bool = False) -> None:
+        """``is_repeated`` announces many solves with small changes, which suits a block method."""
+        self._system, self._job, self._options = system, job, job.options
+        self._unknowns = Unknowns(system.slab, system.boundary.fixed)
+        job.effort.unknowns = self._unknowns.count
+        self.size = job.comm.allreduce(
+            int(np.count_nonzero(self._unknowns.of(system.mass.diagonal)))
+        )
+        """The number of finite eigenvalues."""
+        self._is_semidefinite = self.size < self._unknowns.count
+        self.spacing = 0.0
+        """The order of the distance between the eigenvalues of the last solve."""
+        self._is_repeated = is_repeated
+        self._chosen = job.options.has("eps_type", "eps_max_it", "st_type", "st_pc_type")
+        self._untried: list[str] = []
+        self._scope = job.scope.enter_context(Scope())
+        require_hermitian(system)
+        if self.size:
+            self._separable = SeparablePreconditioner(self._unknowns)
+            self.refresh()
+
+    def refresh(self) -> None:
+        """Take the operator as it is now."""
+        self._scope.close()
+        self._pencil = Pencil(self._system, self._unknowns, self._separable)
+        self._shift_invert: ShiftInvert | None = None
+
+    def solve(self, count: int, guess: Modes | None = None, tolerance: float = TOLERANCE) -> Modes:
+        """Return the ``count`` lowest eigenpairs, starting from those of any grid."""
+        if count > self.size:
+            raise UnresolvedError(
+                f"{count} eigenpair(s) were asked for, but the grid of "
+                f"{label(self._job.cells)} cells has only {self.size} unknowns. "
+                "Ask for fewer, or use a finer coarse grid."
+            )
+        self._untried = self._untried or self._strategies(count)
+        while True:
+            modes = self._first_success(count, guess, tolerance)
+            # Large coefficients inflate the first idea of the scale, and so the tolerance.
+            self.spacing = self._pencil.scale(modes)
+            if self.spacing > self._pencil.scale(guess) / 30:
+                return modes
+            guess = modes
+
+    def _strategies(self, count: int) -> list[str]:
+        """Return what to try, in order: preconditioners for LOBPCG, and other methods."""
+        if self._is_semidefinite:  # the block methods orthogonalise in m
+            return ["sinvert"]
+        if self._chosen:
+            is_krylov = self._options.value("eps_type") in (None, "krylovschur")
+            return [
+                "sinvert" if is_krylov and self._options.value("st_type") == "sinvert" else "python"
+            ]
+        types = preconditioner_types(self._system.operator, self._unknowns, False)
+        strategies = ["sinvert" if each == "lu" else each for each in types]
+        if not self._pencil.is_separable:
+            is_quicker = not self._is_repeated and factorising_is_quicker(self._unknowns, count)
+            others = strategies[1:] or ["python"]
+            strategies = ["sinvert", "python"] if is_quicker else ["gd", *others]
+        return strategies + ["dense"] * (self.size <= _DENSE_FALLBACK)
+
+    def _first_success(self, count: int, guess: Modes | None, tolerance: float) -> Modes:
+        failures: list[str] = []
+        effort = self._job.effort
+        while self._untried:
+            with Scope() as scope:
+                outcome = self._attempt(count, guess, tolerance, scope)
+            if isinstance(outcome, Modes):
+                effort.note_fallback(failures)
+                return outcome
+            failures.append(f"{effort.solver} {outcome}")
+            del self._untried[0]
+        raise ConvergenceError(
+            f"The eigensolver did not converge on {self.size} unknowns: {'; '.join(failures)}. "
+            "Allow more iterations with eps_max_it, or choose another solver with petsc_options."
+        )
+
+    def _attempt(
+        self, count: int, guess: Modes | None, tolerance: float, scope: Scope
+    ) -> Modes | str:
+        """Return the modes, or what went wrong."""
+        strategy = self._untried[0]
+        # Spare vectors keep the rate up when the count cuts through a cluster.
+        needs_spares = count > 1 and tolerance < ROUGH and not self._pencil.is_separable
+        block = count + needs_spares * (2 + count // 8)
+        transform = self._options.value("st_type")
+        kind = self._options.value("eps_type") or (
+            "gd"
+            if strategy == "gd"
+            else "lobpcg"
+            if transform in (None, "precond")
+            else "krylovschur"
+        )
+        too_small = self.size < (5 * block if self._chosen else max(10 * block, 100))
+        if self._is_semidefinite and (too_small or kind == "lapack"):
+            return self._semidefinite_densely(count, scope)
+        if (
+            kind == "lapack"
+            or strategy == "dense"
+            or (too_small and (kind == "lobpcg" or strategy != "python"))
+        ):
+            eps = self._create(count, self._dense_matrices(scope), scope)
+            eps.setType(SLEPc.EPS.Type.LAPACK)
+        elif strategy == "sinvert":
+            return self._by_shift_invert(count)
+        else:
+            eps = self._iterative(kind, count, block, guess, tolerance, scope)
+        return self._run(eps, count, scope, float)
+
+    def _run(
+        self, eps: SLEPc.EPS, count: int, scope: Scope, eigenvalue: Callable[[float], float]
+    ) -> Modes | str:
+        effort = self._job.effort
+        with self._options.blamed():
+            eps.setUp()
+        effort.solver = eps.getType()
+        if effort.solver != SLEPc.EPS.Type.LAPACK:
+            effort.solver = describe(eps.getType(), eps.getST().getKSP().getPC())
+        try:
+            eps.solve()
+        except PETSC_ERRORS as error:  # the basis for the Ritz step has become singular
+            raise_python_cause(error)
+            return "broke down"
+        effort.iterations += eps.getIterationNumber()
+        if eps.getConverged() < count:
+            return _failure(eps, count)
+        found = np.array([eigenvalue(eps.getEigenvalue(j).real) for j in range(eps.getConverged())])
+        lowest, x = np.argsort(found, kind="stable")[:count], scope.own(self._unknowns.vector())
+
+        def vector(index: int) -> Array:
+            eps.getEigenvector(index, x)
+            return self._unknowns.expand(x)
+
+        return self._pencil.modes(found[lowest], map(vector, lowest))
+
+    def _semidefinite_densely(self, count: int, scope: Scope) -> Modes | str:
+        """LAPACK needs a definite second matrix, so find the largest 1/(λ - σ)."""
+        (shifted, mass), shift = (
+            self._dense_matrices(scope),
+            self._pencil.floor - self._pencil.spacing,
+        )
+        shifted.axpy(-shift, mass, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        eps = self._create(count, [mass, shifted], scope)
+        eps.setType(SLEPc.EPS.Type.LAPACK)
+        eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+        return self._run(
+            eps, count, scope, lambda value: shift + 1 / value if value > 0 else math.inf
+        )
+
+    def _by_shift_invert(self, count: int) -> Modes | str:
+        if self._shift_invert is None:
+            is_default = self._untried[1:2] == ["python"] or self._is_semidefinite
+            matrices = self._matrices(self._scope, by_dolfinx=not is_default)
+            self._shift_invert = ShiftInvert(
+                self._pencil, self.size, matrices, self._job, self._scope
+            )
+        eps = self._shift_invert.eps
+        self._job.effort.solver = describe(eps.getType(), eps.getST().getKSP().getPC())
+        return self._shift_invert.lowest(count) or _failure(eps, count)
+
+    def _matrices(self, scope: Scope, by_dolfinx: bool) -> list[PETSc.Mat]:
+        operators, unknowns = (self._system.operator, self._system.mass), self._unknowns
+        if by_dolfinx and operators[0].whole is not None:
+            return [scope.own(assembled_matrix(each, unknowns, self._job)) for each in operators]
+        return [scope.own(unknowns.matrix(each, assembled=False)) for each in operators]
+
+    def _shells(self, scope: Scope) -> list[PETSc.Mat]:
+        return [
+            scope.own(self._unknowns.shell(each))
+            for each in (self._system.operator, self._system.mass)
+        ]
+
+    def _dense_matrices(self, scope: Scope) -> list[PETSc.Mat]:
+        if len(self._system.slab.shape) <= 3:
+            return self._matrices(scope, by_dolfinx=False)
+        return [scope.own(each.convert("aij", PETSc.Mat())) for each in self._shells(scope)]
+
+    def _create(self, count: int, matrices: Sequence[PETSc.Mat], scope: Scope) -> SLEPc.EPS:
+        eps = scope.own(SLEPc.EPS().create(self._job.comm))
+        eps.setOperators(*matrices)
+        eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+        eps.setDimensions(nev=count)
+        eps.setMonitor(self._job.monitor)
+        eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
+        return eps
+
+    def _iterative(
+        self, kind: str, count: int, block: int, guess: Modes | None, tolerance: float, scope: Scope
+    ) -> SLEPc.EPS:
+        pencil, options, pc_type = self._pencil, self._options, self._untried[0]
+        is_tuned = kind == "lobpcg" or pc_type == "gd"
+        pc_type = "python" if pc_type == "gd" else pc_type
+        is_ours = kind in _PRECONDITIONED and pc_type == "python" and not options.has("st_pc_type")
+        has_entries = not is_ours and self._system.operator.whole is not None
+        matrices = self._matrices(scope, by_dolfinx=True) if has_entries else self._shells(scope)
+        eps, start = self._create(count, matrices, scope), pencil.start(block, guess)
+        with options.blamed():
+            eps.setType(kind)
+        # The others lock converged vectors, and stall behind a rough one.
+        eps.setTolerances(tolerance if is_tuned else TOLERANCE, self._most_iterations(block))
+        if kind in _PRECONDITIONED:
+            shifted = matrices[0]
+            if has_entries:
+                shifted = scope.own(shifted.copy())
+                shifted.axpy(1e-3 * pencil.spacing - pencil.floor, matrices[1])
+            st = eps.getST()
+            st.setType(SLEPc.ST.Type.PRECOND)
+            st.setPreconditionerMat(shifted)
+            # The default, a few steps of GMRES, is slower and stalls on an indefinite operator.
+            # Jacobi-Davidson, though, is defined by its inner iteration.
+            st.getKSP().setType("bcgsl" if kind == "jd" else "preonly")
+            use_preconditioner(st.getKSP().getPC(), pc_type, self._separable)
+        if is_tuned:
+            _set_block_size(eps, count, block)
+            eps.setMonitor(lambda _eps, _step, _done, values, _: pencil.aim_at(values[:count]))
+            # A test relative to the eigenvalue would fail at zero, and change with a shift.
+            eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)
+        options.apply_to(eps)
+        # `refuse_other_wishes` has seen to it that the user's options mean the same.
+        eps.setDimensions(count, *eps.getDimensions()[1:])
+        eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
+        if options.value("st_type") == "sinvert":
+            eps.setTarget(pencil.floor - 0.1 * pencil.spacing)
+            eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
+        if is_tuned and eps.getConvergenceTest() == SLEPc.EPS.Conv.ABS:
+            relative, iterations = eps.getTolerances()
+            absolute = relative * pencil.scale(guess) * np.sqrt(pencil.mass_per_node)
+            eps.setTolerances(max(absolute, pencil.round_off(start[:count])), iterations)
+        vectors = [scope.own(self._unknowns.vector()) for _ in start]
+        for vector, values in zip(vectors, start, strict=True):
+            vector.array[:] = values
+        eps.setInitialSpace(vectors)
+        return eps
+
+    def _most_iterations(self, block: int) -> int:
+        """Give up once a factorisation would have been done."""
+        if self._untried[1:2] == ["sinvert"]:
+            return int(np.clip(iteration_budget(self._unknowns, block), 40, _ITERATIONS))
+        return _ITERATIONS * (1 if len(self._untried) > 1 else 10)
+
+
+def _set_block_size(eps: SLEPc.EPS, count: int, block: int) -> None:
+    if eps.getType() == SLEPc.EPS.Type.LOBPCG:
+        eps.setLOBPCGBlockSize(block)
+        return
+    eps.setGDBlockSize(count)
+    eps.setGDInitialSize(block)
+    eps.setGDRestart(block + 2, count)
+    eps.setDimensions(count, block + 5 * count + 6, block + 4 * count + 6)
+
+
+def _failure(eps: SLEPc.EPS, count: int) -> str:
+    reason = reason_name(SLEPc.EPS.ConvergedReason, eps.getConvergedReason())
+    return (
+        f"stopped with {reason} after {eps.getIterationNumber()} iterations, "
+        f"with {eps.getConverged()} of {count} eigenpairs"
+    )

@@ -1,0 +1,1 @@
+"""Linear solves on one grid, and Newton's method."""

@@ -1,0 +1,152 @@
+"""An operator as a Krylov solver sees it: its matrices, and the preconditioners to try."""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_symts._parallel.collective import Scope
+from dolfinx_symts._parallel.memory import has_room
+from dolfinx_symts._parallel.slab import Slab
+from dolfinx_symts._solvers.demand import SCALAR_BYTES, assembled_demand, matrix_bytes, require_room
+from dolfinx_symts._solvers.job import Job
+from dolfinx_symts._solvers.linear import preconditioner
+from dolfinx_symts._solvers.linear.nullspace import NullSpace
+from dolfinx_symts._solvers.linear.preconditioner import SeparablePreconditioner
+from dolfinx_symts._solvers.operator import Operator
+from dolfinx_symts._solvers.unknowns import Unknowns
+from dolfinx_symts._tensor.arrays import Array, outer
+from dolfinx_symts._tensor.grids.grid import label
+
+_RTOL = 1e-11
+"""On the preconditioned residual, which is close to the error."""
+_ITERATIONS = 150
+_MULTIGRID_FROM = 50_000
+"""Below this many unknowns a factorisation is cheap enough to be the first fallback."""
+
+
+class Linearisation:
+    """Serves the KSP of a linear solve, of Newton's method or of a time step. Collective.
+
+    Attributes:
+        untried: PETSc's names of the preconditioners that are left, in order.
+        penalty: The factor s of the null space's term sWWᵀ.
+    """
+
+    def __init__(
+        self, operator: Operator, unknowns: Unknowns, job: Job, nullspace: NullSpace | None = None
+    ) -> None:
+        self._operator, self._unknowns, self._job, self._nullspace = (
+            operator,
+            unknowns,
+            job,
+            nullspace,
+        )
+        self.separable = SeparablePreconditioner(unknowns)
+        is_chosen = job.options.has(
+            "ksp_type", "pc_type", "ksp_max_it"
+        )  # then a failure is reported
+        self.untried = preconditioner_types(operator, unknowns, is_chosen)
+        self.penalty = 0.0
+
+    def configure(
+        self, ksp: PETSc.KSP, scope: Scope, needs_entries: bool = False
+    ) -> tuple[PETSc.Mat, PETSc.Mat]:
+        """Set a new KSP up for the next preconditioner, and return its two matrices."""
+        pc_type, job, operator = self.untried.pop(0), self._job, self._operator
+        ksp.setType("preonly" if pc_type == "lu" and not self._nullspace else "gmres")
+        ksp.setGMRESRestart(50)
+        ksp.setTolerances(rtol=_RTOL, atol=0.0, max_it=_ITERATIONS * (1 if self.untried else 30))
+        use_preconditioner(ksp.getPC(), pc_type, self.separable)
+        ksp.setMonitor(job.monitor)
+        job.options.apply_to(ksp)
+        self._is_ours = ksp.getPC().getType() == "python"
+        if self._is_ours or self._nullspace:
+            self.separable.prepare_for_linear_solve(operator.summary)
+        if self._nullspace:
+            # A matrix with entries gets s times the mass in place of sWWᵀ, so s must be small.
+            self.penalty = self.separable.spacing * (1 if self._is_ours else 1e-5)
+        shell = scope.own(self._unknowns.shell(operator, self.apply))
+        if (self._is_ours and not needs_entries) or operator.whole is None:
+            self._entries: PETSc.Mat = None
+            return shell, shell
+        self._entries = scope.own(assembled_matrix(operator, self._unknowns, job))
+        self._regularise()
+        return shell if self._nullspace else self._entries, self._entries
+
+    def refresh(self) -> None:
+        """Bring the preconditioner and the entries up to date with the operator."""
+        if self._is_ours:
+            self.separable.prepare_for_linear_solve(self._operator.summary)
+        if self._entries is not None:
+            with Scope() as scope:
+                current = scope.own(self._unknowns.matrix(self._operator, assembled=True))
+                current.copy(self._entries, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            self._regularise()
+
+    def apply(self, owned: Array) -> Array:
+        """Return the product of the regularised operator with values on the owned nodes."""
+        return self.with_penalty(self._operator.apply(owned), owned)
+
+    def with_penalty(self, product: Array, owned: Array) -> Array:
+        """Add the null space's term, if there is one."""
+        return (
+            product + self.penalty * self._nullspace.penalty(owned) if self._nullspace else product
+        )
+
+    def _regularise(self) -> None:
+        if self._nullspace:
+            slab = self._unknowns.slab
+            volumes = np.broadcast_to(
+                outer(
+                    [axis.integrals[part] for axis, part in zip(slab.axes, slab.owned, strict=True)]
+                ),
+                slab.owned_shape,
+            )
+            with Scope() as scope:
+                self._entries.setDiagonal(
+                    scope.own(self._unknowns.vector(self.penalty * volumes)), PETSc.InsertMode.ADD
+                )
+
+
+def preconditioner_types(operator: Operator, unknowns: Unknowns, solver_chosen: bool) -> list[str]:
+    """Return PETSc's names of the preconditioners to try, in order. Collective."""
+    types, slab = ["python"], unknowns.slab
+    if solver_chosen or operator.whole is None:
+        return types
+    matrix = 3 * matrix_bytes(unknowns.count, slab.axes[0].degree, len(slab.shape), slab.components)
+    if unknowns.count > _MULTIGRID_FROM and has_room(slab.comm, matrix, None):
+        types.append("gamg")
+    if has_room(slab.comm, matrix + unknowns.count * fill_per_row(slab) * SCALAR_BYTES, None):
+        types.append("lu")
+    return types
+
+
+def fill_per_row(slab: Slab) -> float:
+    """Estimate the entries in a row of the LU factors."""
+    return slab.components * (25 * min(slab.shape) if len(slab.shape) == 3 else 200)
+
+
+def use_preconditioner(pc: PETSc.PC, pc_type: str, ours: Any) -> None:
+    """Set the type of ``pc``; ``ours`` is the context of the type ``"python"``."""
+    pc.setType(pc_type)
+    if pc_type == "python":
+        pc.setPythonContext(ours)
+    if pc_type == "lu" and PETSc.Sys.hasExternalPackage("mumps"):
+        pc.setFactorSolverType("mumps")
+
+
+def assembled_matrix(operator: Operator, unknowns: Unknowns, job: Job) -> PETSc.Mat:
+    """Have DOLFINx assemble the operator, if there is room. Collective."""
+    slab = unknowns.slab
+    demand = assembled_demand(job.cells, slab.axes[0].degree, 3, slab.components)
+    require_room(job.comm, demand, job.memory_limit, f"The matrix on {label(job.cells)} cells")
+    job.effort.assembly = "dolfinx"
+    with job.effort.phase("assemble"):
+        return unknowns.matrix(operator, assembled=True)
+
+
+def describe(solver: str, pc: PETSc.PC) -> str:
+    """Name a solver and its preconditioner for the report."""
+    return f"{solver} + {preconditioner.NAME if pc.getType() == 'python' else pc.getType()}"

@@ -1,0 +1,324 @@
+"""Integration in time on one grid, through TS.
+
+Dirichlet nodes are algebraic unknowns, u - g(t) = 0. So the method itself differentiates the
+boundary data, and keeps its order when they move.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_symts._parallel.collective import Scope, anywhere, largest
+from dolfinx_symts._solvers.demand import IS_COMPLEX
+from dolfinx_symts._solvers.job import Job
+from dolfinx_symts._solvers.linear.linearisation import (
+    assembled_matrix,
+    describe,
+    preconditioner_types,
+    use_preconditioner,
+)
+from dolfinx_symts._solvers.linear.preconditioner import SeparablePreconditioner
+from dolfinx_symts._solvers.operator import plain_mass
+from dolfinx_symts._solvers.options import TIME_STEP
+from dolfinx_symts._solvers.system import Boundary
+from dolfinx_symts._solvers.time.evolution import Evolution
+from dolfinx_symts._solvers.unknowns import Unknowns
+from dolfinx_symts._tensor.arrays import Array
+
+RTOL = 1e-6
+_FIRST_STEP, _LEAST_STEP = 1e-3, 1e-13
+"""As parts of the whole interval."""
+_FEWEST_SAMPLES = 50
+"""Of data that depend on time. Longer steps could skip a pulse."""
+_DIRK, _STAGES = "s7511sal", 11
+_ITERATIONS = 150
+_MOST_LINEAR_FAILURES = 3
+
+
+@dataclass
+class Steps:
+    """What an integration has done."""
+
+    states: list[Array] = field(default_factory=list)
+    """The solution at each requested time that was reached."""
+    envelope: list[Array] = field(default_factory=list)
+    """The least and the greatest real part that each node has had."""
+    evaluated: set[float] = field(default_factory=set)
+    """The times at which the data were looked at."""
+    failure: str | None = None
+
+
+def integrate(
+    evolution: Evolution, initial: Array, times: Sequence[float], job: Job, refinement: int
+) -> Steps:
+    """Integrate from time 0. Collective.
+
+    Each ``refinement`` halves the first or the fixed step, and divides the tolerances by 16.
+    """
+    unknowns = Unknowns(evolution.slab, evolution.boundary_at(0.0).fixed)
+    job.effort.unknowns = unknowns.count
+    is_chosen = job.options.has("ksp_type", "pc_type", "ksp_max_it")
+    pc_types = preconditioner_types(evolution.stiffness, unknowns, is_chosen)
+    failures: list[str] = []
+    start = _consistent(initial, evolution.boundary_at(0.0), unknowns)
+    for index, pc_type in enumerate(pc_types):
+        with Scope() as scope:
+            stepper = _Stepper(evolution, unknowns, job, scope)
+            stepper.configure(
+                pc_type, index + 1 < len(pc_types), max(times, default=0) or 1.0, refinement
+            )
+            if (steps := stepper.run(initial, start, times)) is not None:
+                job.effort.note_fallback(failures)
+                return steps
+        failures.append(f"{job.effort.solver} did not converge")
+    raise AssertionError("the last preconditioner never gives up")
+
+
+def _consistent(initial: Array, boundary: Boundary, unknowns: Unknowns) -> Array:
+    """Return the closest function in L2 that has the boundary values, as in a sudden quench."""
+    slab, gap = unknowns.slab, np.where(boundary.fixed, boundary.values - initial, 0)
+    if unknowns.count == 0 or largest(slab.comm, gap) <= 1e-12 * largest(slab.comm, initial):
+        return np.asarray(initial + gap)
+    mass = plain_mass(slab)
+    with Scope() as scope:
+        ksp = scope.own(PETSc.KSP().create(slab.comm))
+        ksp.setOperators(scope.own(unknowns.shell(mass)))
+        ksp.setType("cg")
+        ksp.getPC().setType("jacobi")
+        ksp.setTolerances(rtol=1e-13, atol=0.0)
+        b, x = scope.own(unknowns.vector(-mass.apply(gap))), scope.own(unknowns.vector())
+        ksp.solve(b, x)
+        return np.asarray(initial + unknowns.expand(x, gap))
+
+
+class _Stepper:
+    """One TS, with the Python contexts of its Jacobian, shift·mass + stiffness, and of its PC."""
+
+    def __init__(self, evolution: Evolution, unknowns: Unknowns, job: Job, scope: Scope) -> None:
+        self._evolution, self._job, self._scope = evolution, job, scope
+        self._unknowns, self._fixed = unknowns, ~unknowns.free
+        self._nodes = Unknowns(evolution.slab, np.zeros_like(self._fixed))
+        self._separable = SeparablePreconditioner(unknowns)
+        self._ts = scope.own(PETSc.TS().create(job.comm))
+        self._steps = Steps()
+        self._shift, self._prepared_for = 0.0, (math.nan, -1)
+        self._entries: PETSc.Mat = None
+        self._peak, self._linear_failures = 0.0, 0
+
+    def configure(self, pc_type: str, may_give_up: bool, span: float, refinement: int) -> None:
+        ts, job, evolution = self._ts, self._job, self._evolution
+        self._span, self._may_give_up = span, may_give_up
+        ts.setEquationType(PETSc.TS.EquationType.IMPLICIT)
+        ts.setIFunction(self._residual, self._scope.own(self._nodes.vector()))
+        # The Runge-Kutta method is L-stable, as waves need, and of order 7. BDF is ten times as
+        # quick where each stage needs Newton's method, or moving boundaries lower that order.
+        is_plain = IS_COMPLEX or (evolution.is_linear and not evolution.has_timed_boundary)
+        ts.setType("dirk" if is_plain else "bdf")
+        if is_plain:
+            ts.setDIRKType(_DIRK)
+        ts.setMaxTime(span)
+        ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
+        ts.setTimeStep(_FIRST_STEP * span)
+        ts.setTolerances(rtol=RTOL, atol=0.0)
+        ts.setMaxSNESFailures(10**6)
+        ts.setMaxStepRejections(100)
+        ts.setErrorIfStepFails(False)
+        snes = ts.getSNES()
+        snes.setType("ksponly" if evolution.is_linear else "newtonls")
+        # Newton's method ends on a small update, which leaves a far smaller error. Its residual
+        # is of no use for that: the Dirichlet rows have another scale than the rest.
+        accuracy = min(float(job.options.value("ts_rtol") or RTOL), RTOL) / 16.0**refinement
+        snes.setTolerances(rtol=1e-12, stol=30 * accuracy, atol=0.0, max_it=20)
+        ksp = snes.getKSP()
+        ksp.setType("preonly" if pc_type == "lu" else "gmres")
+        ksp.setGMRESRestart(50)
+        ksp.setTolerances(
+            rtol=max(0.03 * accuracy, 1e-13) if evolution.is_linear else 1e-3,
+            atol=0.0,
+            max_it=_ITERATIONS * (1 if may_give_up else 10),
+        )
+        use_preconditioner(ksp.getPC(), pc_type, self)
+        job.options.apply_to(ksp)
+        shell = self._scope.own(self._nodes.shell(evolution.mass, self._apply_jacobian))
+        if ksp.getPC().getType() != "python":
+            self._parts = [
+                self._scope.own(assembled_matrix(each, self._nodes, job))
+                for each in (evolution.stiffness, evolution.mass)
+            ]
+            self._entries = self._scope.own(self._combined_entries())
+        ts.setIJacobian(self._update_jacobian, shell, self._entries or shell)
+        with job.options.with_defaults(ts_bdf_order=4, snes_linesearch_type="none"):
+            job.options.apply_to(ts)
+        self._longest_timed_step = (
+            span / _FEWEST_SAMPLES * (_STAGES / 2 if ts.getType() == "dirk" else 1)
+        )
+        rtol, atol = ts.getTolerances()
+        self._rtol, self._atol = rtol / 16.0**refinement, atol / 16.0**refinement
+        ts.setTimeStep(ts.getTimeStep() / 2.0**refinement)
+        self._tolerances = self._scope.own(self._nodes.vector())
+        ts.setTolerances(rtol=self._rtol, atol=self._tolerances)
+        job.effort.solver = describe(ts.getType(), ksp.getPC())
+
+    def run(self, initial: Array, start: Array, times: Sequence[float]) -> Steps | None:
+        """Return the steps, or ``None`` if another preconditioner should try."""
+        ts, steps = self._ts, self._steps
+        x = self._scope.own(self._nodes.vector(start))
+        ts.setSolution(x)
+        steps.envelope = [start.real, start.real]
+        self._accept(start)
+        with self._job.options.blamed():
+            ts.setUp()
+            for target in times:
+                while (
+                    steps.failure is None
+                    and ts.getTime() < target - 1e-3 * _LEAST_STEP * self._span
+                ):
+                    ts.monitor(ts.getStepNumber(), ts.getTime(), x)
+                    steps.failure = self._step_towards(target, x)
+                    if self._may_give_up and self._linear_failures >= _MOST_LINEAR_FAILURES:
+                        return None
+                if steps.failure is not None:
+                    break
+                steps.states.append(self._nodes.expand(x) if target else initial)
+        self._job.effort.iterations += ts.getStepNumber()
+        return steps
+
+    def _step_towards(self, target: float, x: PETSc.Vec) -> str | None:
+        """Take one step, and return what went wrong if anything did."""
+        ts, evolution, now = self._ts, self._evolution, self._ts.getTime()
+        proposed, remaining = ts.getTimeStep(), target - now
+        if (
+            evolution.has_timed_forms or evolution.has_timed_boundary
+        ) and not self._job.options.has(TIME_STEP):
+            proposed = min(proposed, self._longest_timed_step)
+        ts.setTimeStep(remaining if remaining < 1.001 * proposed else proposed)
+        self._job.step(f"t = {now:.4g}, step {ts.getTimeStep():.1e}")
+        ts.step()
+        u = self._nodes.expand(x)
+        if ts.getConvergedReason() < 0 or anywhere(self._job.comm, not np.isfinite(u).all()):
+            return f"no step succeeded {self._whereabouts(now)}"
+        self._accept(u)
+        if math.isclose(ts.getTime() - now, remaining, rel_tol=1e-9):
+            ts.setTime(target)
+            ts.setTimeStep(max(ts.getTimeStep(), proposed))  # this one was cut short
+        elif ts.getTimeStep() < _LEAST_STEP * self._span:
+            return f"the step shrank to nothing {self._whereabouts(now)}"
+        elif ts.getStepNumber() >= ts.getMaxSteps():
+            return f"ts_max_steps was reached at t = {ts.getTime():.6g}"
+        return None
+
+    def _whereabouts(self, t: float) -> str:
+        return f"at t = {t:.6g}, where the solution has reached {self._peak:.3g}"
+
+    def _accept(self, u: Array) -> None:
+        low, high = self._steps.envelope
+        self._steps.envelope = [np.minimum(low, u.real), np.maximum(high, u.real)]
+        self._sizes = self._component_sizes(u)
+        self._peak = max(self._peak, float(self._sizes.max()))
+        self._measure_errors_against(self._sizes)
+
+    def _component_sizes(self, u: Array) -> Array:
+        sizes = np.abs(u).max(axis=tuple(range(1, u.ndim)), initial=0, keepdims=True)
+        self._job.comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
+        return sizes
+
+    def _measure_errors_against(self, sizes: Array) -> None:
+        """Errors count against each component's largest value, and not on Dirichlet nodes."""
+        floor = 1e-6 * max(self._peak, float(sizes.max())) + 1e-150
+        tolerances = np.where(
+            self._fixed, 1e150, self._atol or self._rtol * np.maximum(sizes, floor)
+        )
+        self._tolerances.array[:] = tolerances.ravel()
+
+    def _residual(
+        self, ts: PETSc.TS, t: float, x: PETSc.Vec, rate: PETSc.Vec, out: PETSc.Vec
+    ) -> None:
+        u, boundary = self._nodes.expand(x), self._evolution.boundary_at(t)
+        self._steps.evaluated.add(t)
+        self._linear_failures += (
+            ts.getSNES().getKSP().getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+        )
+        if not self._sizes.all() and np.isfinite(sizes := self._component_sizes(u)).all():
+            self._measure_errors_against(
+                np.maximum(self._sizes, sizes)
+            )  # a start from zero has no scale
+        residual = self._evolution.at(t, u, self._nodes.expand(rate))
+        out.array[:] = np.where(self._fixed, u - boundary.values, residual).ravel()
+
+    def _update_jacobian(
+        self,
+        ts: PETSc.TS,
+        t: float,
+        x: PETSc.Vec,
+        rate: PETSc.Vec,
+        shift: float,
+        *matrices: PETSc.Mat,
+    ) -> None:
+        evolution, self._shift = self._evolution, shift
+        has_changed = evolution.linearise(t, self._nodes.expand(x), self._nodes.expand(rate))
+        # Our preconditioner follows the step size, and a changing operator once in each step.
+        wanted = shift, ts.getStepNumber() * has_changed
+        if self._entries is not None and (has_changed or wanted != self._prepared_for):
+            self._refresh_entries(has_changed)
+        elif self._entries is None and wanted != self._prepared_for:
+            self._prepare_separable(shift)
+        self._prepared_for = wanted
+        matrices[0].assemble()
+
+    def _prepare_separable(self, shift: float) -> None:
+        stiffness, mass = self._evolution.stiffness.summary, self._evolution.mass.summary
+        if (density := self._evolution.uniform_density) is None:
+            self._separable.prepare_for_linear_solve(stiffness.plus(shift, mass))
+            return
+        if math.isnan(self._prepared_for[0]):  # all step sizes share the modes of one fit
+            self._separable.fit(stiffness)
+        self._separable.factor(shift * density)
+
+    def _combined_entries(self) -> PETSc.Mat:
+        stiffness, mass = self._parts
+        matrix = stiffness.copy()
+        matrix.axpy(self._shift or 1.0, mass, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+        rows = matrix.getOwnershipRange()[0] + np.flatnonzero(self._fixed)
+        matrix.zeroRows(rows.astype(PETSc.IntType), 1.0)
+        return matrix
+
+    def _refresh_entries(self, has_changed: bool) -> None:
+        with Scope() as scope:
+            for part, operator in zip(
+                self._parts, (self._evolution.stiffness, self._evolution.mass), strict=True
+            ):
+                if has_changed and operator.integrals.varies:
+                    scope.own(self._nodes.matrix(operator, assembled=True)).copy(
+                        part, PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+                    )
+            scope.own(self._combined_entries()).copy(
+                self._entries, PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+            )
+
+    def _apply_jacobian(self, owned: Array) -> Array:
+        product = self._evolution.stiffness.apply(owned) + self._shift * self._evolution.mass.apply(
+            owned
+        )
+        return np.where(self._fixed, owned, product)
+
+    def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Solve the Dirichlet rows first, so that the iteration sees zero there."""
+        self._rhs = self._nodes.expand(b)
+        given = self._rhs * self._fixed
+        if anywhere(self._job.comm, given.any()):
+            b.array[:] = (self._rhs - self._apply_jacobian(given)).ravel()
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Precondition the other rows."""
+        y.array[:] = (self._separable.solve(self._nodes.expand(x)) * self._unknowns.free).ravel()
+
+    def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Put the Dirichlet rows back."""
+        x.array[:] += (self._rhs * self._fixed).ravel()
+        b.array[:] = self._rhs.ravel()

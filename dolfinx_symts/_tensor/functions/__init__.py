@@ -1,0 +1,1 @@
+"""Functions and eigenpairs on tensor grids, and weighted sums of them."""

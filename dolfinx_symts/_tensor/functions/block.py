@@ -1,0 +1,84 @@
+"""Judging whether a block of aligned eigenvectors is large enough for the lowest few."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dolfinx_symts._tensor.arrays import products
+from dolfinx_symts._tensor.functions.alignment import Modes, align, combine_modes
+from dolfinx_symts._tensor.grids.scheme import Scheme
+
+ACCEPTABLE_LEAK = 0.01
+_REACH = 3
+"""Modes that are more falls away than this add only to the ordinary error of the method."""
+
+
+class ModeBlock:
+    """The combination of the modes that match ``coarse``, cut to the lowest ``count``.
+
+    Modes outside the block matter in two ways: on the fine grid they may overtake a wanted one,
+    and on an anisotropic grid they may mix with it. Both are measured against how far the
+    eigenvalues of the block fall from the coarse to the fine grid.
+
+    Attributes:
+        matches: Whether every grid has counterparts of all coarse modes.
+        is_lowest: Whether the modes outside stay above the wanted ones.
+        leak: The error that mixing causes, as a part of the fall.
+    """
+
+    def __init__(self, scheme: Scheme, coarse: Modes, others: Sequence[Modes], count: int) -> None:
+        self._coarse = coarse
+        self._alignments = [
+            align(modes, coarse, scheme.is_multilevel) for modes in (coarse, *others)
+        ]
+        self.size = len(coarse)
+        self.matches = all(each.matches for each in self._alignments)
+        self.is_lowest, self.leak = self.matches, 0.0
+        if not self.matches:
+            return
+        whole = combine_modes(scheme.weights, self._alignments)
+        wanted = whole.rotated(np.eye(len(coarse), count))
+        self.spectrum = replace(wanted, eigenvalues=whole.eigenvalues[:count])
+        # A ground state that stands apart is the lowest mode on every grid, however rough that is.
+        if coarse.following is None or (
+            scheme.is_multilevel
+            and len(coarse) == 1
+            and all(each.matched[0] == 0 for each in self._alignments)
+        ):
+            return
+        falls = np.abs(coarse.eigenvalues - whole.eigenvalues)
+        fall = falls.max()
+        # What all modes have in common, as across a thin box, lets none overtake another.
+        common = falls.min() if len(coarse) > count else 0.0
+        lowest_outside = coarse.following - fall - (fall - common) / 2
+        # The rough grids of a multilevel scheme give nothing but upper bounds.
+        is_rough = scheme.is_multilevel
+        for each in self._alignments:
+            still_to_fall = np.abs(each.eigenvalues - whole.eigenvalues).min() * bool(common)
+            unmatched = each.unmatched.min(initial=np.inf)
+            lowest_outside = min(
+                lowest_outside, unmatched - (still_to_fall + (fall - common) / 2) * (not is_rough)
+            )
+        self.is_lowest = bool(lowest_outside > self.spectrum.eigenvalues[-1])
+        if not is_rough and coarse.following - coarse.eigenvalues[-1] < _REACH * fall:
+            self.leak = self._mixing_error(coarse.following, _REACH * fall) / fall
+
+    def _mixing_error(self, following: float, reach: float) -> float:
+        """Add up squared overlap times distance, for the computed modes outside that are near.
+
+        On a grid that has none, all that the block misses is taken to be in the next mode.
+        """
+        mixtures = products(self._coarse.duals, self.spectrum.part(0).values)
+        levels = self._coarse.eigenvalues @ np.abs(mixtures) ** 2
+        error = np.zeros(len(levels))
+        for each in self._alignments[1:]:
+            inside = np.abs(each.overlap @ mixtures) ** 2
+            if each.unmatched.size:
+                own_levels = each.eigenvalues @ inside / inside.sum(axis=0)
+                distances = np.abs(each.unmatched[:, None] - own_levels)
+                distances[distances > reach] = 0
+                error += np.sum(np.abs(each.unmatched_overlap @ mixtures) ** 2 * distances, axis=0)
+            else:
+                error += (1 - inside.sum(axis=0)) * (following - levels)
+        return float(error.max())

@@ -1,0 +1,173 @@
+"""A weighted sum of components, evaluated without the fine grid."""
+
+import math
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property, reduce
+from typing import Any
+
+import numpy as np
+
+from dolfinx_symts._tensor.arrays import BLOCK_SIZE, Array, blocks, pick
+from dolfinx_symts._tensor.functions.grid_function import GridFunction
+from dolfinx_symts._tensor.grids.axis import Basis
+from dolfinx_symts._tensor.ordering import inverse
+
+_POINTS_AT_ONCE = 2**13
+"""Few enough for the temporaries to stay in cache."""
+
+
+@dataclass(frozen=True, eq=False)
+class Combination:
+    """The function ``sum(weight * component for weight, component in terms)``."""
+
+    terms: tuple[tuple[complex, GridFunction], ...]
+
+    @classmethod
+    def of(cls, weights: Iterable[float], components: Iterable[GridFunction]) -> "Combination":
+        """Pair weights with components."""
+        return cls(tuple(zip(weights, components, strict=True)))
+
+    def __add__(self, other: "Combination") -> "Combination":
+        return Combination(self.terms + other.terms)
+
+    def __sub__(self, other: "Combination") -> "Combination":
+        return self + other.scaled(-1)
+
+    def scaled(self, factor: float) -> "Combination":
+        """Return this function times ``factor``."""
+        return Combination(tuple((factor * weight, each) for weight, each in self.terms))
+
+    def merged(self) -> "Combination":
+        """Return the same function with one term for each component, and none that cancels."""
+        weights: dict[Hashable, complex] = defaultdict(float)
+        components = {}
+        for weight, each in self.terms:
+            weights[each.origin] += weight
+            components[each.origin] = each
+        kept = tuple((weights[key], each) for key, each in components.items() if weights[key])
+        return Combination(kept or ((0.0, self.terms[0][1]),))
+
+    @property
+    def dim(self) -> int:
+        """The number of axes."""
+        return len(self.terms[0][1].axes)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the values at one point."""
+        return self.terms[0][1].values.shape[: -self.dim]
+
+    @cached_property
+    def scalars(self) -> list["Combination"]:
+        """Each component of the values as a function of its own."""
+        return self.rows(self.shape[0]) if self.shape else [self]
+
+    def rows(self, count: int) -> list["Combination"]:
+        """Split along the first leading axis of the values."""
+        single = cache(lambda source, c: GridFunction(source.axes, source.values[c]))
+        origins = [(weight, *each.origin) for weight, each in self.terms]
+        return [
+            Combination(
+                tuple(
+                    (weight, single(source, c).permuted(sigma)) for weight, source, sigma in origins
+                )
+            )
+            for c in range(count)
+        ]
+
+    @property
+    def degree(self) -> int:
+        """The polynomial degree along each axis."""
+        return self.terms[0][1].axes[0].degree
+
+    @cached_property
+    def dtype(self) -> np.dtype[Any]:
+        """The type of the values."""
+        return np.result_type(
+            float, *{np.result_type(weight, each.values) for weight, each in self.terms}
+        )
+
+    def bases(self, k: int) -> list[Basis]:
+        """Return the distinct bases that the components have along axis ``k``."""
+        return list(dict.fromkeys(each.axes[k] for _, each in self.terms))
+
+    def sample(self, points: Sequence[Array], derivative: int | None = None) -> Array:
+        """Evaluate on the tensor grid of ``points``, or differentiate along one axis there."""
+        result = np.zeros([*self.shape, *map(len, points)], self.dtype)
+        for block in blocks(list(map(len, points))):
+            for weight, each in self.terms:
+                result[(slice(None),) * len(self.shape) + block] += weight * each.sample(
+                    pick(points, block), derivative
+                )
+        return result
+
+    def evaluate(self, x: Array, derivative: int | None = None) -> Array:
+        """Evaluate at the columns of ``x``, or differentiate along one axis there."""
+        if self.shape:
+            return np.array([each.evaluate(x, derivative) for each in self.scalars])
+        result = np.zeros(x.shape[1], self.dtype)
+        all_bases = list(map(self.bases, range(self.dim)))
+        for (part,) in blocks(result.shape, _POINTS_AT_ONCE):
+            tables = [
+                {basis: basis.tabulate(x[k, part], k == derivative) for basis in bases}
+                for k, bases in enumerate(all_bases)
+            ]
+            for weight, each in self.terms:
+                source, sigma = each.origin
+                own = [tables[k][each.axes[k]] for k in inverse(sigma)]
+                result[part] += weight * _at_points(source.values, own)
+        return result
+
+    def integral(self) -> Any:
+        """Integrate over the box."""
+        return sum(weight * each.integral for weight, each in self.terms)
+
+
+def _at_points(values: Array, tables: Sequence[tuple[Array, Array]]) -> Array:
+    """Contract the coefficients around each point with the basis tables, axis by axis."""
+    if values.ndim > 3 and values.size < 50 * math.prod(len(table) for _, table in tables):
+        return _at_points_densely(values, tables)
+    # Walk the memory in whatever order it has, so that it is not copied.
+    order = np.argsort(values.strides, kind="stable")[::-1]
+    stored = np.ascontiguousarray(values.transpose(order))
+    flat = stored.ravel()
+    steps = [stride // stored.itemsize for stride in stored.strides]
+    corner = sum(step * tables[k][0] for step, k in zip(steps, order, strict=True))
+
+    def contract(depth: int, offset: int) -> Array:
+        if depth == values.ndim:
+            return flat[offset:].take(corner)
+        table = tables[order[depth]][1]
+        total = table[0] * contract(depth + 1, offset)
+        for j in range(1, len(table)):
+            total += table[j] * contract(depth + 1, offset + j * steps[depth])
+        return total
+
+    return contract(0, 0)
+
+
+def _at_points_densely(values: Array, tables: Sequence[tuple[Array, Array]]) -> Array:
+    """Do the same with all coefficients. In many dimensions most are near any point."""
+    count, half = len(tables[0][0]), values.ndim // 2
+    rows = []
+    for size, (first, table) in zip(values.shape, tables, strict=True):
+        rows.append(np.zeros((count, size)))
+        np.put_along_axis(rows[-1], first[:, None] + np.arange(len(table)), table.T, axis=1)
+
+    def tensor_rows(factors: Sequence[Array], part: slice) -> Array:
+        return reduce(
+            lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), -1),
+            (each[part] for each in factors),
+        )
+
+    matrix, result = (
+        values.reshape(math.prod(values.shape[:half]), -1),
+        np.empty(count, values.dtype),
+    )
+    for (part,) in blocks([count], max(BLOCK_SIZE // max(matrix.shape), 16)):
+        result[part] = np.einsum(
+            "ij,ij->i", tensor_rows(rows[:half], part) @ matrix, tensor_rows(rows[half:], part)
+        )
+    return result

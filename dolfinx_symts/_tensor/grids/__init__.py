@@ -1,0 +1,1 @@
+"""Axes, families of grids, and the schemes that combine them."""

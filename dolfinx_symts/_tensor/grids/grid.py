@@ -1,0 +1,190 @@
+"""The families of tensor grids that the methods work on."""
+
+import numbers
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import numpy.typing as npt
+
+from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.checks import cell_counts, positive_integer
+from dolfinx_symts._tensor.grids.axis import Axis
+
+Cells: TypeAlias = tuple[int, ...]
+Grading: TypeAlias = Callable[[Array], Array]
+
+_GRADING_SAMPLES = 1024
+_MOST_LEVELS = 24
+
+
+@dataclass(frozen=True, init=False)
+class TwoScaleGrid:
+    """A coarse and a fine tensor grid on one box. Immutable.
+
+    Args:
+        coarse: Cells per axis of the coarse grid: one count, or one for each axis.
+        fine: The same for the fine grid. It need not be a multiple of ``coarse``.
+        dim: Dimension of the box; by default that of any per-axis argument, or else 3.
+        box: ``(low, high)``, as two numbers or as two corner points.
+        grading: An increasing NumPy map of [0, 1] onto itself that places the vertices,
+            or one for each axis. ``None`` spaces them equally.
+
+    The attributes of the same names hold one entry for each axis; ``box`` holds two corners.
+    """
+
+    coarse: Cells
+    fine: Cells
+    dim: int
+    box: tuple[tuple[float, ...], tuple[float, ...]]
+    grading: tuple[Grading | None, ...]
+
+    def __init__(
+        self,
+        coarse: int | Sequence[int],
+        fine: int | Sequence[int],
+        *,
+        dim: int | None = None,
+        box: Sequence[npt.ArrayLike] = (0.0, 1.0),
+        grading: Grading | Sequence[Grading | None] | None = None,
+    ) -> None:
+        _set_fields(self, dim, box, grading, coarse=coarse, fine=fine)
+        if np.any(np.less(self.fine, self.coarse)):
+            raise ValueError(
+                f"fine={fine} has fewer cells than coarse={coarse}. "
+                "Are they swapped? The order is TwoScaleGrid(coarse, fine)."
+            )
+
+
+@dataclass(frozen=True, init=False)
+class SparseGrid:
+    """The grids of a multilevel combination on one box. Immutable.
+
+    They have ``coarse * 2**l[k]`` cells along axis k, with ``sum(l) <= levels``, and stand for
+    the grid with ``fine = coarse * 2**levels``. The other arguments and attributes are those of
+    `TwoScaleGrid`.
+    """
+
+    coarse: Cells
+    levels: int
+    dim: int
+    box: tuple[tuple[float, ...], tuple[float, ...]]
+    grading: tuple[Grading | None, ...]
+
+    def __init__(
+        self,
+        coarse: int | Sequence[int],
+        levels: int,
+        *,
+        dim: int | None = None,
+        box: Sequence[npt.ArrayLike] = (0.0, 1.0),
+        grading: Grading | Sequence[Grading | None] | None = None,
+    ) -> None:
+        _set_fields(self, dim, box, grading, coarse=coarse)
+        if isinstance(levels, bool) or not isinstance(levels, numbers.Integral):
+            raise TypeError(f"levels must be an integer, not {levels!r}.")
+        if not 0 <= int(levels) <= _MOST_LEVELS:
+            raise ValueError(
+                f"levels must be between 0 and {_MOST_LEVELS}, not {levels}: it counts doublings, "
+                "not cells."
+            )
+        object.__setattr__(self, "levels", int(levels))
+
+    @property
+    def fine(self) -> Cells:
+        """Cells per axis of the full grid that it stands for."""
+        return tuple(count * 2**self.levels for count in self.coarse)
+
+
+Grid: TypeAlias = TwoScaleGrid | SparseGrid
+
+
+def _set_fields(grid: Grid, dim: Any, box: Any, grading: Any, **counts: Any) -> None:
+    dim = _dimension(dim, *counts.values(), box, grading)
+    if dim < 2:
+        raise ValueError("dim must be at least 2: on an interval there is nothing to combine.")
+    fields = {name: cell_counts(each, dim, name) for name, each in counts.items()}
+    for name, value in {
+        **fields,
+        "dim": dim,
+        "box": _corners(box, dim),
+        "grading": _gradings(grading, dim),
+    }.items():
+        object.__setattr__(grid, name, value)
+    for each in grid.grading:
+        _graded(np.linspace(0, 1, _GRADING_SAMPLES + 1), each)
+
+
+def axis_of(grid: Grid, k: int, cells: int, degree: int) -> Axis:
+    """Return axis ``k`` with this many cells."""
+    low, high = grid.box[0][k], grid.box[1][k]
+    vertices = low + (high - low) * _graded(np.arange(cells + 1) / cells, grid.grading[k])
+    vertices[[0, -1]] = low, high
+    if np.any(np.diff(vertices) <= 1e3 * np.finfo(float).eps * np.abs(vertices[1:])):
+        raise ValueError(
+            f"Cells along axis {k} are too small for double precision. "
+            "Use fewer cells or a milder grading, or move the box to the origin."
+        )
+    return Axis(vertices, degree)
+
+
+def axes_of(grid: Grid, cells: Cells, degree: int) -> tuple[Axis, ...]:
+    """Return the axes of the tensor grid with these cell counts."""
+    return tuple(axis_of(grid, k, count, degree) for k, count in enumerate(cells))
+
+
+def _dimension(dim: Any, *per_axis: Any) -> int:
+    if dim is not None:
+        return positive_integer(dim, "dim")
+    *counts, box, grading = per_axis
+    corners = list(box) if isinstance(box, Iterable) else []
+    sized = (
+        each for each in (*counts, *corners, grading) if isinstance(each, Sequence) or np.ndim(each)
+    )
+    return next((len(each) for each in sized if len(each) > 1), 3)
+
+
+def _corners(box: Any, dim: int) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    try:
+        low, high = (np.broadcast_to(np.asarray(corner, dtype=float), dim) for corner in box)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"box must be (low, high), as two numbers or two points of {dim} coordinates, "
+            f"not {box!r}."
+        ) from None
+    if not np.isfinite([low, high]).all():
+        raise ValueError(f"box must be finite, without NaN, not {box!r}.")
+    if np.any(high <= low):
+        raise ValueError(f"box={box!r} is empty: low must be below high on every axis.")
+    return tuple(low.tolist()), tuple(high.tolist())
+
+
+def _gradings(grading: Any, dim: int) -> tuple[Grading | None, ...]:
+    per_axis = tuple(grading) if isinstance(grading, list | tuple) else (grading,) * dim
+    if len(per_axis) != dim:
+        raise ValueError(f"grading has {len(per_axis)} maps, but dim is {dim}.")
+    if not all(each is None or callable(each) for each in per_axis):
+        raise TypeError(f"grading must be a function on [0, 1], or one per axis, not {grading!r}.")
+    return per_axis
+
+
+def _graded(points: Array, grading: Grading | None) -> Array:
+    if grading is None:
+        return points
+    mapped = np.asarray(grading(points.copy()), dtype=float)
+    if mapped.shape != points.shape:
+        raise ValueError("grading must return an array of the same shape as its argument.")
+    if not np.allclose(mapped[[0, -1]], [0, 1], rtol=0, atol=1e-10):
+        raise ValueError(
+            f"grading must span the interval [0, 1], but it maps 0 to {mapped[0]:g} "
+            f"and 1 to {mapped[-1]:g}."
+        )
+    if not np.all(np.diff(mapped) > 0):
+        raise ValueError("grading must be strictly increasing on [0, 1].")
+    return mapped
+
+
+def label(cells: Sequence[int]) -> str:
+    """Write cell counts as in ``144x12x12``."""
+    return "x".join(map(str, cells))

@@ -1,0 +1,147 @@
+"""The schemes with one cell count halved or doubled, which an error estimate compares."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dolfinx_symts._tensor.grids.grid import Cells, Grid, SparseGrid, TwoScaleGrid
+from dolfinx_symts._tensor.grids.scheme import Scheme, full_scheme, sparse_scheme, two_scale_scheme
+
+_MOST_AXES_AT_ONCE = 3
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """The neighbours of a scheme as one cell count changes."""
+
+    finer: Scheme
+    finer_grid: Grid | None
+    """The grid that ``finer`` belongs to, if there is one."""
+    coarser: Sequence[tuple[Scheme, float]]
+    """Schemes to try in turn, each with the ratio of the counts."""
+    smooth_rate: float
+    """The factor by which a doubling lowers the error of a smooth function."""
+    further: Sequence[tuple[Scheme, int]] = ()
+    """Far finer schemes to try in turn, each with the ratio of the counts."""
+    is_tiny: bool = False
+    """Whether the halved grid has too few nodes to show a rate."""
+    is_last: bool = False
+    """Whether ``finer`` has none of this count's error left."""
+
+
+def doubled(grid: Grid, name: str) -> Grid:
+    """Return the grid with the ``"coarse"`` or the ``"fine"`` count doubled."""
+    twice = tuple(2 * count for count in getattr(grid, name))
+    if isinstance(grid, SparseGrid):
+        return (
+            replace(grid, levels=grid.levels + 1) if name == "fine" else replace(grid, coarse=twice)
+        )
+    if name == "fine":
+        return replace(grid, fine=twice)
+    return replace(grid, coarse=twice, fine=tuple(map(max, twice, grid.fine)))
+
+
+def full_ladders(grid: Grid, degree: int) -> dict[str, Ladder]:
+    """Return the ladder of the standard method."""
+    finer = doubled(grid, "fine")
+    coarser = [(full_scheme(half), ratio) for half, ratio in _halves(grid.fine)]
+    further = _further(grid.fine, grid.fine)
+    return {
+        "fine": Ladder(
+            full_scheme(finer.fine),
+            finer,
+            coarser,
+            0.5 ** (degree + 1),
+            further,
+            _is_tiny(grid.fine, degree),
+        )
+    }
+
+
+def two_scale_ladders(grid: TwoScaleGrid, degree: int) -> dict[str, Ladder]:
+    """Return a ladder for each count that causes an error."""
+    coarse, fine, finer = grid.coarse, grid.fine, doubled(grid, "fine")
+    coarser = [(two_scale_scheme(coarse, half), ratio) for half, ratio in _halves(fine)]
+    rate, further = 0.5 ** (degree + 1), _further(coarse, fine)
+    ladders = {
+        "fine": Ladder(
+            two_scale_scheme(coarse, finer.fine),
+            finer,
+            coarser,
+            rate,
+            further,
+            _is_tiny(fine, degree),
+        )
+    }
+    if np.count_nonzero(np.less(coarse, fine)) < 2:  # the combination is the full grid's solution
+        return ladders
+    twice = tuple(min(2 * count, limit) for count, limit in zip(coarse, fine, strict=True))
+    coarser = [(two_scale_scheme(half, fine), ratio) for half, ratio in _halves(coarse)]
+    if grid.dim > _MOST_AXES_AT_ONCE:
+        ladder = Ladder(_doubled_in_pairs(coarse, twice, fine), None, coarser, rate**2)
+    else:
+        ladder = Ladder(
+            two_scale_scheme(twice, fine), replace(grid, coarse=twice), coarser, rate**2
+        )
+    return ladders | {
+        "coarse": replace(ladder, is_tiny=_is_tiny(coarse, degree), is_last=twice == fine)
+    }
+
+
+def sparse_ladders(grid: SparseGrid, degree: int) -> dict[str, Ladder]:
+    """Return the ladder of the levels, which double the fine count."""
+    scheme, finer = sparse_scheme(grid), replace(grid, levels=grid.levels + 1)
+    coarser = [(sparse_scheme(replace(grid, levels=grid.levels - 1)), 2.0)] if grid.levels else []
+    along_axes = two_scale_scheme(grid.coarse, grid.fine)
+    less = [
+        (-weight, cells) for weight, cells in zip(along_axes.weights, along_axes.grids, strict=True)
+    ]
+    further = [
+        (scheme.plus([*less, *zip(each.weights, each.grids, strict=True)]), ratio)
+        for each, ratio in _further(grid.coarse, grid.fine)
+    ]
+    return {
+        "fine": Ladder(
+            sparse_scheme(finer),
+            finer,
+            coarser,
+            0.5 ** (degree + 1),
+            further,
+            _is_tiny(grid.fine, degree),
+        )
+    }
+
+
+def _doubled_in_pairs(coarse: Cells, twice: Cells, fine: Cells) -> Scheme:
+    """Add the mixed difference along each two axes, which is what two scales leave out first."""
+    return two_scale_scheme(coarse, fine).plus(
+        (
+            (-1) ** len(axes),
+            tuple(twice[k] if k in axes else count for k, count in enumerate(coarse)),
+        )
+        for i, j in itertools.combinations(range(len(coarse)), 2)
+        for axes in [(), (i,), (j,), (i, j)]
+    )
+
+
+def _further(coarse: Cells, fine: Cells) -> list[tuple[Scheme, int]]:
+    ratios = (32, 8) if len(fine) == 2 else (8,)
+    return [
+        (two_scale_scheme(coarse, tuple(ratio * count for count in fine)), ratio)
+        for ratio in ratios
+    ]
+
+
+def _halves(cells: Cells) -> list[tuple[Cells, float]]:
+    # An odd half may lose a vertex that the user's grid has, such as the centre of the box.
+    half = tuple(max(1, count // 2) for count in cells)
+    candidates = dict.fromkeys([half, tuple(count + count % 2 for count in half)])
+    return [
+        (each, ratio) for each in candidates if (ratio := float(np.min(np.divide(cells, each)))) > 1
+    ]
+
+
+def _is_tiny(cells: Cells, degree: int) -> bool:
+    return min(cells) * degree < 4

@@ -1,0 +1,58 @@
+"""How a symmetry group splits the grids of a scheme into orbits."""
+
+import math
+from collections import Counter
+from collections.abc import Collection, Hashable, Iterable, Sequence
+from typing import TypeAlias
+
+from dolfinx_symts._tensor.grids.grid import Cells
+from dolfinx_symts._tensor.ordering import Permutation
+
+Swap: TypeAlias = tuple[int, int]
+AxisClasses: TypeAlias = tuple[tuple[int, ...], ...]
+"""A partition of the axes. The symmetry group permutes the axes of each class freely."""
+
+
+def classes_without(broken: Collection[Swap], dim: int) -> AxisClasses:
+    """Return large classes of axes, none of which holds both axes of a broken swap."""
+    classes: list[list[int]] = []
+    for k in range(dim):
+        fitting = (each for each in classes if not any((j, k) in broken for j in each))
+        if (found := next(fitting, None)) is None:
+            classes.append([k])
+        else:
+            found.append(k)
+    return tuple(map(tuple, classes))
+
+
+def representative(cells: Cells, classes: AxisClasses) -> tuple[Cells, list[Swap]]:
+    """Return the grid that stands for the orbit of ``cells``, and the swaps that lead back.
+
+    The representative is finest along the first axis of each class, as in the paper. A grid
+    on the way back has the same swaps up to there, so the ways of an orbit form a tree.
+    """
+    counts, swaps = list(cells), []
+    for axes in classes:
+        for position, i in enumerate(axes):
+            j = max(axes[position:], key=counts.__getitem__)
+            if j != i:
+                counts[i], counts[j] = counts[j], counts[i]
+                swaps.append((i, j))
+    return tuple(counts), swaps[::-1]
+
+
+def composed(swaps: Iterable[Swap], dim: int) -> Permutation:
+    """Return the σ that does these swaps one after another."""
+    sigma = list(range(dim))
+    for i, j in swaps:
+        sigma[i], sigma[j] = sigma[j], sigma[i]
+    return tuple(sigma)
+
+
+def orbit_size(items: Sequence[Hashable], classes: AxisClasses) -> int:
+    """Count the distinct permutations of something that has one entry for each axis."""
+    size = 1
+    for axes in classes:
+        repeats = Counter(items[k] for k in axes).values()
+        size *= math.factorial(len(axes)) // math.prod(map(math.factorial, repeats))
+    return size

@@ -1,0 +1,1 @@
+"""Forms on one tensor grid, applied without a mesh or a matrix."""

@@ -1,0 +1,257 @@
+"""Loads and Galerkin operators on a tensor grid, without a mesh or a matrix.
+
+Each coefficient is split into products. A product's factors along single axes go into banded
+matrices, and only its core is evaluated at quadrature points, by sum factorisation.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property, lru_cache
+from typing import Any, TypeAlias
+
+import numpy as np
+import numpy.typing as npt
+
+from dolfinx_symts._tensor.arrays import Array, apply_kronecker
+from dolfinx_symts._tensor.band import Band
+from dolfinx_symts._tensor.kernels.expression import Expression, Node, Program
+from dolfinx_symts._tensor.kernels.kronecker import KroneckerSum, KroneckerTerm
+from dolfinx_symts._tensor.kernels.quadrature import (
+    POINTS_IN_CACHE,
+    Block,
+    Data,
+    Line,
+    evaluate_on,
+    point_blocks,
+)
+from dolfinx_symts._tensor.kernels.separation import Product, separated, unseparated
+from dolfinx_symts._tensor.kernels.terms import Quadrature, Slot, Term
+
+_STORED_VECTORS = 16
+"""Point values are kept if they take no more room than this many vectors..."""
+_STORED_ANYWAY = 2**23
+"""...or if there are no more than this many."""
+
+Tables: TypeAlias = Callable[[Term, int, Line], Band]
+"""For a term and an axis: the functions that its coefficient is integrated against."""
+
+
+class _Core:
+    """The cores that need the same points, and their values there."""
+
+    def __init__(self, lines: Sequence[Line], axes: frozenset[int], data: Data) -> None:
+        self.lines, self.axes, self._data = lines, axes, data
+        self.members: list[tuple[Term, Product]] = []
+        self.is_stored = False
+        self._stored: dict[Block, list[Array]] = {}
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        outside = math.prod(
+            line.axis.size for k, line in enumerate(self.lines) if k not in self.axes
+        )
+        return point_blocks(self.lines, self.axes, max(POINTS_IN_CACHE // outside, 2**10))
+
+    @cached_property
+    def _program(self) -> Program:
+        return Program(product.core or 1.0 for _, product in self.members)
+
+    def values(self, block: Block) -> list[Array]:
+        """Return the core of each member on a block."""
+        if block in self._stored:
+            return self._stored[block]
+        shape = [
+            block.parts[k].stop - block.parts[k].start if k in self.axes else 1
+            for k in range(len(self.lines))
+        ]
+        values = [
+            np.broadcast_to(each, shape) for each in evaluate_on(block, self._program, self._data)
+        ]
+        if self.is_stored:
+            self._stored[block] = values
+        return values
+
+
+class Kernel:
+    """A sum of terms on one tensor grid, for ``data`` as it is when they are first used.
+
+    Nodal arrays have a row for each component.
+    """
+
+    def __init__(
+        self, quadrature: Quadrature, terms: Sequence[Term], data: Data, components: int
+    ) -> None:
+        self._quadrature, self._data = quadrature, data
+        self.shape = (components, *(axis.size for axis in quadrature.axes))
+        self._separable: list[tuple[Term, Product]] = []
+        self._matrices: dict[Hashable, Band] = {}
+        cores: dict[Hashable, _Core] = {}
+        for term in terms:
+            for product in self._products(term):
+                if product.core is None:
+                    self._separable.append((term, product))
+                    continue
+                outside = tuple(self._matrix_key(term, k, f) for k, f in product.factors.items())
+                lines = quadrature.lines(term.quadrature_degree)
+                core = _Core(lines, product.core.axes, data)
+                cores.setdefault((*lines, outside), core).members.append((term, product))
+        self._cores = list(cores.values())
+        if any(term.trial for term in terms):
+            room = max(_STORED_VECTORS * math.prod(self.shape), _STORED_ANYWAY)
+            for core in self._cores:
+                distinct = len({product.core for _, product in core.members})
+                size = distinct * math.prod(len(core.lines[k].points) for k in core.axes)
+                core.is_stored = size <= room
+                room -= size * core.is_stored
+
+    def _products(self, term: Term) -> Sequence[Product]:
+        """Separate a coefficient, unless one pass over the points is quicker to apply."""
+        coefficient, quadrature = term.coefficient, self._quadrature
+        products = separated(coefficient, quadrature.box)
+        if term.trial is None or len(products) == 1 or not isinstance(coefficient, Node):
+            return products
+        nodes = math.prod(quadrature.axes[k].size for k in coefficient.axes)
+        cost_of_points = 2 + 2 * quadrature.points(term.quadrature_degree, coefficient.axes) / nodes
+        has_pass = any(each.core and each.core.axes == coefficient.axes for each in products)
+        if has_pass or len(products) > cost_of_points * max(1, len(coefficient.axes) - 2):
+            return [unseparated(coefficient, len(quadrature.axes))]
+        return products
+
+    @np.errstate(all="ignore")
+    def apply(self, nodal: Array) -> Array:
+        """Return the product of the operator with nodal values."""
+        out = np.zeros_like(nodal)
+        self._kronecker.add_to(out, nodal)
+        axes = self._quadrature.axes
+        for core in self._cores:
+            term, product = core.members[0]
+            outside = {k: self._matrix(term, k, factor) for k, factor in product.factors.items()}
+            source = apply_kronecker([outside.get(k) for k in range(len(axes))], nodal)
+            for block in core.blocks:
+                trials: dict[Any, Array] = {}
+                integrands: dict[Slot, Array] = {}
+                for (term, product), values in zip(core.members, core.values(block), strict=True):
+                    if (trial := term.trial) not in trials:
+                        assert trial is not None
+                        trials[trial] = block.interpolate(
+                            axes, source[trial.component], trial.derivative
+                        )
+                    integrand = trials[trial] * values
+                    if product.scale != 1:
+                        integrand *= product.scale
+                    if term.test in integrands:
+                        integrand += integrands[term.test]
+                    integrands[term.test] = integrand
+                for test, integrand in integrands.items():
+                    block.test(integrand, out[test.component], test.derivative)
+        return out
+
+    @np.errstate(all="ignore")  # NaN is for the caller to find
+    def integrals(self, requests: Sequence[tuple[Callable[[Term], Array | None], Tables]]) -> None:
+        """Integrate the coefficients against several kinds of tables, in one pass over the points.
+
+        Each request names the array that a term adds to, if any, and the tables.
+        """
+        for term, product in self._separable:
+            for target, tables in requests:
+                if (out := target(term)) is not None:
+                    out += self._times_factors(product.scale, term, product, tables)
+        for core in self._cores:
+            tasks = []
+            for (index, (term, product)), (target, tables) in itertools.product(
+                enumerate(core.members), requests
+            ):
+                if (out := target(term)) is not None:
+                    own = {k: tables(term, k, core.lines[k]) for k in core.axes}
+                    shape = [size if k in own else 1 for k, size in enumerate(out.shape)]
+                    # A core on all axes adds to the result itself, which saves a large array.
+                    is_whole = not product.factors and product.scale == 1
+                    tasks.append(
+                        (index, own, out if is_whole else np.zeros(shape, out.dtype), out, tables)
+                    )
+            for block in core.blocks if tasks else ():
+                values = core.values(block)
+                for index, own, sums, _, _ in tasks:
+                    block.integrate(own, values[index], sums)
+            for index, _, sums, out, tables in tasks:
+                if sums is not out:
+                    term, product = core.members[index]
+                    out += sums * self._times_factors(product.scale, term, product, tables)
+
+    def load(self, dtype: npt.DTypeLike) -> Array:
+        """Return the integrals of the coefficients against each test function."""
+        out = np.zeros(self.shape, dtype)
+        self.integrals([(lambda term: out[term.test.component], tests_of)])
+        return out
+
+    def _times_factors(self, scale: Any, term: Term, product: Product, tables: Tables) -> Any:
+        lines = self._quadrature.lines(term.quadrature_degree)
+        for k in sorted(product.factors, key=lambda k: lines[k].axis.size):
+            sums = tables(term, k, lines[k]).combine_rows(
+                self._factor(lines, k, product.factors[k])
+            )
+            scale = scale * sums.reshape([-1 if j == k else 1 for j in range(len(lines))])
+        return scale
+
+    def _factor(self, lines: Sequence[Line], k: int, factor: Expression) -> Any:
+        if not isinstance(factor, Node):
+            return factor
+        block = Block(lines, {k: slice(0, len(lines[k].points))})
+        return np.ravel(evaluate_on(block, _program(factor), self._data)[0])
+
+    @cached_property
+    def _kronecker(self) -> KroneckerSum:
+        terms = []
+        for term, product in self._separable:
+            assert term.trial is not None
+            matrices = tuple(self._matrix(term, k, f) for k, f in product.factors.items())
+            terms.append(
+                KroneckerTerm(product.scale, term.trial.component, term.test.component, matrices)
+            )
+        return KroneckerSum(terms, self.shape[0])
+
+    def _matrix_key(self, term: Term, k: int, factor: Expression) -> Hashable:
+        exact = 2 * self._quadrature.axes[k].degree
+        degree = (
+            term.quadrature_degree
+            if isinstance(factor, Node)
+            else min(term.quadrature_degree, exact)
+        )
+        return (
+            k,
+            factor,
+            degree,
+            term.test.derivative == k,
+            term.trial and term.trial.derivative == k,
+        )
+
+    def _matrix(self, term: Term, k: int, factor: Expression) -> Band:
+        """Return the Galerkin matrix of a factor along its axis."""
+        if (key := self._matrix_key(term, k, factor)) not in self._matrices:
+            lines = self._quadrature.lines(term.quadrature_degree)
+            sums = pairs_of(term, k, lines[k]).combine_rows(self._factor(lines, k, factor))
+            self._matrices[key] = Band.square(sums.reshape(lines[k].axis.size, -1))
+        return self._matrices[key]
+
+
+@lru_cache(maxsize=256)
+def _program(factor: Node) -> Program:
+    return Program([factor])
+
+
+def tests_of(term: Term, k: int, line: Line) -> Band:
+    """The tables of a load vector."""
+    return line.tests(term.test.derivative == k)
+
+
+def squares_of(term: Term, k: int, line: Line) -> Band:
+    """The tables of an operator's diagonal."""
+    assert term.trial is not None
+    return line.squares(term.test.derivative == k, term.trial.derivative == k)
+
+
+def pairs_of(term: Term, k: int, line: Line) -> Band:
+    """The tables of an operator's entries."""
+    assert term.trial is not None
+    return line.pairs(term.test.derivative == k, term.trial.derivative == k)

@@ -1,0 +1,175 @@
+"""Gauss points on a tensor grid, visited one block at a time."""
+
+import itertools
+import math
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property, lru_cache, reduce
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from dolfinx_symts._tensor.arrays import Array, apply_kronecker
+from dolfinx_symts._tensor.band import Band
+from dolfinx_symts._tensor.grids.axis import Axis, Basis, gauss_rule
+from dolfinx_symts._tensor.kernels.expression import COORDINATE, Program, Symbol
+
+POINTS_IN_CACHE = 2**16
+_LONGEST_SIDE = 128
+"""The tables of a block are dense, so their cost per point grows with its sides."""
+
+
+def default_degree(element_degree: int) -> int:
+    """Return the quadrature degree for data that varies within a cell.
+
+    Its p + 2 Gauss points per axis are exact for a cubic coefficient.
+    """
+    return 2 * element_degree + 3
+
+
+class Line:
+    """A quadrature rule along one axis, with its tables. Each has a row for every point."""
+
+    def __init__(self, axis: Axis, points: Array, weights: Array) -> None:
+        self.axis, self.points, self.weights = axis, points, weights
+        self.values = cache(self._values)
+        self.tests = cache(self._tests)
+        self.squares = cache(self._squares)
+        self.pairs = cache(self._pairs)
+
+    def _values(self, basis: Basis, derivative: bool) -> Band:
+        """Each function of a basis, or its derivative."""
+        return Band(*basis.tabulate(self.points, derivative), basis.size)
+
+    def _tests(self, derivative: bool) -> Band:
+        """Each function of the axis, times the weight."""
+        table = self.values(self.axis, derivative)
+        return Band(table.first, table.entries * self.weights, self.axis.size)
+
+    def _squares(self, test: bool, trial: bool) -> Band:
+        """The weighted product of each function with itself; the flags ask for derivatives."""
+        tests, trials = self.tests(test), self.values(self.axis, trial)
+        return Band(tests.first, tests.entries * trials.entries, self.axis.size)
+
+    def _pairs(self, test: bool, trial: bool) -> Band:
+        """The same for every two functions, in the order of `Band.square`'s diagonals."""
+        tests, trials = self.tests(test), self.values(self.axis, trial)
+        count, width = len(tests.entries), 2 * self.axis.degree + 1
+        entries = np.zeros((count, width, len(self.points)))
+        a, b = np.indices((count, count))
+        entries[a, b - a + self.axis.degree] = tests.entries[a] * trials.entries[b]
+        return Band(tests.first * width, entries.reshape(count * width, -1), self.axis.size * width)
+
+    @cached_property
+    def total(self) -> Band:
+        """The weights, as one column."""
+        return Band(np.zeros(len(self.points), int), self.weights[None], 1)
+
+
+@lru_cache(maxsize=64)
+def gauss_line(axis: Axis, degree: int) -> Line:
+    """Return the rule that Basix has for this degree. Grids share their axes, so it is kept."""
+    return Line(axis, *gauss_rule(axis.vertices, degree // 2 + 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """A box of points along some of the axes. Its arrays keep their length along the others."""
+
+    lines: Sequence[Line]
+    parts: Mapping[int, slice]
+
+    def along(self, k: int, values: Array) -> Array:
+        """Cut values at all points of axis ``k`` to the block, in a shape that broadcasts."""
+        return values[self.parts[k]].reshape([-1 if j == k else 1 for j in range(len(self.lines))])
+
+    def coordinate(self, k: int) -> Array:
+        """Return x[k]."""
+        return self.along(k, self.lines[k].points)
+
+    @property
+    def x(self) -> tuple[Array, ...]:
+        """All coordinates, of a block along every axis."""
+        return tuple(map(self.coordinate, range(len(self.lines))))
+
+    @property
+    def weights(self) -> Array:
+        """The quadrature weight of each point."""
+        return reduce(np.multiply, (self.along(k, self.lines[k].weights) for k in self.parts))
+
+    def interpolate(
+        self, bases: Sequence[Basis], nodal: Array, derivative: int | None = None
+    ) -> Array:
+        """Return finite element functions, or a derivative, at the points."""
+        tables = {k: self.lines[k].values(bases[k], k == derivative) for k in self.parts}
+        window, matrices = self._pieces(tables)
+        return apply_kronecker(matrices, nodal[window])
+
+    def integrate(self, tables: Mapping[int, Band], integrand: Array, out: Array) -> None:
+        """Add the sums over the points of ``integrand`` times each column of the tables."""
+        window, matrices = self._pieces(tables)
+        out[window] += apply_kronecker([None if m is None else m.T for m in matrices], integrand)
+
+    def test(self, integrand: Array, out: Array, derivative: int | None = None) -> None:
+        """Add the integrals of ``integrand`` times each basis function, or its derivative."""
+        self.integrate(
+            {k: self.lines[k].tests(k == derivative) for k in self.parts}, integrand, out
+        )
+
+    def _pieces(self, tables: Mapping[int, Band]) -> tuple[Any, list[Array | None]]:
+        window: list[slice] = [slice(None)] * len(self.lines)
+        matrices: list[Array | None] = [None] * len(self.lines)
+        for k, part in self.parts.items():
+            window[k], matrices[k] = tables[k].piece(part)
+        return (..., *window), matrices
+
+
+def point_blocks(
+    lines: Sequence[Line], axes: Iterable[int], size: int = POINTS_IN_CACHE
+) -> list[Block]:
+    """Cover the points of these axes with blocks of about ``size`` points, in whole cells."""
+    counts = {k: len(lines[k].points) for k in sorted(axes, key=lambda k: -lines[k].axis.cells)}
+    per_cell = {k: max(1, count // lines[k].axis.cells) for k, count in counts.items()}
+
+    def step(k: int, most: int) -> int:
+        even = math.ceil(counts[k] / math.ceil(counts[k] / most))
+        return even if even < per_cell[k] else per_cell[k] * math.ceil(even / per_cell[k])
+
+    steps = {k: step(k, _LONGEST_SIDE) for k in counts}
+    for fewest in {k: 2 * each for k, each in per_cell.items()}, dict.fromkeys(counts, 1):
+        for k in counts:
+            room = size * steps[k] // math.prod(steps.values())
+            steps[k] = min(steps[k], step(k, max(room, fewest[k])))
+    cuts = [
+        [slice(start, min(start + steps[k], count)) for start in range(0, count, steps[k])]
+        for k, count in counts.items()
+    ]
+    return [
+        Block(lines, dict(zip(counts, parts, strict=True))) for parts in itertools.product(*cuts)
+    ]
+
+
+@dataclass(eq=False)
+class Field:
+    """A finite element function as data for expressions, with a row for each component."""
+
+    bases: Sequence[Basis]
+    values: Array
+
+    def __call__(self, block: Block, which: Symbol) -> Array:
+        return block.interpolate(self.bases, self.values[which.component], which.derivative)
+
+
+Data: TypeAlias = Mapping[Hashable, Callable[[Block, Symbol], Any]]
+"""For each name of a symbol, what gives its values on a block."""
+
+
+def evaluate_on(block: Block, program: Program, data: Data) -> list[Any]:
+    """Return the values of expressions on a block."""
+    return program(
+        lambda which: (
+            block.coordinate(which.component)
+            if which.name == COORDINATE
+            else data[which.name](block, which)
+        )
+    )

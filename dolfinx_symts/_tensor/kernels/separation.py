@@ -1,0 +1,186 @@
+"""Writing a coefficient as a sum of products of factors that vary along few axes."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache, reduce
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from dolfinx_symts._tensor.kernels.expression import (
+    COORDINATE,
+    Expression,
+    Node,
+    Program,
+    add,
+    call,
+    divide,
+    multiply,
+    ordered_nodes,
+)
+
+_MOST_MONOMIALS = 256
+_CANCELLATION = 1e3
+"""Terms that are this much larger than their sum would cost it too many digits."""
+
+_Monomial: TypeAlias = tuple[Node, ...]
+_Polynomial: TypeAlias = dict[_Monomial, complex]
+Box: TypeAlias = tuple[tuple[float, float], ...]
+
+
+@dataclass(frozen=True)
+class Product:
+    """A number, times a factor for each axis, times a core that couples the remaining axes."""
+
+    scale: complex
+    factors: Mapping[int, Expression]
+    core: Node | None = None
+
+
+def unseparated(coefficient: Node, dim: int) -> Product:
+    """Return the product that has all of a coefficient in its core."""
+    return Product(1.0, {k: 1.0 for k in range(dim) if k not in coefficient.axes}, coefficient)
+
+
+@lru_cache(maxsize=256)
+def separated(coefficient: Expression, box: Box) -> tuple[Product, ...]:
+    """Return products that add up to the coefficient on a box, without loss of accuracy."""
+    dim = len(box)
+    if not isinstance(coefficient, Node):
+        return (Product(coefficient, dict.fromkeys(range(dim), 1.0)),)
+    polynomial = _expanded(coefficient)
+    if len(coefficient.axes) > 1 and not _is_accurate(polynomial, coefficient, box):
+        return (unseparated(coefficient, dim),)
+    # Monomials that differ only on one group of axes are a single product.
+    couplings = dict.fromkeys(_coupled_axes(monomial) for monomial in polynomial)
+    for axes in [*(frozenset([k]) for k in range(dim)), *filter(None, couplings)]:
+        polynomial = _merged(polynomial, axes)
+    products = tuple(_product(scale, monomial, dim) for monomial, scale in polynomial.items())
+
+    def widest_operations(expressions: Iterable[Expression]) -> int:
+        return sum(node.axes == coefficient.axes for node in ordered_nodes(expressions))
+
+    if widest_operations(each.core or 1.0 for each in products) > widest_operations([coefficient]):
+        return (unseparated(coefficient, dim),)
+    return products
+
+
+def _expanded(coefficient: Node) -> _Polynomial:
+    """Multiply out sums and products. What varies along one axis only stays as it is."""
+    known: dict[Expression, _Polynomial] = {}
+    for node in ordered_nodes([coefficient]):
+        parts: list[_Polynomial] = [
+            known[each] if isinstance(each, Node) else {(): each} for each in node.operands
+        ]
+        result = _expand(node, parts)
+        known[node] = result if result and len(result) <= _MOST_MONOMIALS else {(node,): 1.0}
+    return known[coefficient]
+
+
+def _expand(node: Node, parts: Sequence[_Polynomial]) -> _Polynomial | None:
+    operation: Any = node.operation
+    if operation is np.multiply:
+        fits = len(parts[0]) * len(parts[1]) <= 4 * _MOST_MONOMIALS
+        return _times(*parts) if fits else None
+    if len(node.axes) <= 1:
+        return None
+    if operation is np.add:
+        return _sum([*parts[0].items(), *parts[1].items()])
+    if operation is np.divide:
+        if len(parts[1]) > 1:
+            return _times(parts[0], _single([divide(1.0, node.operands[1])]))
+        ((atoms, scale),) = parts[1].items()
+        return _times(
+            parts[0], _single([divide(1.0, scale), *(divide(1.0, each) for each in atoms)])
+        )
+    if operation is np.exp and all(len(_axes(each)) <= 1 for each in parts[0]):
+        exponents: dict[frozenset[int], Expression] = defaultdict(float)
+        for atoms, scale in parts[0].items():
+            axes = _axes(atoms)
+            exponents[axes] = add(exponents[axes], _expression(scale, atoms))
+        return _single([call(np.exp, each) for each in exponents.values()])
+    return None
+
+
+def _expression(scale: Expression, atoms: _Monomial) -> Expression:
+    return reduce(multiply, atoms, scale)
+
+
+def _single(factors: Sequence[Expression]) -> _Polynomial:
+    atoms = _sorted(each for each in factors if isinstance(each, Node))
+    return {atoms: math.prod((each for each in factors if not isinstance(each, Node)), start=1.0)}
+
+
+def _sorted(atoms: Iterable[Node]) -> _Monomial:
+    return tuple(sorted(atoms, key=lambda each: each.serial))
+
+
+def _sum(terms: Iterable[tuple[_Monomial, complex]]) -> _Polynomial:
+    total: _Polynomial = {}
+    for monomial, scale in terms:
+        total[monomial] = total.get(monomial, 0.0) + scale
+    return total
+
+
+def _times(left: _Polynomial, right: _Polynomial) -> _Polynomial:
+    return _sum((_sorted(a + b), s * t) for a, s in left.items() for b, t in right.items())
+
+
+def _axes(atoms: Iterable[Node]) -> frozenset[int]:
+    return frozenset().union(*(each.axes for each in atoms))
+
+
+def _coupled_axes(monomial: _Monomial) -> frozenset[int]:
+    return _axes(each for each in monomial if len(each.axes) > 1)
+
+
+def _merged(polynomial: _Polynomial, axes: frozenset[int]) -> _Polynomial:
+    groups: dict[_Monomial, list[tuple[_Monomial, complex]]] = defaultdict(list)
+    for monomial, scale in polynomial.items():
+        # A monomial that is less coupled would lose its structure in the group.
+        may_join = len(axes) == 1 or _coupled_axes(monomial) == axes
+        inside = tuple(each for each in monomial if may_join and each.axes <= axes)
+        groups[tuple(each for each in monomial if each not in inside)].append((inside, scale))
+    terms: list[tuple[_Monomial, complex]] = []
+    for outside, members in groups.items():
+        factors: list[Expression] = [members[0][1], *members[0][0]]
+        if len(members) > 1:
+            factors = [reduce(add, (_expression(scale, atoms) for atoms, scale in members))]
+        terms += _single([*outside, *factors]).items()
+    return _sum(terms)
+
+
+def _product(scale: complex, monomial: _Monomial, dim: int) -> Product:
+    coupled = _coupled_axes(monomial)
+    factors: dict[int, Expression] = {k: 1.0 for k in range(dim) if k not in coupled}
+    core: Any = 1.0
+    # Small arrays are multiplied before large ones.
+    for atom in sorted(monomial, key=lambda each: (len(each.axes), min(each.axes, default=0))):
+        if (k := min(atom.axes, default=0)) in coupled:
+            core = multiply(core, atom)
+        else:
+            factors[k] = multiply(factors[k], atom)
+    return Product(scale, factors, core if coupled else None)
+
+
+def _is_accurate(polynomial: _Polynomial, coefficient: Node, box: Box) -> bool:
+    """Look for overflow and cancellation at scattered points, two corners among them."""
+    if list(polynomial) == [(coefficient,)]:
+        return True
+    fractions = np.random.default_rng(0).random((len(box), 64))
+    fractions[:, :2] = 1e-9, 1 - 1e-9
+    x = [low + (high - low) * each for (low, high), each in zip(box, fractions, strict=True)]
+    atoms = list({atom for monomial in polynomial for atom in monomial})
+    whole, *values = Program([coefficient, *atoms])(
+        lambda each: x[each.component] if each.name == COORDINATE else np.float64(0.5)
+    )
+    value_of = dict(zip(atoms, values, strict=True))
+    with np.errstate(all="ignore"):
+        terms = [
+            math.prod((value_of[a] for a in monomial), start=s)
+            for monomial, s in polynomial.items()
+        ]
+        size, error = np.max(sum(map(np.abs, terms))), np.max(np.abs(sum(terms) - whole))
+    return bool(size <= _CANCELLATION * np.max(np.abs(whole)) and error <= 1e-12 * size)

@@ -1,0 +1,126 @@
+"""What solvers need to know of an operator beside its action."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.band import Band
+from dolfinx_symts._tensor.grids.axis import Axis
+from dolfinx_symts._tensor.kernels.kernel import Kernel, pairs_of, squares_of, tests_of
+from dolfinx_symts._tensor.kernels.quadrature import Line
+from dolfinx_symts._tensor.kernels.terms import Term
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """Arrays that are linear in the operator. Each has a row for every component."""
+
+    diagonal: Array
+    row_sums: Array
+    along: list[Array]
+    """For each axis, the diagonals of the operator on functions of that coordinate alone."""
+    totals: Array
+    """The operator on constants."""
+
+    def plus(self, factor: float, other: "Summary") -> "Summary":
+        """Return the summary of this operator plus a multiple of another."""
+        along = [own + factor * theirs for own, theirs in zip(self.along, other.along, strict=True)]
+        diagonal, row_sums = (
+            self.diagonal + factor * other.diagonal,
+            self.row_sums + factor * other.row_sums,
+        )
+        return Summary(diagonal, row_sums, along, self.totals + factor * other.totals)
+
+    def ratio_to(self, other: "Summary") -> float | None:
+        """Return the real factor from another summary to this one along all axes, if one exists."""
+        own, theirs = (np.concatenate(each.along, axis=None) for each in (self, other))
+        factor = float((self.totals[0] / other.totals[0]).real)
+        return factor if np.allclose(own, factor * theirs, rtol=1e-8, atol=0) else None
+
+
+def summarise(
+    kernel: Kernel | None, shape: Sequence[int], degree: int, dtype: npt.DTypeLike
+) -> Summary:
+    """Integrate a kernel's coefficients once for all parts of its summary."""
+    components, *sizes = shape
+    diagonal, row_sums = np.zeros(shape, dtype), np.zeros(shape, dtype)
+    along = [np.zeros((components, size, 2 * degree + 1), dtype) for size in sizes]
+
+    totals = np.zeros(components, dtype)
+
+    def to_diagonal(term: Any) -> Array | None:
+        return (
+            diagonal[term.test.component] if term.test.component == term.trial.component else None
+        )
+
+    def to_row_sums(term: Any) -> Array | None:
+        return row_sums[term.test.component] if term.trial.derivative is None else None
+
+    def to_axis(k: int, term: Any) -> Array | None:
+        if to_diagonal(term) is None or not {term.test.derivative, term.trial.derivative} <= {
+            None,
+            k,
+        }:
+            return None
+        return along[k][term.test.component].reshape(
+            [-1 if j == k else 1 for j in range(len(sizes))]
+        )
+
+    def to_totals(term: Any) -> Array | None:
+        is_plain = term.test == term.trial and term.test.derivative is None
+        return totals[term.test.component, ...].reshape([1] * len(sizes)) if is_plain else None
+
+    def tables_of_axis(k: int, term: Term, j: int, line: Line) -> Band:
+        return pairs_of(term, j, line) if j == k else line.total
+
+    per_axis = [(partial(to_axis, k), partial(tables_of_axis, k)) for k in range(len(sizes))]
+    if kernel is not None:
+        kernel.integrals(
+            [
+                (to_diagonal, squares_of),
+                (to_row_sums, tests_of),
+                *per_axis,
+                (to_totals, partial(tables_of_axis, -1)),
+            ]
+        )
+    return Summary(diagonal, row_sums, along, totals)
+
+
+def matrix_entries(
+    kernel: Kernel, axes: Sequence[Axis], numbers: Array, dtype: npt.DTypeLike
+) -> tuple[Array, Array, Array]:
+    """Return rows, columns and values of the matrix, for nodes that have these ``numbers``."""
+    sizes, degree = kernel.shape[1:], axes[0].degree
+    width = 2 * degree + 1
+    couplings: dict[tuple[int, int], Array] = defaultdict(
+        lambda: np.zeros([size * width for size in sizes], dtype)
+    )
+
+    def to_coupling(term: Any) -> Array:
+        return couplings[term.test.component, term.trial.component]
+
+    kernel.integrals([(to_coupling, pairs_of)])
+
+    # Only two nodes of one cell are coupled.
+    tests, trials, places = [], [], []
+    for size, axis in zip(sizes, axes, strict=True):
+        test, offset = np.indices((size, width)).reshape(2, -1)
+        trial = test + offset - degree
+        low, high = np.minimum(test, trial), np.maximum(test, trial)
+        end_of_cell = degree * ((low + axis.trim[0]) // degree + 1) + 1 - axis.trim[0]
+        coupled = (low >= 0) & (high < size) & (high < end_of_cell)
+        tests.append(test[coupled])
+        trials.append(trial[coupled])
+        places.append(np.flatnonzero(coupled))
+    parts = [
+        (numbers[i][np.ix_(*tests)], numbers[j][np.ix_(*trials)], values[np.ix_(*places)])
+        for (i, j), values in couplings.items()
+    ]
+    rows, columns, values = (np.concatenate(each, axis=None) for each in zip(*parts, strict=True))
+    return rows, columns, values

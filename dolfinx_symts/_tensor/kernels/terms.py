@@ -1,0 +1,59 @@
+"""The integrals that the tensor kernels know."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.grids.axis import Axis
+from dolfinx_symts._tensor.kernels.expression import Expression
+from dolfinx_symts._tensor.kernels.quadrature import Line, gauss_line
+from dolfinx_symts._tensor.kernels.separation import Box
+
+
+class Slot(NamedTuple):
+    """One component of the test or the trial function, or its derivative along an axis."""
+
+    component: int = 0
+    derivative: int | None = None
+
+
+@dataclass(frozen=True)
+class Term:
+    """The integral of a coefficient times a test function, and in an operator a trial function."""
+
+    coefficient: Expression
+    quadrature_degree: int
+    test: Slot
+    trial: Slot | None = None
+
+
+class Quadrature:
+    """The rules on a tensor grid, made as they are asked for."""
+
+    def __init__(
+        self, axes: Sequence[Axis], box: Box, rule: Callable[[int, Axis, int], Line] | None = None
+    ) -> None:
+        """``box`` holds the ends of each axis, of which ``axes`` may be a part.
+
+        ``rule(k, axis, degree)`` replaces the Gauss rules.
+        """
+        self.axes, self.box = tuple(axes), box
+        self._rule = rule or (lambda k, axis, degree: gauss_line(axis, degree | 1))
+        self._lines: dict[int, list[Line]] = {}
+
+    def lines(self, degree: int) -> list[Line]:
+        """Return the rule of a degree along each axis."""
+        if degree not in self._lines:
+            self._lines[degree] = [self._rule(k, axis, degree) for k, axis in enumerate(self.axes)]
+        return self._lines[degree]
+
+    def points(self, degree: int, axes: Iterable[int]) -> int:
+        """Return the number of points of a rule along some of the axes."""
+        return math.prod(len(self.lines(degree)[k].points) for k in axes)
+
+    def shifted(self, shift: Array) -> "Quadrature":
+        """Return the same rules on a grid that is moved."""
+        moved = [axis.moved(each) for axis, each in zip(self.axes, shift, strict=True)]
+        return Quadrature(moved, self.box, self._rule)
