@@ -17,7 +17,7 @@ from mpi4py import MPI
 from dolfinx_symts._equations.eigen import EigenEquation
 from dolfinx_symts._equations.linear import LinearEquation
 from dolfinx_symts._method.settings import MAX_NODES, PREFIX, Settings
-from dolfinx_symts._method.study import Study
+from dolfinx_symts._method.solver import CombinationSolver
 from dolfinx_symts._results.estimate import EigenvalueErrorEstimate, ErrorEstimate
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.spectrum import EigenResult
@@ -80,15 +80,15 @@ class LinearProblem:
             settings, quadrature_degree, diffusion=diffusion, potential=potential, source=source
         )
         check_nullspace_kind(nullspace, settings.kind, grid.dim)
-        self._study = Study(LinearEquation(discretisation, nullspace), settings)
+        self._solver = CombinationSolver(LinearEquation(discretisation, nullspace), settings)
 
     def solve(self, *, tol: float | None = None, max_nodes: int = MAX_NODES) -> TwoScaleFunction:
         """Solve the problem, as `dolfinx_symts.LinearProblem` does. Collective."""
-        return self._study.solve(tol, max_nodes)
+        return self._solver.solve(tol, max_nodes)
 
     def estimate_error(self) -> ErrorEstimate:
         """Estimate the L2 error, as `dolfinx_symts.LinearProblem` does. Collective."""
-        return self._study.estimate_error()
+        return self._solver.estimate_error()
 
 
 class EigenProblem:
@@ -128,18 +128,18 @@ class EigenProblem:
         self._equation = EigenEquation(
             _discretise(settings, quadrature_degree, diffusion=diffusion, potential=potential)
         )
-        self._study = Study(self._equation, settings)
+        self._solver = CombinationSolver(self._equation, settings)
 
     def solve(
         self, count: int = 1, *, tol: float | None = None, max_nodes: int = MAX_NODES
     ) -> EigenResult:
         """Find the lowest eigenpairs, as `dolfinx_symts.EigenProblem` does. Collective."""
         equation = replace(self._equation, count=positive_integer(count, "count"))
-        return self._study.solve(tol, max_nodes, equation)
+        return self._solver.solve(tol, max_nodes, equation)
 
     def estimate_error(self) -> EigenvalueErrorEstimate:
         """Estimate each eigenvalue's error, as `dolfinx_symts.EigenProblem` does. Collective."""
-        return self._study.estimate_error()
+        return self._solver.estimate_error()
 
 
 def _discretise(

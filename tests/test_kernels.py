@@ -17,9 +17,9 @@ from dolfinx_symts._fenics.discretisation import FormDiscretisation
 from dolfinx_symts._fenics.formulation import Formulation
 from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._parallel.progress import Progress
-from dolfinx_symts._solvers.effort import Effort
-from dolfinx_symts._solvers.job import Job
+from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.options import SolverOptions
+from dolfinx_symts._solvers.statistics import Statistics
 from dolfinx_symts._solvers.unknowns import Unknowns
 from dolfinx_symts._tensor.grids.axis import Axis
 from dolfinx_symts._tensor.grids.space import SpaceKind
@@ -93,17 +93,17 @@ def system_of(forms, axes, assembly, kind):
         len(axes), forms, None, assembly, None, {"cffi_extra_compile_args": ["-O0"]}
     )
     with Scope() as scope:
-        job = Job(
+        context = GridContext(
             axes,
             kind,
             COMM,
             SolverOptions(None, "test_"),
-            Effort(),
+            Statistics(),
             scope,
             Progress(COMM, False),
             None,
         )
-        yield FormDiscretisation(formulation, eigen=False).system(job)
+        yield FormDiscretisation(formulation, eigen=False).system(context)
 
 
 def everything_about(system):

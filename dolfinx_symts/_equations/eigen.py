@@ -9,19 +9,19 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_symts._fenics.discretisation import FormDiscretisation
-from dolfinx_symts._method.equation import Known, Retry
+from dolfinx_symts._method.equation import Retry, WarmStart
 from dolfinx_symts._method.estimate import eigenvalue_distance, eigenvalue_size
 from dolfinx_symts._method.fingerprint import Fingerprint, system_fingerprint
-from dolfinx_symts._method.resolution import doubtful_modes
+from dolfinx_symts._method.resolution import mode_concern
 from dolfinx_symts._parallel.errors import UnresolvedError
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.report import Report
 from dolfinx_symts._results.spectrum import EigenResult
-from dolfinx_symts._solvers.demand import Demand
+from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.eigen.eps import ROUGH, EigenSolver
 from dolfinx_symts._solvers.eigen.eps_options import refuse_other_wishes
 from dolfinx_symts._solvers.eigen.orthonormal import orthonormalised
-from dolfinx_symts._solvers.job import Job
+from dolfinx_symts._solvers.memory import MemoryEstimate
 from dolfinx_symts._solvers.system import Discretisation, GridSystem
 from dolfinx_symts._tensor.functions.alignment import Modes, Spectrum
 from dolfinx_symts._tensor.functions.block import ACCEPTABLE_LEAK, ModeBlock
@@ -54,7 +54,7 @@ class EigenEquation:
     best: ModeBlock | None = None
     """The best of the smaller blocks."""
 
-    complaint = staticmethod(doubtful_modes)
+    concern = staticmethod(mode_concern)
     distance = staticmethod(eigenvalue_distance)
     size = staticmethod(eigenvalue_size)
     result = staticmethod(eigen_result)
@@ -63,37 +63,39 @@ class EigenEquation:
     def has_callbacks(self) -> bool:
         return isinstance(self.discretisation, FormDiscretisation)
 
-    def demand(self, cells: Cells, degree: int) -> Demand:
-        demand = self.discretisation.demand(cells, degree)
-        return demand.with_vectors(15 + 16 * self.count, self.count * (2 + 2 * len(cells)))
+    def memory(self, cells: Cells, degree: int) -> MemoryEstimate:
+        memory = self.discretisation.memory(cells, degree)
+        return memory.with_vectors(15 + 16 * self.count, self.count * (2 + 2 * len(cells)))
 
-    def build(self, job: Job) -> GridSystem:
-        return self.discretisation.system(job)
+    def build(self, context: GridContext) -> GridSystem:
+        return self.discretisation.system(context)
 
-    def solve(self, system: GridSystem, job: Job, known: Known) -> Modes:
-        system.check(job.effort)
-        with job.effort.phase("solve"):
-            solver = EigenSolver(system, job)
-            refuse_other_wishes(system, job, self.count, is_first=known.start is None)
-            wanted = max(self.count, min(self._size(known), solver.size))
-            if known.coarse is None and not known.is_alone:
-                return _solve_to_gap(solver, wanted, known.start)
-            return solver.solve(wanted, known.start)
+    def solve(self, system: GridSystem, context: GridContext, warm: WarmStart) -> Modes:
+        system.check(context.statistics)
+        with context.phase("solve"):
+            solver = EigenSolver(system, context)
+            refuse_other_wishes(system, context, self.count, is_first=warm.start is None)
+            wanted = max(self.count, min(self._size(warm), solver.size))
+            if warm.coarse is None and not warm.is_alone:
+                return _solve_to_gap(solver, wanted, warm.start)
+            return solver.solve(wanted, warm.start)
 
-    def suffices(self, solution: Modes, known: Known) -> bool:
-        has_gap = known.coarse is not None or known.is_alone or solution.following is not None
-        return len(solution) >= self._size(known) and has_gap
+    def suffices(self, solution: Modes, warm: WarmStart) -> bool:
+        has_gap = warm.coarse is not None or warm.is_alone or solution.following is not None
+        return len(solution) >= self._size(warm) and has_gap
 
-    def _size(self, known: Known) -> int:
-        if known.coarse is None:
+    def _size(self, warm: WarmStart) -> int:
+        if warm.coarse is None:
             return max(self.count, self.least_block)
-        size = len(known.coarse)
+        size = len(warm.coarse)
         return size + (0, 2 + size // 4, 8 + size)[self.attempt]
 
     def fingerprint(self, system: GridSystem, solution: Modes) -> Fingerprint:
         return system_fingerprint(system)
 
-    def add_up(self, scheme: Scheme, solutions: Sequence[Modes], fine: Job) -> Spectrum | Retry:
+    def add_up(
+        self, scheme: Scheme, solutions: Sequence[Modes], fine: GridContext
+    ) -> Spectrum | Retry:
         coarse, *others = solutions
         matches, best = False, self.best
         smallest = self.count if best is None else best.size + 1

@@ -10,7 +10,7 @@ import numpy.typing as npt
 
 from dolfinx_symts._fenics.discretisation import NonlinearSystem, residual_system
 from dolfinx_symts._fenics.formulation import Formulation, MeshedGrid
-from dolfinx_symts._method.equation import Known
+from dolfinx_symts._method.equation import WarmStart
 from dolfinx_symts._method.estimate import function_distance, function_size
 from dolfinx_symts._method.fingerprint import Fingerprint, system_fingerprint
 from dolfinx_symts._method.resolution import LARGE_PART, disagreement, relative_distance
@@ -18,10 +18,10 @@ from dolfinx_symts._parallel.collective import anywhere, largest, shared_errors
 from dolfinx_symts._parallel.errors import BranchError, ConvergenceError, SingularDataError
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.points import checked_callback
-from dolfinx_symts._solvers.demand import IS_COMPLEX, Demand
-from dolfinx_symts._solvers.effort import ANY_DATA
-from dolfinx_symts._solvers.job import Job
+from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.linear.snes import solve_nonlinear
+from dolfinx_symts._solvers.memory import IS_COMPLEX, MemoryEstimate
+from dolfinx_symts._solvers.statistics import ANY_DATA
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.functions.combination import Combination
 from dolfinx_symts._tensor.functions.grid_function import GridFunction
@@ -40,75 +40,87 @@ class NonlinearEquation:
     nullspace: str | None
 
     has_callbacks = True
-    complaint = staticmethod(disagreement)
+    concern = staticmethod(disagreement)
     distance = staticmethod(function_distance)
     size = staticmethod(function_size)
     result = TwoScaleFunction
 
-    def demand(self, cells: Cells, degree: int) -> Demand:
-        return self.formulation.demand(cells, degree, 1).with_vectors(40, len(cells))
+    def memory(self, cells: Cells, degree: int) -> MemoryEstimate:
+        return self.formulation.memory(cells, degree, 1).with_vectors(40, len(cells))
 
-    def build(self, job: Job) -> NonlinearSystem:
-        return residual_system(MeshedGrid(self.formulation, job), nodal_guess(self.initial, job))
+    def build(self, context: GridContext) -> NonlinearSystem:
+        return residual_system(
+            MeshedGrid(self.formulation, context), nodal_guess(self.initial, context)
+        )
 
-    def solve(self, problem: NonlinearSystem, job: Job, known: Known) -> GridFunction:
-        slab, newton = problem.system.slab, partial(_newton, problem, job, self.nullspace)
-        guess = GridFunction(job.axes, slab.gather(problem.state.owned))
-        if known.start is None:
+    def solve(
+        self, problem: NonlinearSystem, context: GridContext, warm: WarmStart
+    ) -> GridFunction:
+        slab, newton = problem.system.slab, partial(_newton, problem, context, self.nullspace)
+        guess = GridFunction(context.axes, slab.gather(problem.state.owned))
+        if warm.start is None:
             return newton(guess)
-        start = GridFunction(job.axes, known.start.transfer(job.axes))
+        start = GridFunction(context.axes, warm.start.transfer(context.axes))
         found = _attempt(newton, start)
         # A trivial branch solves every grid, and may be the only one on a coarse grid.
         is_trivial = (
-            guess.values.any() and found is not None and _distance(start, found, job) < 1e-8
+            guess.values.any() and found is not None and _distance(start, found, context) < 1e-8
         )
-        if found is not None and not is_trivial and _distance(start, found, job) < LARGE_PART / 2:
+        if (
+            found is not None
+            and not is_trivial
+            and _distance(start, found, context) < LARGE_PART / 2
+        ):
             return found
         again = newton(guess) if found is None else _attempt(newton, guess)
-        if found is not None and (again is None or _distance(found, again, job) < 1e-6):
+        if found is not None and (again is None or _distance(found, again, context) < 1e-6):
             return found
         assert again is not None
         candidates = [again] if found is None or is_trivial else [found, again]
-        closest = min(candidates, key=lambda each: _distance(start, each, job))
+        closest = min(candidates, key=lambda each: _distance(start, each, context))
         if closest is again:
-            job.effort.note("started again from the first guess")
-        if known.coarse is not None and _distance(start, closest, job) > LARGE_PART:
+            context.statistics.note("started again from the first guess")
+        if warm.coarse is not None and _distance(start, closest, context) > LARGE_PART:
             raise BranchError(
-                f"The solutions on the coarse grid and on {label(job.cells)} cells lie on "
+                f"The solutions on the coarse grid and on {label(context.cells)} cells lie on "
                 "different branches, also when both start from the first guess. A bifurcation may "
                 "be near: use more coarse cells, a higher degree, a better `initial`, or "
                 'method="standard".'
             )
         return closest
 
-    def suffices(self, solution: GridFunction, known: Known) -> bool:
+    def suffices(self, solution: GridFunction, warm: WarmStart) -> bool:
         return True
 
     def fingerprint(self, problem: NonlinearSystem, solution: GridFunction) -> Fingerprint:
         problem.move_to(problem.system.slab.local(solution.values))
         return system_fingerprint(problem.system, problem.state.owned)
 
-    def add_up(self, scheme: Scheme, solutions: Sequence[GridFunction], fine: Job) -> Combination:
+    def add_up(
+        self, scheme: Scheme, solutions: Sequence[GridFunction], fine: GridContext
+    ) -> Combination:
         return Combination.of(scheme.weights, solutions)
 
 
 def _newton(
-    problem: NonlinearSystem, job: Job, nullspace: str | None, start: GridFunction
+    problem: NonlinearSystem, context: GridContext, nullspace: str | None, start: GridFunction
 ) -> GridFunction:
     system, slab = problem.system, problem.system.slab
     problem.move_to(slab.local(start.values))
-    with job.effort.phase("assemble"):
+    with context.phase("assemble"):
         system.operator.check()
         residual = system.load.checked()
-    with job.effort.phase("solve"):
-        owned = solve_nonlinear(system, problem.move_to, problem.state.owned, job, nullspace)
+    with context.phase("solve"):
+        owned = solve_nonlinear(system, problem.move_to, problem.state.owned, context, nullspace)
         # Round-off around the zero solution would look like a solution of its own.
-        if largest(job.comm, owned) < 1e-9 * np.abs(start.values).max():
+        if largest(context.comm, owned) < 1e-9 * np.abs(start.values).max():
             problem.move_to(0 * owned)
-            owned = owned * anywhere(job.comm, system.load.vector()[~system.boundary.fixed].any())
+            owned = owned * anywhere(
+                context.comm, system.load.vector()[~system.boundary.fixed].any()
+            )
     has_data = any(each.any() for each in (start.values, residual, system.boundary.values))
-    job.effort.census[ANY_DATA] = anywhere(job.comm, has_data)
-    return GridFunction(job.axes, slab.gather(owned))
+    context.statistics.census[ANY_DATA] = anywhere(context.comm, has_data)
+    return GridFunction(context.axes, slab.gather(owned))
 
 
 def _attempt(
@@ -120,8 +132,8 @@ def _attempt(
         return None
 
 
-def _distance(one: GridFunction, other: GridFunction, job: Job) -> float:
-    return float(job.comm.bcast(relative_distance(one, other)))
+def _distance(one: GridFunction, other: GridFunction, context: GridContext) -> float:
+    return float(context.comm.bcast(relative_distance(one, other)))
 
 
 def checked_guess(initial: Guess) -> Guess:
@@ -131,14 +143,14 @@ def checked_guess(initial: Guess) -> Guess:
     return initial
 
 
-def nodal_guess(initial: Guess, job: Job) -> Array | None:
+def nodal_guess(initial: Guess, context: GridContext) -> Array | None:
     """Evaluate a first guess at all nodes. Collective."""
-    shape = [axis.size for axis in job.axes]
+    shape = [axis.size for axis in context.axes]
     if initial is None:
         return None
-    x = np.array(np.meshgrid(*(axis.nodes for axis in job.axes), indexing="ij"))
-    with shared_errors(job.comm):
-        values = checked_callback(initial, x.reshape(len(shape), -1), job.kind.shape, "initial")
+    x = np.array(np.meshgrid(*(axis.nodes for axis in context.axes), indexing="ij"))
+    with shared_errors(context.comm):
+        values = checked_callback(initial, x.reshape(len(shape), -1), context.kind.shape, "initial")
         if np.iscomplexobj(values) and not IS_COMPLEX:
             raise TypeError("initial is complex, which needs a complex build of PETSc.")
-    return values.reshape(*job.kind.shape, *shape) * 1.0
+    return values.reshape(*context.kind.shape, *shape) * 1.0

@@ -11,22 +11,22 @@ from dolfinx_symts._equations.nonlinear import Guess, nodal_guess
 from dolfinx_symts._equations.self_consistent import (
     Iteration,
     combine_ground_states,
-    self_consistent_demand,
+    self_consistent_memory,
     self_consistent_modes,
 )
 from dolfinx_symts._fenics.discretisation import NonlinearSystem, nonlinear_eigen_system
 from dolfinx_symts._fenics.formulation import Formulation, MeshedGrid
-from dolfinx_symts._method.equation import Known
+from dolfinx_symts._method.equation import WarmStart
 from dolfinx_symts._method.estimate import eigenvalue_distance, eigenvalue_size
 from dolfinx_symts._method.fingerprint import Fingerprint, system_fingerprint
-from dolfinx_symts._method.resolution import doubtful_modes
+from dolfinx_symts._method.resolution import mode_concern
 from dolfinx_symts._parallel.slab import Slab
-from dolfinx_symts._solvers.demand import Demand
+from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.eigen.descent import Descent, Point
 from dolfinx_symts._solvers.eigen.eps import EigenSolver
 from dolfinx_symts._solvers.eigen.orthonormal import orthonormalised
-from dolfinx_symts._solvers.job import Job
 from dolfinx_symts._solvers.linear.preconditioner import NAME
+from dolfinx_symts._solvers.memory import MemoryEstimate
 from dolfinx_symts._solvers.singularities import require_finite
 from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._tensor.arrays import Array, outer
@@ -50,48 +50,50 @@ class NonlinearEigenEquation:
     iteration: Iteration
 
     has_callbacks = True
-    complaint = staticmethod(doubtful_modes)
+    concern = staticmethod(mode_concern)
     distance = staticmethod(eigenvalue_distance)
     size = staticmethod(eigenvalue_size)
     result = staticmethod(eigen_result)
 
-    def demand(self, cells: Cells, degree: int) -> Demand:
-        return self_consistent_demand(self.formulation, cells, degree, 1)
+    def memory(self, cells: Cells, degree: int) -> MemoryEstimate:
+        return self_consistent_memory(self.formulation, cells, degree, 1)
 
-    def build(self, job: Job) -> NonlinearSystem:
+    def build(self, context: GridContext) -> NonlinearSystem:
         return nonlinear_eigen_system(
-            MeshedGrid(self.formulation, job), nodal_guess(self.initial, job)
+            MeshedGrid(self.formulation, context), nodal_guess(self.initial, context)
         )
 
-    def solve(self, problem: NonlinearSystem, job: Job, known: Known) -> Modes:
+    def solve(self, problem: NonlinearSystem, context: GridContext, warm: WarmStart) -> Modes:
         slab = problem.system.slab
-        if known.start is not None:
-            problem.move_to(slab.local(_ground(known.start).transfer(job.axes)))
-        problem.system.check(job.effort)
-        with job.effort.phase("solve"):
-            solver = EigenSolver(problem.system, job, is_repeated=True)
+        if warm.start is not None:
+            problem.move_to(slab.local(_ground(warm.start).transfer(context.axes)))
+        problem.system.check(context.statistics)
+        with context.phase("solve"):
+            solver = EigenSolver(problem.system, context, is_repeated=True)
             search = _Search(
-                problem, job, self.iteration, Descent(problem.system, problem.move_to, job)
+                problem, context, self.iteration, Descent(problem.system, problem.move_to, context)
             )
-            if known.coarse is None:
+            if warm.coarse is None:
                 point, is_done = _lowest_minimum(search, solver)
             else:
                 point, is_done = search.minimum(problem.state.owned)
-        modes = _as_modes(point, slab, solver.spacing or known.start.spacing)
+        modes = _as_modes(point, slab, solver.spacing or warm.start.spacing)
         if is_done:
             return _canonical(modes)
-        job.effort.note("fallback, because descent stalled")
+        context.statistics.note("fallback, because descent stalled")
         problem.move_to(slab.local(_ground(modes).values))
-        return self_consistent_modes(_OwnEigenfunction(problem, job), 1, self.iteration, job, modes)
+        return self_consistent_modes(
+            _OwnEigenfunction(problem, context), 1, self.iteration, context, modes
+        )
 
-    def suffices(self, solution: Modes, known: Known) -> bool:
+    def suffices(self, solution: Modes, warm: WarmStart) -> bool:
         return True
 
     def fingerprint(self, problem: NonlinearSystem, solution: Modes) -> Fingerprint:
         problem.move_to(problem.system.slab.local(solution.vectors[0]))
         return system_fingerprint(problem.system, problem.state.owned)
 
-    def add_up(self, scheme: Scheme, solutions: Sequence[Modes], fine: Job) -> Spectrum:
+    def add_up(self, scheme: Scheme, solutions: Sequence[Modes], fine: GridContext) -> Spectrum:
         def coarse_system() -> GridSystem:
             return self.build(replace(fine, axes=solutions[0].axes)).system
 
@@ -105,21 +107,21 @@ class _Search:
     """Descents on one grid, which share the user's limit on the steps."""
 
     problem: NonlinearSystem
-    job: Job
+    context: GridContext
     iteration: Iteration
     descent: Descent
 
     def minimum(self, start: Array) -> tuple[Point, bool]:
         """Return where descent ends, and whether it has converged there."""
-        effort, iteration = self.job.effort, self.iteration
-        effort.solver = f"l-bfgs + {NAME}"
-        effort.history.clear()
+        statistics, iteration = self.context.statistics, self.iteration
+        statistics.solver = f"l-bfgs + {NAME}"
+        statistics.history.clear()
         for point, length in self.descent.steps(start):
-            effort.iterations += 1
-            iteration.record(self.job, length, point.eigenvalue)
+            statistics.iterations += 1
+            iteration.record(self.context, length, point.eigenvalue)
             if length <= iteration.scf_tol:
                 return point, True
-            iteration.require_more_steps(self.job)
+            iteration.require_more_steps(self.context)
         return point, False
 
 
@@ -146,9 +148,9 @@ def _lowest_minimum(search: _Search, solver: EigenSolver) -> tuple[Point, bool]:
     for _ in range(_RESTARTS if is_done else 0):
         search.problem.move_to(point.u)
         solver.refresh()
-        name = search.job.effort.solver
+        name = search.context.statistics.solver
         lowest = solver.solve(1, tolerance=1e-6)
-        search.job.effort.solver = name
+        search.context.statistics.solver = name
         if (
             lowest.eigenvalues[0]
             >= point.eigenvalue - (1e-5 + 100 * search.iteration.scf_tol) * solver.spacing
@@ -190,8 +192,8 @@ def _ground(modes: Modes) -> GridFunction:
 class _OwnEigenfunction:
     """The state is the eigenfunction itself."""
 
-    def __init__(self, problem: NonlinearSystem, job: Job) -> None:
-        self._job = job
+    def __init__(self, problem: NonlinearSystem, context: GridContext) -> None:
+        self._context = context
         self.system, self.state, self._problem = problem.system, problem.state.owned, problem
         slab = self.system.slab
         self._weight = np.broadcast_to(
@@ -199,11 +201,11 @@ class _OwnEigenfunction:
         )
 
     def solver(self) -> EigenSolver:
-        return EigenSolver(self.system, self._job, is_repeated=True)
+        return EigenSolver(self.system, self._context, is_repeated=True)
 
     def move_to(self, state: Array) -> None:
         self._problem.move_to(state)
-        require_finite(self._job.comm, self.system.operator.diagonal, "the operator a")
+        require_finite(self._context.comm, self.system.operator.diagonal, "the operator a")
 
     def response(self, modes: Modes) -> tuple[Array, Array]:
         return self.system.slab.local(_ground(modes).values), self._weight

@@ -8,8 +8,8 @@ from dolfinx_symts._method.settings import Settings
 from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._parallel.progress import Progress
 from dolfinx_symts._results.function import TwoScaleFunction
-from dolfinx_symts._solvers.effort import Effort
-from dolfinx_symts._solvers.job import Job
+from dolfinx_symts._solvers.context import GridContext
+from dolfinx_symts._solvers.statistics import Statistics
 
 
 def rayleigh_quotient(
@@ -25,17 +25,17 @@ def rayleigh_quotient(
         raise ValueError(f"u has the shape {u.shape}, but the unknown has {settings.kind.shape}.")
     axes, comm = u._mesh_axes(None, settings.memory_limit), settings.comm
     with Scope() as scope:
-        job = Job(
+        context = GridContext(
             axes,
             settings.kind,
             comm,
             settings.options,
-            Effort(),
+            Statistics(),
             scope,
             Progress(comm, False),
             settings.memory_limit,
         )
-        grid = MeshedGrid(formulation, job)
+        grid = MeshedGrid(formulation, context)
         w = grid.variable(grid.adapter.owned(grid.adapter.interpolate(u._combination).x.array))
         a, m = (
             comm.allreduce(

@@ -6,9 +6,9 @@ from typing import Any, Protocol
 
 from dolfinx_symts._fenics.formulation import Formulation
 from dolfinx_symts._parallel.errors import ConvergenceError, UnresolvedError
-from dolfinx_symts._solvers.demand import Demand
+from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.eigen.eps import TOLERANCE
-from dolfinx_symts._solvers.job import Job
+from dolfinx_symts._solvers.memory import MemoryEstimate
 from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.checks import positive_integer, positive_number
@@ -51,58 +51,58 @@ class Iteration:
         positive_integer(self.max_iterations, "max_iterations")
         positive_number(self.damping, "damping")
 
-    def record(self, job: Job, residual: float, eigenvalue: float) -> None:
+    def record(self, context: GridContext, residual: float, eigenvalue: float) -> None:
         """Note a step in the history, and show it."""
-        job.effort.history.append(residual)
-        step = len(job.effort.history)
-        job.step(f"step {step}: residual {residual:.1e}, eigenvalue {eigenvalue:.8g}")
+        context.statistics.history.append(residual)
+        step = len(context.statistics.history)
+        context.step(f"step {step}: residual {residual:.1e}, eigenvalue {eigenvalue:.8g}")
 
-    def require_more_steps(self, job: Job) -> None:
+    def require_more_steps(self, context: GridContext) -> None:
         """Raise a `ConvergenceError` if the steps are used up."""
-        if len(job.effort.history) >= self.max_iterations:
+        if len(context.statistics.history) >= self.max_iterations:
             raise ConvergenceError(
-                f"The self-consistent iteration on {label(job.cells)} cells did not converge: "
+                f"The self-consistent iteration on {label(context.cells)} cells did not converge: "
                 f"after max_iterations={self.max_iterations} the residual is "
-                f"{job.effort.history[-1]:.1e}, above scf_tol={self.scf_tol:g}. Allow more "
+                f"{context.statistics.history[-1]:.1e}, above scf_tol={self.scf_tol:g}. Allow more "
                 "iterations, or lower the damping."
             )
 
 
 def self_consistent_modes(
-    feedback: Feedback, count: int, iteration: Iteration, job: Job, modes: Modes | None
+    feedback: Feedback, count: int, iteration: Iteration, context: GridContext, modes: Modes | None
 ) -> Modes:
     """Iterate with Anderson mixing, from a guess of the modes. Collective."""
-    effort, system, state = job.effort, feedback.system, feedback.state
-    system.check(effort)
-    with effort.phase("solve"):
+    statistics, system, state = context.statistics, feedback.system, feedback.state
+    system.check(statistics)
+    with statistics.phase("solve"):
         solver = feedback.solver()
-    mixer, residual = AndersonMixer(iteration.damping, job.comm.allreduce), 1e-2
-    effort.history.clear()
+    mixer, residual = AndersonMixer(iteration.damping, context.comm.allreduce), 1e-2
+    statistics.history.clear()
     while True:
         # Early eigenvectors need only be somewhat more accurate than the state is.
         tolerance = max(1e-3 * min(residual, 1e-2), TOLERANCE)
-        with effort.phase("solve"):
+        with statistics.phase("solve"):
             modes = solver.solve(count, modes, tolerance)
         output, weight = feedback.response(modes)
         residual = mixer.norm(weight * (output - state)) / mixer.norm(weight * output)
-        iteration.record(job, residual, modes.eigenvalues[0])
+        iteration.record(context, residual, modes.eigenvalues[0])
         is_final = residual <= iteration.scf_tol and tolerance <= max(iteration.scf_tol, TOLERANCE)
-        with effort.phase("solve"):
+        with statistics.phase("solve"):
             feedback.inspect(solver, modes, is_final)
         if is_final:
             return modes
-        iteration.require_more_steps(job)
+        iteration.require_more_steps(context)
         state = mixer.propose(state, output, weight)
-        with effort.phase("assemble"):
+        with statistics.phase("assemble"):
             feedback.move_to(state)
             solver.refresh()
 
 
-def self_consistent_demand(
+def self_consistent_memory(
     formulation: Formulation, cells: Cells, degree: int, count: int
-) -> Demand:
+) -> MemoryEstimate:
     """Estimate what the iteration allocates."""
-    return formulation.demand(cells, degree, 4).with_vectors(15 + 16 * count, 50 + 8 * count)
+    return formulation.memory(cells, degree, 4).with_vectors(15 + 16 * count, 50 + 8 * count)
 
 
 def combine_ground_states(scheme: Scheme, modes: Sequence[Modes]) -> Spectrum:

@@ -15,7 +15,7 @@ from dolfinx_symts._equations.nonlinear import Guess, nodal_guess
 from dolfinx_symts._fenics.evolution import evolution_system
 from dolfinx_symts._fenics.formulation import Formulation, MeshedGrid
 from dolfinx_symts._method.driver import solve_and_combine
-from dolfinx_symts._method.equation import Known
+from dolfinx_symts._method.equation import WarmStart
 from dolfinx_symts._method.estimate import Share, function_distance, function_size
 from dolfinx_symts._method.fingerprint import (
     BOUNDARY_NODES,
@@ -26,15 +26,15 @@ from dolfinx_symts._method.fingerprint import (
     scale_by_row,
     symmetry_tolerance,
 )
-from dolfinx_symts._method.resolution import Complaint, disagreement
+from dolfinx_symts._method.resolution import Concern, disagreement
 from dolfinx_symts._method.run import Run
 from dolfinx_symts._parallel.collective import anywhere, largest
 from dolfinx_symts._parallel.errors import ConvergenceError
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.report import Report
 from dolfinx_symts._results.series import TimeSeries
-from dolfinx_symts._solvers.demand import Demand
-from dolfinx_symts._solvers.job import Job
+from dolfinx_symts._solvers.context import GridContext
+from dolfinx_symts._solvers.memory import MemoryEstimate
 from dolfinx_symts._solvers.time.evolution import Evolution
 from dolfinx_symts._solvers.time.ts import integrate
 from dolfinx_symts._tensor.arrays import Array
@@ -88,43 +88,43 @@ class EvolutionEquation:
 
     has_callbacks = True
 
-    def demand(self, cells: Cells, degree: int) -> Demand:
-        return self.formulation.demand(cells, degree, 2).with_vectors(
+    def memory(self, cells: Cells, degree: int) -> MemoryEstimate:
+        return self.formulation.memory(cells, degree, 2).with_vectors(
             60 + len(self.times), len(cells) * (2 + len(self.times))
         )
 
-    def build(self, job: Job) -> tuple[Evolution, Array]:
+    def build(self, context: GridContext) -> tuple[Evolution, Array]:
         evolution, initial = (
-            evolution_system(MeshedGrid(self.formulation, job), self.formulation.bcs),
-            nodal_guess(self.initial, job),
+            evolution_system(MeshedGrid(self.formulation, context), self.formulation.bcs),
+            nodal_guess(self.initial, context),
         )
         assert initial is not None
         return evolution, np.asarray(evolution.slab.local(initial), PETSc.ScalarType)
 
-    def solve(self, system: tuple[Evolution, Array], job: Job, known: Known) -> Trajectory:
+    def solve(
+        self, system: tuple[Evolution, Array], context: GridContext, warm: WarmStart
+    ) -> Trajectory:
         evolution, initial = system
-        with job.effort.phase("assemble"):
+        with context.phase("assemble"):
             # At rest the residual may be mere round-off, which the checks would misread.
-            evolution.move_to(0.0, initial, np.full_like(initial, largest(job.comm, initial)))
+            evolution.move_to(0.0, initial, np.full_like(initial, largest(context.comm, initial)))
             evolution.stiffness.check()
             evolution.mass.check()
             evolution.residual.checked()
         # There is nothing to combine beyond the time at which the coarse grid has failed.
-        times = (
-            self.times if known.coarse is None else self.times[: len(known.coarse.states.values)]
-        )
-        with job.effort.phase("solve"):
-            steps = integrate(evolution, initial, times, job, self.refinement)
+        times = self.times if warm.coarse is None else self.times[: len(warm.coarse.states.values)]
+        with context.phase("solve"):
+            steps = integrate(evolution, initial, times, context, self.refinement)
         whole = np.array([evolution.slab.gather(each) for each in (*steps.envelope, *steps.states)])
-        failure = steps.failure and f"On {label(job.cells)} cells {steps.failure}"
+        failure = steps.failure and f"On {label(context.cells)} cells {steps.failure}"
         return Trajectory(
-            GridFunction(job.axes, whole[2:]),
-            GridFunction(job.axes, whole[:2]),
+            GridFunction(context.axes, whole[2:]),
+            GridFunction(context.axes, whole[:2]),
             tuple(sorted(steps.evaluated)),
             failure,
         )
 
-    def suffices(self, solution: Trajectory, known: Known) -> bool:
+    def suffices(self, solution: Trajectory, warm: WarmStart) -> bool:
         return True
 
     def fingerprint(self, system: tuple[Evolution, Array], solution: Trajectory) -> Fingerprint:
@@ -163,14 +163,14 @@ class EvolutionEquation:
             has_state=True,
         )
 
-    def add_up(self, scheme: Scheme, solutions: Sequence[Trajectory], fine: Job) -> History:
+    def add_up(self, scheme: Scheme, solutions: Sequence[Trajectory], fine: GridContext) -> History:
         first = min(solutions, key=lambda each: (len(each.states.values), not each.failure))
         whole = Combination.of(scheme.weights, (each.states for each in solutions))
         return History(whole.rows(len(first.states.values)), first.failure)
 
-    def complaint(
+    def concern(
         self, scheme: Scheme, solutions: Sequence[Trajectory], combined: History
-    ) -> Complaint | None:
+    ) -> Concern | None:
         if combined.failure:
             return None
         # Once a solution has decayed, it does not matter how much its components differ.
@@ -218,7 +218,9 @@ def time_share(run: Run, combined: History) -> dict[str, Share]:
     try:
         ahead = distance(1)
     except ConvergenceError as error:
-        return {"time": Share(math.inf, doubt=f"the solve with finer time steps failed ({error})")}
+        return {
+            "time": Share(math.inf, concern=f"the solve with finer time steps failed ({error})")
+        }
     try:
         rate = min(ahead / (distance(-1) or math.inf), 0.5)
     except ConvergenceError:

@@ -8,8 +8,8 @@ import ufl
 
 from dolfinx_symts._fenics.formulation import Formulation, MeshedGrid
 from dolfinx_symts._fenics.variables import Variable
-from dolfinx_symts._solvers.demand import Demand
-from dolfinx_symts._solvers.job import Job
+from dolfinx_symts._solvers.context import GridContext
+from dolfinx_symts._solvers.memory import MemoryEstimate
 from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._tensor.arrays import Array
 
@@ -21,8 +21,8 @@ class FormDiscretisation:
     formulation: Formulation
     eigen: bool
 
-    def system(self, job: Job) -> GridSystem:
-        grid = MeshedGrid(self.formulation, job)
+    def system(self, context: GridContext) -> GridSystem:
+        grid = MeshedGrid(self.formulation, context)
         if self.eigen:
             return eigen_system(grid, *grid.forms(a=2, m=2))
         a, L = grid.forms(a=2, L=1)
@@ -33,8 +33,8 @@ class FormDiscretisation:
             load=grid.load(L, "the load L"),
         )
 
-    def demand(self, cells: Sequence[int], degree: int) -> Demand:
-        return self.formulation.demand(cells, degree, 2 if self.eigen else 1)
+    def memory(self, cells: Sequence[int], degree: int) -> MemoryEstimate:
+        return self.formulation.memory(cells, degree, 2 if self.eigen else 1)
 
 
 def eigen_system(grid: MeshedGrid, a: ufl.Form, m: ufl.Form) -> GridSystem:

@@ -18,7 +18,7 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from dolfinx_symts._fenics.adapter import zero_on_boundary
 from dolfinx_symts._fenics.formulation import MeshedGrid
 from dolfinx_symts._parallel.collective import anywhere
-from dolfinx_symts._solvers.demand import IS_COMPLEX
+from dolfinx_symts._solvers.memory import IS_COMPLEX
 from dolfinx_symts._solvers.system import Boundary
 from dolfinx_symts._solvers.time.evolution import Evolution
 from dolfinx_symts._tensor.arrays import Array

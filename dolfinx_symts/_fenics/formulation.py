@@ -35,8 +35,8 @@ from dolfinx_symts._fenics.review import (
 from dolfinx_symts._fenics.variables import Clock, Variable
 from dolfinx_symts._parallel.collective import anywhere, largest, shared_errors
 from dolfinx_symts._parallel.slab import Slab
-from dolfinx_symts._solvers.demand import Demand, assembled_demand, space_demand
-from dolfinx_symts._solvers.job import Job
+from dolfinx_symts._solvers.context import GridContext
+from dolfinx_symts._solvers.memory import MemoryEstimate, assembled_memory, space_memory
 from dolfinx_symts._solvers.operator import Integrals, Load, Operator, VariableName
 from dolfinx_symts._solvers.system import Boundary
 from dolfinx_symts._tensor.arrays import Array
@@ -78,28 +78,28 @@ class Formulation:
             )
         one_of(self.assembly, ("auto", "dolfinx"), "assembly")
 
-    def demand(self, cells: Sequence[int], degree: int, operators: int) -> Demand:
+    def memory(self, cells: Sequence[int], degree: int, operators: int) -> MemoryEstimate:
         """Estimate what a grid with this many operators allocates."""
         if self.assembly == "dolfinx":
-            return assembled_demand(cells, degree, 2 * operators)
-        return space_demand(cells, degree).with_vectors(2 * operators, 0)
+            return assembled_memory(cells, degree, 2 * operators)
+        return space_memory(cells, degree).with_vectors(2 * operators, 0)
 
 
 class MeshedGrid:
     """The mesh and space of one grid, and the user's forms on them. Every method is collective."""
 
-    def __init__(self, formulation: Formulation, job: Job) -> None:
-        self.slab, self._formulation, self._job = (
-            Slab(job.comm, job.axes, job.kind),
+    def __init__(self, formulation: Formulation, context: GridContext) -> None:
+        self.slab, self._formulation, self._context = (
+            Slab(context.comm, context.axes, context.kind),
             formulation,
-            job,
+            context,
         )
-        with job.effort.phase("mesh"):
+        with context.phase("mesh"):
             self.adapter = adapter = Adapter(self.slab)
         self.V = V = adapter.V
         # Matrices live on the mesh's own communicator, so the mesh has to outlive them.
-        job.scope.callback(lambda: PETSc.garbage_cleanup(V.mesh.comm))
-        self._prolongation = cache(lambda: job.scope.own(adapter.prolongation()))
+        context.scope.callback(lambda: PETSc.garbage_cleanup(V.mesh.comm))
+        self._prolongation = cache(lambda: context.scope.own(adapter.prolongation()))
         self._variables: dict[Any, Variable | Clock] = {}
 
     def variable(self, owned: Array | None = None) -> Variable:
@@ -120,35 +120,35 @@ class MeshedGrid:
         """Call the user's ``forms``, and check the result."""
         for each in variables:
             each.store(self._prolongation())
-        with self._job.effort.phase("forms"), shared_errors(self._job.comm):
+        with self._context.phase("forms"), shared_errors(self._context.comm):
             with foreign_meshes_named():
                 returned = self._formulation.forms(self.V, *(each.function for each in variables))
             forms = checked_forms(returned, self.V, **ranks)
         census: dict[str, bool] = {}
         for form in filter(None, forms):
             census |= marked_parts(form)
-            self._job.effort.has_jumps |= may_jump(form)
+            self._context.statistics.has_jumps |= may_jump(form)
             if self.slab.kind.periodic:
-                self._job.effort.concerns += filter(None, [seam_concern(form)])
+                self._context.statistics.concerns += filter(None, [seam_concern(form)])
             elif self._formulation.bcs is zero_on_boundary:
-                self._job.effort.concerns += filter(None, [cancelled_terms_concern(form)])
+                self._context.statistics.concerns += filter(None, [cancelled_terms_concern(form)])
         self._count(census)
         return forms
 
     def _count(self, own: Mapping[str, bool]) -> None:
         """Note what the grid has on any rank."""
-        census = self._job.effort.census
-        for each in self._job.comm.allgather(own):
+        census = self._context.statistics.census
+        for each in self._context.comm.allgather(own):
             census |= {name: found or census.get(name, False) for name, found in each.items()}
 
     def operator(self, form: ufl.Form, name: str) -> Operator:
         """Return a bilinear form, on the kernels as far as possible."""
         integrals = self._integrals(form, name)
-        self._job.effort.concerns += filter(
+        self._context.statistics.concerns += filter(
             None, [quadrature_concern(form, *self._quadrature_options())]
         )
         if integrals.has_assembled_cells:
-            self._job.effort.assembly = "dolfinx"
+            self._context.statistics.assembly = "dolfinx"
         is_whole = not integrals.terms and len(integrals.rest) == 1
         return Operator(integrals, integrals.rest[0] if is_whole else self._assembled(form))
 
@@ -158,13 +158,13 @@ class MeshedGrid:
 
     def boundary(self, *time: float) -> Boundary:
         """Call the user's ``bcs``."""
-        comm, dofmap = self._job.comm, self.V.dofmap
+        comm, dofmap = self._context.comm, self.V.dofmap
         fixed, values = (
             dolfinx.la.vector(dofmap.index_map, dofmap.index_map_bs, dtype)
             for dtype in (np.float64, PETSc.ScalarType)
         )
         scale, census = 0.0, {}
-        with self._job.effort.phase("forms"), shared_errors(comm):
+        with self._context.phase("forms"), shared_errors(comm):
             for index, bc in enumerate(self._conditions(*time)):
                 census[f"Dirichlet condition {index}"] = len(bc.dof_indices()[0]) > 0
                 fixed.array[bc.dof_indices()[0]] = 1
@@ -215,12 +215,12 @@ class MeshedGrid:
         data: Data = {}
         left = form.integrals()
         if self._formulation.assembly == "auto":
-            with self._job.effort.phase("forms"), shared_errors(self._job.comm):
+            with self._context.phase("forms"), shared_errors(self._context.comm):
                 bounded = partial(bounded_integral, *self._quadrature_options())
                 terms, data, left = self._formulation.kernel_forms.split(
                     form, bounded, self.adapter, self._variables
                 )
-        self._job.effort.concerns_if_stretched += filter(None, [cell_size_concern(left)])
+        self._context.statistics.concerns_if_stretched += filter(None, [cell_size_concern(left)])
         # Only the part that sees a variable is assembled again when that changes.
         parts = (
             split_by_dependence(ufl.Form(left), self._variables)
@@ -236,9 +236,9 @@ class MeshedGrid:
         return self.slab.axes[0].degree, given
 
     def _assembled(self, form: ufl.Form) -> AssembledForm:
-        formulation, effort, quadrature = (
+        formulation, statistics, quadrature = (
             self._formulation,
-            self._job.effort,
+            self._context.statistics,
             self._quadrature_options(),
         )
 
@@ -246,7 +246,7 @@ class MeshedGrid:
             options = dict(formulation.form_compiler_options or {})
             options.pop("quadrature_degree", None)
             jit_options = jit_defaults(formulation.jit_options or {})
-            with effort.phase("forms"):
+            with statistics.phase("forms"):
                 return fem.form(
                     bounded_quadrature(form, *quadrature),
                     form_compiler_options=options,
@@ -259,5 +259,5 @@ class MeshedGrid:
             if each in self._variables
         ]
         return AssembledForm(
-            compile_form, self._prolongation, variables, self.slab, self._job.scope
+            compile_form, self._prolongation, variables, self.slab, self._context.scope
         )

@@ -14,7 +14,7 @@ from dolfinx import fem
 from dolfinx_symts._fenics.adapter import Adapter
 from dolfinx_symts._fenics.lowering import UnknownToKernelsError, lowered_terms
 from dolfinx_symts._fenics.variables import Clock, Variable
-from dolfinx_symts._solvers.demand import IS_COMPLEX
+from dolfinx_symts._solvers.memory import IS_COMPLEX
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.grids.axis import BrokenAxis, gauss_rule
 from dolfinx_symts._tensor.kernels.expression import Expression, Symbol, add, call, symbol

@@ -10,7 +10,7 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.check_arities import check_integrand_arity
 
-from dolfinx_symts._solvers.demand import IS_COMPLEX
+from dolfinx_symts._solvers.memory import IS_COMPLEX
 from dolfinx_symts._tensor.kernels.expression import (
     Expression,
     Symbol,

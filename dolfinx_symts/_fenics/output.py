@@ -14,7 +14,7 @@ from dolfinx_symts._fenics.adapter import Adapter
 from dolfinx_symts._fenics.dofmap import new_function
 from dolfinx_symts._parallel.collective import shared_errors
 from dolfinx_symts._parallel.slab import Slab
-from dolfinx_symts._solvers.demand import require_room, space_demand
+from dolfinx_symts._solvers.memory import require_room, space_memory
 from dolfinx_symts._tensor.checks import cell_counts
 from dolfinx_symts._tensor.functions.combination import Combination
 from dolfinx_symts._tensor.grids.axis import Axis
@@ -44,8 +44,8 @@ def require_room_for_mesh(
     comm: MPI.Comm, cells: Cells, degree: int, functions: int, memory_limit: float | None
 ) -> None:
     """Raise a ``MemoryError`` unless a mesh with this many Functions fits. Collective."""
-    demand = space_demand(cells, degree).with_vectors(shared=2 + functions, replicated=0)
-    require_room(comm, demand, memory_limit, f"A Function on {label(cells)} cells")
+    memory = space_memory(cells, degree).with_vectors(shared=2 + functions, replicated=0)
+    require_room(comm, memory, memory_limit, f"A Function on {label(cells)} cells")
 
 
 def write(

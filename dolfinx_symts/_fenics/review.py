@@ -41,7 +41,7 @@ def may_jump(form: ufl.Form) -> bool:
 
 
 def cell_size_concern(integrals: Iterable[Any]) -> str | None:
-    """Complain of a cell size that takes the longest side."""
+    """Return a concern about a cell size that takes the longest side."""
     found = {
         kind.__name__
         for each in integrals
@@ -59,7 +59,7 @@ def cell_size_concern(integrals: Iterable[Any]) -> str | None:
 
 
 def cancelled_terms_concern(form: ufl.Form) -> str | None:
-    """Complain of boundary terms that vanish with the test function."""
+    """Return a concern about boundary terms that vanish with the test function."""
     for integral in form.integrals_by_type("exterior_facet"):
         slopes = extract_type(expand_derivatives(integral.integrand()), classes.Grad)
         if not any(
@@ -75,7 +75,7 @@ def cancelled_terms_concern(form: ufl.Form) -> str | None:
 
 
 def seam_concern(form: ufl.Form) -> str | None:
-    """Complain of facet terms that take no account of periodic faces."""
+    """Return a concern about facet terms that take no account of periodic faces."""
     if form.integrals_by_type("interior_facet"):
         return "dS terms are missing on the periodic faces, which DOLFINx takes for a boundary."
     if any(
@@ -86,7 +86,7 @@ def seam_concern(form: ufl.Form) -> str | None:
 
 
 def quadrature_concern(form: ufl.Form, element_degree: int, given: int | None) -> str | None:
-    """Complain if no cell integral of a bilinear form has enough points to see every function."""
+    """Return a concern if no cell integral of a bilinear form has enough points to see every function."""
     degrees = []
     for integral in form.integrals_by_type("cell"):
         metadata = integral.metadata()

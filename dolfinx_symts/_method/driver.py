@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from dolfinx_symts._method.equation import Known, Retry
+from dolfinx_symts._method.equation import Retry, WarmStart
 from dolfinx_symts._method.run import Run
 from dolfinx_symts._tensor.grids.orbits import representative
 from dolfinx_symts._tensor.grids.scheme import Scheme
@@ -17,13 +17,13 @@ def solve_and_combine(run: Run, scheme: Scheme, is_helper: bool = False) -> Any:
     run.begin(scheme)
     while True:
         # 1. Solve on the coarse grid. Most problems that lack a symmetry show it there.
-        (coarse,) = run.solve(equation, [coarsest], Known(is_alone=len(set(scheme.grids)) == 1))
+        (coarse,) = run.solve(equation, [coarsest], WarmStart(is_alone=len(set(scheme.grids)) == 1))
         run.test_coarse(coarsest)
 
         # 2. Solve on one grid of each orbit, and make sure that the others mirror its problem.
         classes = run.classes(is_helper)
         ways = [representative(cells, classes) for cells in finer]
-        solved = run.solve(equation, [cells for cells, _ in ways], Known(coarse=coarse))
+        solved = run.solve(equation, [cells for cells, _ in ways], WarmStart(coarse=coarse))
         if not run.confirms(ways):
             continue
         others = [run.mirrored(u, swaps) for u, (_, swaps) in zip(solved, ways, strict=True)]

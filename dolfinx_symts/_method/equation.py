@@ -7,16 +7,16 @@ from typing import Any, Protocol
 from mpi4py import MPI
 
 from dolfinx_symts._method.fingerprint import Fingerprint
-from dolfinx_symts._method.resolution import Complaint
+from dolfinx_symts._method.resolution import Concern
 from dolfinx_symts._results.report import Report
-from dolfinx_symts._solvers.demand import Demand
-from dolfinx_symts._solvers.job import Job
+from dolfinx_symts._solvers.context import GridContext
+from dolfinx_symts._solvers.memory import MemoryEstimate
 from dolfinx_symts._tensor.grids.grid import Cells, Grid
 from dolfinx_symts._tensor.grids.scheme import Scheme
 
 
 @dataclass(frozen=True)
-class Known:
+class WarmStart:
     """What has been found out by the time that a grid is solved."""
 
     start: Any = None
@@ -28,7 +28,7 @@ class Known:
 
 
 class Equation(Protocol):
-    """Solves on one grid, and adds solutions up. Whatever takes a `Job` is collective.
+    """Solves on one grid, and adds solutions up. Whatever takes a `GridContext` is collective.
 
     A *solution* belongs to one grid and has a method ``permuted(sigma)``. Their sum is a
     *combination*. A *system* is the discrete problem, of whichever type suits the equation.
@@ -38,27 +38,25 @@ class Equation(Protocol):
     def has_callbacks(self) -> bool:
         """Whether building a system runs user code that might call collective functions."""
 
-    def demand(self, cells: Cells, degree: int) -> Demand:
+    def memory(self, cells: Cells, degree: int) -> MemoryEstimate:
         """Estimate what the solve on one grid allocates."""
 
-    def build(self, job: Job) -> Any:
+    def build(self, context: GridContext) -> Any:
         """Return the system on a grid. It evaluates as little as it can."""
 
-    def solve(self, system: Any, job: Job, known: Known, /) -> Any:
+    def solve(self, system: Any, context: GridContext, warm: WarmStart, /) -> Any:
         """Return the solution of a system."""
 
-    def suffices(self, solution: Any, known: Known) -> bool:
+    def suffices(self, solution: Any, warm: WarmStart) -> bool:
         """Tell whether an earlier solution can stand in for what `solve` would return."""
 
     def fingerprint(self, system: Any, solution: Any, /) -> Fingerprint:
         """Return what identifies a system, at a solution if it is nonlinear."""
 
-    def add_up(self, scheme: Scheme, solutions: Sequence[Any], fine: Job) -> Any:
+    def add_up(self, scheme: Scheme, solutions: Sequence[Any], fine: GridContext) -> Any:
         """Return the combination, or a `Retry` if these solutions do not fit together."""
 
-    def complaint(
-        self, scheme: Scheme, solutions: Sequence[Any], combined: Any, /
-    ) -> Complaint | None:
+    def concern(self, scheme: Scheme, solutions: Sequence[Any], combined: Any, /) -> Concern | None:
         """Return what shows that the coarse and the finer solutions disagree, if anything does."""
 
     def distance(self, one: Any, other: Any) -> Any:

@@ -42,7 +42,7 @@ class Share:
 
     error: Any
     rate: Any = 0.0
-    doubt: str | None = None
+    concern: str | None = None
     """Why it cannot be trusted."""
     finer: tuple[Grid, Any] | None = None
     """The grid with the count doubled, and the combination on it."""
@@ -67,15 +67,15 @@ class Assessment:
         return sum((each.error for each in self.shares.values()), start=self.floor)
 
     @property
-    def doubts(self) -> dict[str, str]:
+    def concerns(self) -> dict[str, str]:
         """For each count whose share cannot be trusted, the reason."""
-        return {name: each.doubt for name, each in self.shares.items() if each.doubt}
+        return {name: each.concern for name, each in self.shares.items() if each.concern}
 
     @property
     def limited_by(self) -> str:
         """The count to double first."""
-        if self.doubts:
-            return "coarse" if "coarse" in self.doubts else next(iter(self.doubts))
+        if self.concerns:
+            return "coarse" if "coarse" in self.concerns else next(iter(self.concerns))
         return max(self.shares, key=lambda name: np.max(self.shares[name].error))
 
     def estimate(self) -> ErrorEstimate | EigenvalueErrorEstimate:
@@ -92,7 +92,7 @@ class Assessment:
         )
         if "time" in self.shares:
             estimate.time = self.shares["time"].error
-        estimate.reliable, estimate.limited_by = not self.doubts, self.limited_by
+        estimate.reliable, estimate.limited_by = not self.concerns, self.limited_by
         return estimate
 
 
@@ -108,18 +108,18 @@ def assess(
     shares = {
         name: _share(run, combined, name, each, size, max_nodes) for name, each in ladders.items()
     }
-    if (complaint := run.complaint(combined)) is not None and complaint.is_grave:
+    if (concern := run.concern(combined)) is not None and concern.is_grave:
         name = next(reversed(shares))
-        shares[name] = replace(shares[name], doubt=complaint.cause)
+        shares[name] = replace(shares[name], concern=concern.cause)
     total, noise = (
         Assessment({**shares, **others}, ROUND_OFF * size).error,
         sum(each.error for each in others.values()),
     )
     for name, share in shares.items():
         matters = share.error > np.maximum(_NEGLIGIBLE * total, 10 * (ROUND_OFF * size + noise))
-        if share.doubt is None and np.any(matters & (share.rate > _STAGNANT)):
+        if share.concern is None and np.any(matters & (share.rate > _STAGNANT)):
             shares[name] = replace(
-                share, doubt=f"the result does not settle as the {name} count grows"
+                share, concern=f"the result does not settle as the {name} count grows"
             )
     return Assessment({**shares, **others}, ROUND_OFF * size)
 
@@ -133,37 +133,37 @@ def _share(
         # Every rank has to take the same decisions from this, whatever its round-off.
         return other, run.settings.comm.bcast(run.equation.distance(combined, other))
 
-    # A helper grid is not the user's choice, so whatever goes wrong on it is a doubt.
+    # A helper grid is not the user's choice, so whatever goes wrong on it is a concern.
     try:
         finer, ahead = rung(ladder.finer)
     except Exception as error:
         obstacle = error if isinstance(error, MemoryError) else None
         return Share(
-            size + math.inf, doubt=_failure(f"the {name} count doubled", error), obstacle=obstacle
+            size + math.inf, concern=_failure(f"the {name} count doubled", error), obstacle=obstacle
         )
     share = Share(ahead, finer=(ladder.finer_grid, finer) if ladder.finer_grid else None)
     behind = 0.0
     if not ladder.is_last:
         share = replace(
-            share, error=ahead / (1 - _SLOWEST), doubt=f"the {name} count cannot be halved"
+            share, error=ahead / (1 - _SLOWEST), concern=f"the {name} count cannot be halved"
         )
         for scheme, ratio in ladder.coarser:
             try:
                 behind = rung(scheme)[1]
             except Exception as error:
-                share = replace(share, doubt=_failure(f"the {name} count halved", error))
+                share = replace(share, concern=_failure(f"the {name} count halved", error))
             else:
                 rate = _rate(behind, ahead, ratio)
                 share = replace(
-                    share, error=ahead / (1 - np.minimum(rate, _SLOWEST)), rate=rate, doubt=None
+                    share, error=ahead / (1 - np.minimum(rate, _SLOWEST)), rate=rate, concern=None
                 )
                 break
-    if share.doubt is None and run.has_jumps:
+    if share.concern is None and run.has_jumps:
         share = _allowing_for_jumps(share, ahead, ladder, rung)
-    if share.doubt is None and (
+    if share.concern is None and (
         ladder.is_tiny or np.any(np.maximum(ahead, behind / 3) > _RESOLVED * size)
     ):
-        return replace(share, doubt=f"the {name} grid does not resolve the solution")
+        return replace(share, concern=f"the {name} grid does not resolve the solution")
     return share
 
 

@@ -46,7 +46,7 @@ def refine(run: Run, tol: float, max_nodes: int) -> tuple[Any, Shortfall | None]
             expected = Refinement(
                 run.grid.coarse, run.grid.fine, float(np.max(assessment.error - share.gain)), name
             )
-        if not assessment.doubts and _MARGIN * error <= tol:
+        if not assessment.concerns and _MARGIN * error <= tol:
             shortfall = None
             break
         if _is_hopeless(assessment, tol):

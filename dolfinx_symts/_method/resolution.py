@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_symts._solvers.effort import ANY_DATA
+from dolfinx_symts._solvers.statistics import ANY_DATA
 from dolfinx_symts._tensor.arrays import outer
 from dolfinx_symts._tensor.functions.alignment import Modes, Spectrum
 from dolfinx_symts._tensor.functions.grid_function import GridFunction
@@ -24,7 +24,7 @@ _MORE_CELLS = (
 
 
 @dataclass(frozen=True)
-class Complaint:
+class Concern:
     """What a `ResolutionWarning` is about."""
 
     cause: str
@@ -38,8 +38,8 @@ class Complaint:
         return f"{self.heading}: {self.cause}. {self.cure}"
 
 
-def empty_somewhere(censuses: Mapping[Cells, Mapping[str, bool]]) -> Complaint | None:
-    """Complain of tags, conditions or data that some of these grids do not have."""
+def empty_somewhere(censuses: Mapping[Cells, Mapping[str, bool]]) -> Concern | None:
+    """Return a concern about tags, conditions or data that some of these grids do not have."""
     names = dict.fromkeys(name for census in censuses.values() for name in census)
     missing = {
         name: [label(cells) for cells, census in censuses.items() if not census.get(name, False)]
@@ -58,11 +58,11 @@ def empty_somewhere(censuses: Mapping[Cells, Mapping[str, bool]]) -> Complaint |
         "Put marked points, edges and regions on vertices of the coarse grid as well as the fine "
         "one, or use more coarse cells."
     )
-    return Complaint("; ".join(found), cure, is_grave) if found else None
+    return Concern("; ".join(found), cure, is_grave) if found else None
 
 
-def unbalanced_load(shares: Mapping[Cells, float]) -> Complaint | None:
-    """Complain of a part of the load in the null space that does not shrink with the cells."""
+def unbalanced_load(shares: Mapping[Cells, float]) -> Concern | None:
+    """Return a concern about a part of the load in the null space that does not shrink with the cells."""
     cells, least, most = next(iter(shares)), min(shares.values()), max(shares.values())
     discretisation = (
         1.5 * len(cells) * (most - least) if len(shares) > 1 else min(10 / min(cells) ** 2, 0.1)
@@ -70,7 +70,7 @@ def unbalanced_load(shares: Mapping[Cells, float]) -> Complaint | None:
     if least <= discretisation + 1e-8:
         return None
     cure = "Balance the sources, forces and fluxes, or hold the solution by a condition."
-    return Complaint(
+    return Concern(
         f"{least:.2%} of it lay in the null space, and was removed",
         cure,
         False,
@@ -80,30 +80,28 @@ def unbalanced_load(shares: Mapping[Cells, float]) -> Complaint | None:
 
 def disagreement(
     scheme: Scheme, components: Sequence[GridFunction], combined: Any
-) -> Complaint | None:
-    """Complain if a component is far from the first, which is the coarse one."""
+) -> Concern | None:
+    """Return a concern if a component is far from the first, which is the coarse one."""
     if scheme.is_multilevel:  # many levels make up for rough grids, so only an estimate can judge
         return None
     coarse, *finer = components
     part = max((relative_distance(coarse, each) for each in finer), default=0.0)
     if part <= LARGE_PART:
         return None
-    return Complaint(
+    return Concern(
         f"the coarse and the finer solutions differ by {part:.0%} of their size", _MORE_CELLS
     )
 
 
-def doubtful_modes(scheme: Scheme, modes: Sequence[Modes], combined: Spectrum) -> Complaint | None:
-    """Complain if modes may have been mixed up or missed."""
+def mode_concern(scheme: Scheme, modes: Sequence[Modes], combined: Spectrum) -> Concern | None:
+    """Return a concern if modes may have been mixed up or missed."""
     if scheme.is_multilevel and combined.ambiguity > _AMBIGUOUS:
-        return Complaint(
-            "on the roughest grids a wanted mode has no clear counterpart", _MORE_CELLS
-        )
+        return Concern("on the roughest grids a wanted mode has no clear counterpart", _MORE_CELLS)
     return _avoided_well(modes, combined)
 
 
-def _avoided_well(modes: Sequence[Modes], combined: Spectrum) -> Complaint | None:
-    """Complain of a well that is deeper on a finer grid, and that no mode has found.
+def _avoided_well(modes: Sequence[Modes], combined: Spectrum) -> Concern | None:
+    """Return a concern about a well that is deeper on a finer grid, and that no mode has found.
 
     A state in it falls as each axis is refined, and may be the lowest only when all are.
     """
@@ -112,7 +110,7 @@ def _avoided_well(modes: Sequence[Modes], combined: Spectrum) -> Complaint | Non
     depth = combined.eigenvalues[-1] - bottom
     if depth <= combined.spacing or coarse.least_potential - bottom <= depth / 4:
         return None
-    return Complaint(
+    return Concern(
         f"the potential has a well down to {bottom:.3g}, too narrow for the coarse grid, which may "
         "hold a lower state than those that were found",
         _MORE_CELLS,

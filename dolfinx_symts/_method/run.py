@@ -11,9 +11,9 @@ from typing import Any
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from dolfinx_symts._method.equation import Equation, Known
+from dolfinx_symts._method.equation import Equation, WarmStart
 from dolfinx_symts._method.fingerprint import Fingerprint
-from dolfinx_symts._method.resolution import Complaint, empty_somewhere, unbalanced_load
+from dolfinx_symts._method.resolution import Concern, empty_somewhere, unbalanced_load
 from dolfinx_symts._method.settings import Settings
 from dolfinx_symts._method.symmetry import Symmetry
 from dolfinx_symts._parallel.collective import Scope, anywhere
@@ -23,9 +23,9 @@ from dolfinx_symts._parallel.progress import Progress
 from dolfinx_symts._parallel.side_by_side import divide_work, needs_all_ranks, side_by_side
 from dolfinx_symts._parallel.threads import fair_threads
 from dolfinx_symts._results.report import Refinement, Report, SolveRecord
-from dolfinx_symts._solvers.demand import require_room
-from dolfinx_symts._solvers.effort import Effort
-from dolfinx_symts._solvers.job import Job
+from dolfinx_symts._solvers.context import GridContext
+from dolfinx_symts._solvers.memory import require_room
+from dolfinx_symts._solvers.statistics import Statistics
 from dolfinx_symts._tensor.grids.grid import Cells, axes_of, label
 from dolfinx_symts._tensor.grids.orbits import AxisClasses, Swap
 from dolfinx_symts._tensor.grids.scheme import Scheme
@@ -38,8 +38,8 @@ class Run:
         self.equation, self.settings = equation, settings
         self.history: list[Refinement] = []
         self._solved: dict[Cells, Any] = {}
-        self._efforts: dict[Cells, Effort] = {}
-        self._overhead = Effort()
+        self._efforts: dict[Cells, Statistics] = {}
+        self._overhead = Statistics()
         self._progress = Progress(settings.comm, settings.progress)
         self._started = time.perf_counter()
         self._latest_coarse: Any = None
@@ -59,57 +59,57 @@ class Run:
     def require_room(self, scheme: Scheme, max_nodes: float = math.inf) -> None:
         """Raise a ``MemoryError`` if the largest grid of a scheme is too large. Collective."""
         cells, settings = max(scheme.grids, key=math.prod), self.settings
-        demand = self.equation.demand(cells, settings.degree).times(settings.kind.components)
-        if demand.nodes > max_nodes and cells not in self._solved:
+        memory = self.equation.memory(cells, settings.degree).times(settings.kind.components)
+        if memory.nodes > max_nodes and cells not in self._solved:
             raise MemoryError(
-                f"The grid of {label(cells)} cells has {demand.nodes} nodes, more than "
+                f"The grid of {label(cells)} cells has {memory.nodes} nodes, more than "
                 f"max_nodes={max_nodes}. Raise max_nodes, or use a higher degree or a grading."
             )
         require_room(
-            settings.comm, demand, settings.memory_limit, f"The solve on {label(cells)} cells"
+            settings.comm, memory, settings.memory_limit, f"The solve on {label(cells)} cells"
         )
 
     @contextmanager
-    def job(
-        self, cells: Cells, effort: Effort | None = None, comm: MPI.Comm | None = None
-    ) -> Iterator[Job]:
+    def context(
+        self, cells: Cells, statistics: Statistics | None = None, comm: MPI.Comm | None = None
+    ) -> Iterator[GridContext]:
         """Work on one grid, by default with all ranks, and destroy its PETSc objects afterwards."""
         settings = self.settings
         axes, comm = axes_of(self.grid, cells, settings.degree), comm or settings.comm
         with Scope() as scope:
             scope.callback(PETSc.garbage_cleanup, comm)
-            yield Job(
+            yield GridContext(
                 axes,
                 settings.kind,
                 comm,
                 settings.options,
-                effort or Effort(),
+                statistics or Statistics(),
                 scope,
                 self._progress,
                 settings.memory_limit,
             )
 
-    def solve(self, equation: Equation, grids: Sequence[Cells], known: Known) -> list[Any]:
+    def solve(self, equation: Equation, grids: Sequence[Cells], warm: WarmStart) -> list[Any]:
         """Return the solution on each grid. Small ones are solved side by side. Collective."""
         missing = [
             cells
             for cells in dict.fromkeys(grids)
-            if cells not in self._solved or not equation.suffices(self._solved[cells], known)
+            if cells not in self._solved or not equation.suffices(self._solved[cells], warm)
         ]
         self._progress.plan(len(missing))
         for cells in missing:
-            self._efforts.setdefault(cells, Effort())
+            self._efforts.setdefault(cells, Statistics())
 
-        def solve_on(task: int, comm: MPI.Comm) -> tuple[Any, Effort]:
+        def solve_on(task: int, comm: MPI.Comm) -> tuple[Any, Statistics]:
             cells = missing[task]
-            start = self._solved.get(cells, known.coarse or self._latest_coarse)
-            with self.job(cells, self._efforts[cells], comm) as job:
-                job.step("set-up")
-                job.effort.ranks, system = comm.size, equation.build(job)
+            start = self._solved.get(cells, warm.coarse or self._latest_coarse)
+            with self.context(cells, self._efforts[cells], comm) as context:
+                context.step("set-up")
+                context.statistics.ranks, system = comm.size, equation.build(context)
                 if comm is self.settings.comm:
-                    self._warn_of_concerns(job.effort)
+                    self._warn_of_concerns(context.statistics)
                 solution, fingerprint = (
-                    equation.solve(system, job, replace(known, start=start)),
+                    equation.solve(system, context, replace(warm, start=start)),
                     None,
                 )
                 if (
@@ -121,20 +121,20 @@ class Run:
                         fingerprint = equation.fingerprint(system, solution)
             self._symmetry.note(cells, fingerprint)
             self._progress.finish()
-            return solution, job.effort
+            return solution, context.statistics
 
         together, groups = self._divide(equation, missing)
         for task in sorted(together):
             self._solved[missing[task]], _ = solve_on(task, self.settings.comm)
         if groups:
-            for task, (solution, effort) in side_by_side(
+            for task, (solution, statistics) in side_by_side(
                 self.settings.comm, groups, solve_on
             ).items():
-                self._solved[missing[task]], self._efforts[missing[task]] = solution, effort
+                self._solved[missing[task]], self._efforts[missing[task]] = solution, statistics
                 self._symmetry.note(missing[task], None)
-                self._warn_of_concerns(effort)
+                self._warn_of_concerns(statistics)
         self._progress.finish(sum(map(len, groups)) - len(groups[0]) if groups else 0)
-        if known.coarse is None:
+        if warm.coarse is None:
             self._latest_coarse = self._solved[grids[0]]
         return [self._solved[cells] for cells in grids]
 
@@ -143,14 +143,14 @@ class Run:
     ) -> tuple[list[int], list[list[int]]]:
         """Return the grids for all ranks together, and those for each group of ranks."""
         settings = self.settings
-        demands = [
-            equation.demand(cells, settings.degree).times(settings.kind.components)
+        memories = [
+            equation.memory(cells, settings.degree).times(settings.kind.components)
             for cells in grids
         ]
-        together, groups = divide_work([each.nodes for each in demands], settings.comm.size)
+        together, groups = divide_work([each.nodes for each in memories], settings.comm.size)
         if settings.comm.size > 1 and groups:
             at_once = sum(
-                max((demands[task].total(settings.comm.size) for task in each), default=0)
+                max((memories[task].total(settings.comm.size) for task in each), default=0)
                 for each in groups
             )
             if (
@@ -162,13 +162,13 @@ class Run:
 
     @cached_property
     def _callbacks_work_alone(self) -> bool:
-        cells, effort = next(iter(self._efforts.items()))
+        cells, statistics = next(iter(self._efforts.items()))
 
         def build() -> None:
-            with self.job(cells, comm=MPI.COMM_SELF) as job:
-                self.equation.build(job)
+            with self.context(cells, comm=MPI.COMM_SELF) as context:
+                self.equation.build(context)
 
-        usual = effort.times.get("mesh", 0) + effort.times.get("forms", 0)
+        usual = statistics.times.get("mesh", 0) + statistics.times.get("forms", 0)
         patience = 0.5 + 3 * self.settings.comm.size * usual
         return not (
             self.equation.has_callbacks and needs_all_ranks(self.settings.comm, build, patience)
@@ -176,7 +176,7 @@ class Run:
 
     def add_up(self, equation: Equation, scheme: Scheme, solutions: Sequence[Any]) -> Any:
         """Return what the equation makes of the solutions on the grids of a scheme. Collective."""
-        with self._overhead.phase("combine"), self.job(scheme.fine) as fine:
+        with self._overhead.phase("combine"), self.context(scheme.fine) as fine:
             fine.step("combining")
             return equation.add_up(scheme, solutions, fine)
 
@@ -186,7 +186,7 @@ class Run:
             self._symmetry.test_grids(self.grid, scheme.grids)
 
     def classes(self, is_helper: bool) -> AxisClasses:
-        """Return the axes that are interchangeable, for all that is known."""
+        """Return the axes that are interchangeable, for all that is warm."""
         if self.settings.method == "symmetrized" and not is_helper:
             self._symmetry.require_full('method="auto" does the solves that are needed.')
         return (
@@ -217,27 +217,27 @@ class Run:
         """Whether the data may be discontinuous on any grid. Collective."""
         return anywhere(self.settings.comm, any(each.has_jumps for each in self._efforts.values()))
 
-    def complaint(self, combined: Any) -> Complaint | None:
+    def concern(self, combined: Any) -> Concern | None:
         """Return what shows that the grids of the result disagree, if anything does. Collective."""
         scheme = self.settings.scheme(self.grid)
         grids = [cells for cells in scheme.grids if cells in self._solved]
         empty = empty_somewhere({cells: self._efforts[cells].census for cells in grids})
-        found = self.equation.complaint(scheme, [self._solved[cells] for cells in grids], combined)
+        found = self.equation.concern(scheme, [self._solved[cells] for cells in grids], combined)
         unbalanced = unbalanced_load({cells: self._efforts[cells].unbalanced for cells in grids})
-        complaint: Complaint | None = self.settings.comm.bcast(
+        concern: Concern | None = self.settings.comm.bcast(
             empty if empty and empty.is_grave else found or unbalanced or empty
         )
-        return complaint
+        return concern
 
     def _fingerprint(self, cells: Cells, solution: Any) -> Fingerprint:
-        with self.job(cells) as job:
-            job.step("symmetry test")
-            return self.equation.fingerprint(self.equation.build(job), solution)
+        with self.context(cells) as context:
+            context.step("symmetry test")
+            return self.equation.fingerprint(self.equation.build(context), solution)
 
-    def _warn_of_concerns(self, effort: Effort) -> None:
+    def _warn_of_concerns(self, statistics: Statistics) -> None:
         """Warn at once, since a solve that has gone wrong may take very long."""
         is_stretched = len(set(self.settings.scheme(self.grid).grids)) > 1
-        for concern in effort.concerns + effort.concerns_if_stretched * is_stretched:
+        for concern in statistics.concerns + statistics.concerns_if_stretched * is_stretched:
             if concern not in self._warned:
                 self._warned.add(concern)
                 warn(concern)
@@ -251,16 +251,16 @@ class Run:
         solves = tuple(
             SolveRecord(
                 cells,
-                effort.unknowns,
-                effort.solver,
-                effort.iterations,
-                dict(effort.times),
-                tuple(effort.history),
-                tuple(effort.notes),
-                effort.assembly,
-                effort.ranks,
+                statistics.unknowns,
+                statistics.solver,
+                statistics.iterations,
+                dict(statistics.times),
+                tuple(statistics.history),
+                tuple(statistics.notes),
+                statistics.assembly,
+                statistics.ranks,
             )
-            for cells, effort in self._efforts.items()
+            for cells, statistics in self._efforts.items()
             if cells in self._solved
         )
         total = time.perf_counter() - self._started

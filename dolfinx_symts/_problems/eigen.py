@@ -12,7 +12,7 @@ from dolfinx_symts._fenics.adapter import zero_on_boundary
 from dolfinx_symts._fenics.discretisation import FormDiscretisation
 from dolfinx_symts._fenics.formulation import Conditions, Formulation
 from dolfinx_symts._method.settings import MAX_NODES, PREFIX, Settings
-from dolfinx_symts._method.study import Study
+from dolfinx_symts._method.solver import CombinationSolver
 from dolfinx_symts._results.estimate import EigenvalueErrorEstimate
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.spectrum import EigenResult
@@ -67,7 +67,7 @@ class EigenProblem:
         )
         self._formulation = formulation
         self._equation = EigenEquation(FormDiscretisation(formulation, eigen=True))
-        self._study = Study(self._equation, settings)
+        self._solver = CombinationSolver(self._equation, settings)
 
     def solve(
         self, count: int = 1, *, tol: float | None = None, max_nodes: int = MAX_NODES
@@ -85,7 +85,7 @@ class EigenProblem:
                 the exception's ``result`` is the best one.
         """
         equation = replace(self._equation, count=positive_integer(count, "count"))
-        return self._study.solve(tol, max_nodes, equation)
+        return self._solver.solve(tol, max_nodes, equation)
 
     def estimate_error(self) -> EigenvalueErrorEstimate:
         """Estimate the error of each eigenvalue of the last solve. Collective.
@@ -93,8 +93,8 @@ class EigenProblem:
         Returns:
             An array with the attributes that `LinearProblem.estimate_error` describes.
         """
-        return self._study.estimate_error()
+        return self._solver.estimate_error()
 
     def rayleigh_quotient(self, u: TwoScaleFunction) -> float:
         """Return ``a(u, u) / m(u, u)``. It meshes the fine grid, with no matrix. Collective."""
-        return rayleigh_quotient(self._formulation, u, self._study.settings, is_state=False)
+        return rayleigh_quotient(self._formulation, u, self._solver.settings, is_state=False)

@@ -10,7 +10,7 @@ from dolfinx_symts._fenics.adapter import zero_on_boundary
 from dolfinx_symts._fenics.discretisation import FormDiscretisation
 from dolfinx_symts._fenics.formulation import Conditions, Formulation
 from dolfinx_symts._method.settings import MAX_NODES, PREFIX, Settings
-from dolfinx_symts._method.study import Study
+from dolfinx_symts._method.solver import CombinationSolver
 from dolfinx_symts._results.estimate import ErrorEstimate
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._solvers.linear.nullspace import check_nullspace_kind
@@ -93,7 +93,7 @@ class LinearProblem:
             grid.dim, forms, bcs, assembly, form_compiler_options, jit_options
         )
         check_nullspace_kind(nullspace, settings.kind, grid.dim)
-        self._study = Study(
+        self._solver = CombinationSolver(
             LinearEquation(FormDiscretisation(formulation, eigen=False), nullspace), settings
         )
 
@@ -109,7 +109,7 @@ class LinearProblem:
             ConvergenceError: A solver failed, or ``tol`` is out of reach. In the latter case
                 the exception's ``result`` is the best one.
         """
-        return self._study.solve(tol, max_nodes)
+        return self._solver.solve(tol, max_nodes)
 
     def estimate_error(self) -> ErrorEstimate:
         """Estimate the error of the last solve, without an exact solution. Collective.
@@ -123,4 +123,4 @@ class LinearProblem:
             reliable, the true error is at most twice as large. If not, a `ResolutionWarning`
             says why.
         """
-        return self._study.estimate_error()
+        return self._solver.estimate_error()

@@ -9,7 +9,7 @@ from dolfinx_symts._equations.nonlinear import Guess, NonlinearEquation, checked
 from dolfinx_symts._fenics.adapter import zero_on_boundary
 from dolfinx_symts._fenics.formulation import Conditions, Formulation
 from dolfinx_symts._method.settings import MAX_NODES, PREFIX, Settings
-from dolfinx_symts._method.study import Study
+from dolfinx_symts._method.solver import CombinationSolver
 from dolfinx_symts._results.estimate import ErrorEstimate
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._solvers.linear.nullspace import check_nullspace_kind
@@ -68,14 +68,14 @@ class NonlinearProblem:
             grid.dim, forms, bcs, assembly, form_compiler_options, jit_options
         )
         check_nullspace_kind(nullspace, settings.kind, grid.dim)
-        self._study = Study(
+        self._solver = CombinationSolver(
             NonlinearEquation(formulation, checked_guess(initial), nullspace), settings
         )
 
     def solve(self, *, tol: float | None = None, max_nodes: int = MAX_NODES) -> TwoScaleFunction:
         """Solve the problem, as `LinearProblem.solve` does. Collective."""
-        return self._study.solve(tol, max_nodes)
+        return self._solver.solve(tol, max_nodes)
 
     def estimate_error(self) -> ErrorEstimate:
         """Estimate the L2 error, as `LinearProblem.estimate_error` does. Collective."""
-        return self._study.estimate_error()
+        return self._solver.estimate_error()

@@ -12,7 +12,7 @@ from dolfinx_symts._equations.self_consistent import Iteration
 from dolfinx_symts._fenics.adapter import zero_on_boundary
 from dolfinx_symts._fenics.formulation import Conditions, Formulation
 from dolfinx_symts._method.settings import MAX_NODES, PREFIX, Settings
-from dolfinx_symts._method.study import Study
+from dolfinx_symts._method.solver import CombinationSolver
 from dolfinx_symts._results.estimate import EigenvalueErrorEstimate
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.spectrum import EigenResult
@@ -78,18 +78,18 @@ class NonlinearEigenProblem:
         )
         iteration = Iteration(scf_tol, max_iterations, damping)
         self._formulation = formulation
-        self._study = Study(
+        self._solver = CombinationSolver(
             NonlinearEigenEquation(formulation, checked_guess(initial), iteration), settings
         )
 
     def solve(self, *, tol: float | None = None, max_nodes: int = MAX_NODES) -> EigenResult:
         """Return the combined eigenvalue and eigenfunction, as `EigenProblem` does. Collective."""
-        return self._study.solve(tol, max_nodes)
+        return self._solver.solve(tol, max_nodes)
 
     def estimate_error(self) -> EigenvalueErrorEstimate:
         """Estimate each eigenvalue's error, as `EigenProblem.estimate_error` does. Collective."""
-        return self._study.estimate_error()
+        return self._solver.estimate_error()
 
     def rayleigh_quotient(self, u: TwoScaleFunction) -> float:
         """Return ``a(u; u, u) / m(u, u)``. It meshes the fine grid, with no matrix. Collective."""
-        return rayleigh_quotient(self._formulation, u, self._study.settings, is_state=True)
+        return rayleigh_quotient(self._formulation, u, self._solver.settings, is_state=True)

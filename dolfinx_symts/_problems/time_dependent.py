@@ -13,7 +13,7 @@ from dolfinx_symts._equations.time_dependent import EvolutionEquation, time_shar
 from dolfinx_symts._fenics.adapter import zero_on_boundary
 from dolfinx_symts._fenics.formulation import Conditions, Formulation
 from dolfinx_symts._method.settings import PREFIX, Settings
-from dolfinx_symts._method.study import Study
+from dolfinx_symts._method.solver import CombinationSolver
 from dolfinx_symts._results.estimate import ErrorEstimate
 from dolfinx_symts._results.series import TimeSeries
 from dolfinx_symts._solvers.options import SolverOptions
@@ -75,7 +75,7 @@ class TimeDependentProblem:
         if initial is None:
             raise TypeError("initial must be a function of x, not None.")
         self._equation = EvolutionEquation(formulation, checked_guess(initial))
-        self._study, self._has_solved = Study(self._equation, settings), False
+        self._solver, self._has_solved = CombinationSolver(self._equation, settings), False
 
     def solve(self, times: npt.ArrayLike) -> TimeSeries:
         """Return the solution at these ascending times, none of them negative. Collective.
@@ -85,7 +85,7 @@ class TimeDependentProblem:
                 exception's ``result`` has the times that were reached.
         """
         equation, self._has_solved = replace(self._equation, times=checked_times(times)), False
-        series: TimeSeries = self._study.solve(equation=equation)
+        series: TimeSeries = self._solver.solve(equation=equation)
         self._has_solved = True
         return series
 
@@ -98,4 +98,4 @@ class TimeDependentProblem:
             raise ValueError(
                 "There is no result to estimate the error of: call solve(times) first."
             )
-        return self._study.estimate_error(time_share)
+        return self._solver.estimate_error(time_share)

@@ -13,8 +13,8 @@ import numpy as np
 import numpy.typing as npt
 
 from dolfinx_symts._parallel.slab import Slab
-from dolfinx_symts._solvers.demand import IS_COMPLEX, Demand
-from dolfinx_symts._solvers.job import Job
+from dolfinx_symts._solvers.context import GridContext
+from dolfinx_symts._solvers.memory import IS_COMPLEX, MemoryEstimate
 from dolfinx_symts._solvers.operator import Integrals, Load, Operator, plain_mass
 from dolfinx_symts._solvers.system import Boundary, GridSystem
 from dolfinx_symts._tensor.arrays import Array
@@ -42,12 +42,13 @@ class MeshFreeDiscretisation:
     quadrature_degree: int
     periodic: frozenset[int]
 
-    def system(self, job: Job) -> GridSystem:
+    def system(self, context: GridContext) -> GridSystem:
         axes = [
-            axis if k in job.kind.periodic else axis.interior() for k, axis in enumerate(job.axes)
+            axis if k in context.kind.periodic else axis.interior()
+            for k, axis in enumerate(context.axes)
         ]
-        slab, dim = Slab(job.comm, axes, job.kind), len(job.axes)
-        exact = 2 * job.axes[0].degree + 1
+        slab, dim = Slab(context.comm, axes, context.kind), len(context.axes)
+        exact = 2 * context.axes[0].degree + 1
         data: Data = {
             name: partial(_called, name, each) for name, each in self.coefficients.items()
         }
@@ -55,7 +56,7 @@ class MeshFreeDiscretisation:
         def integrals(*terms: tuple[str, Slot, Slot | None]) -> Integrals:
             names = dict.fromkeys(name for name, _, _ in terms)
             known = {name: self._expression(name, dim) for name in names}
-            job.effort.has_jumps |= any(map(may_have_jump, known.values()))
+            context.statistics.has_jumps |= any(map(may_have_jump, known.values()))
             # The user's degree is for functions; numbers are integrated exactly.
             degrees = {
                 name: self.quadrature_degree if callable(self.coefficients[name]) else exact
@@ -86,8 +87,8 @@ class MeshFreeDiscretisation:
             is_mesh_free=True,
         )
 
-    def demand(self, cells: Sequence[int], degree: int) -> Demand:
-        return Demand(
+    def memory(self, cells: Sequence[int], degree: int) -> MemoryEstimate:
+        return MemoryEstimate(
             math.prod(
                 max(degree * count - (k not in self.periodic), 1) for k, count in enumerate(cells)
             ),

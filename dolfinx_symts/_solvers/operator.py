@@ -13,7 +13,7 @@ import numpy as np
 
 from dolfinx_symts._parallel.collective import Scope, shared_errors, summed
 from dolfinx_symts._parallel.slab import Slab
-from dolfinx_symts._solvers.demand import IS_COMPLEX
+from dolfinx_symts._solvers.memory import IS_COMPLEX
 from dolfinx_symts._solvers.singularities import checked_entries, require_finite
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.kernels.kernel import Kernel

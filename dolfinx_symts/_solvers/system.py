@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from dolfinx_symts._parallel.slab import Slab
-from dolfinx_symts._solvers.demand import Demand
-from dolfinx_symts._solvers.effort import Effort
-from dolfinx_symts._solvers.job import Job
+from dolfinx_symts._solvers.context import GridContext
+from dolfinx_symts._solvers.memory import MemoryEstimate
 from dolfinx_symts._solvers.operator import Operator
+from dolfinx_symts._solvers.statistics import Statistics
 from dolfinx_symts._tensor.arrays import Array
 
 
@@ -35,9 +35,9 @@ class GridSystem:
     """The `Load` of a source problem."""
     is_mesh_free: bool = False
 
-    def check(self, effort: Effort) -> None:
+    def check(self, statistics: Statistics) -> None:
         """Evaluate the operators' data, and refuse NaN and sampled singularities. Collective."""
-        with effort.phase("assemble"):
+        with statistics.phase("assemble"):
             for each in self.operator, self.mass:
                 if each is not None:
                     each.check()
@@ -46,8 +46,8 @@ class GridSystem:
 class Discretisation(Protocol):
     """Builds the systems of one linear problem."""
 
-    def system(self, job: Job) -> GridSystem:
+    def system(self, context: GridContext) -> GridSystem:
         """Return the system on a grid. Collective."""
 
-    def demand(self, cells: Sequence[int], degree: int) -> Demand:
+    def memory(self, cells: Sequence[int], degree: int) -> MemoryEstimate:
         """Estimate what `system` allocates."""

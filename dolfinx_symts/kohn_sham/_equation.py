@@ -16,15 +16,15 @@ from dolfinx_symts._equations.self_consistent import (
     combine_ground_states,
     self_consistent_modes,
 )
-from dolfinx_symts._method.equation import Known
+from dolfinx_symts._method.equation import WarmStart
 from dolfinx_symts._method.estimate import eigenvalue_distance, eigenvalue_size
 from dolfinx_symts._method.fingerprint import Fingerprint, Sample
-from dolfinx_symts._method.resolution import Complaint, doubtful_modes
+from dolfinx_symts._method.resolution import Concern, mode_concern
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._results.report import Report
 from dolfinx_symts._results.spectrum import KohnShamResult
-from dolfinx_symts._solvers.demand import Demand, node_count
-from dolfinx_symts._solvers.job import Job
+from dolfinx_symts._solvers.context import GridContext
+from dolfinx_symts._solvers.memory import MemoryEstimate, node_count
 from dolfinx_symts._tensor.functions.alignment import Modes, Spectrum
 from dolfinx_symts._tensor.grids.grid import Cells, Grid
 from dolfinx_symts._tensor.grids.scheme import Scheme
@@ -45,27 +45,27 @@ class KohnShamEquation:
     distance = staticmethod(eigenvalue_distance)
     size = staticmethod(eigenvalue_size)
 
-    def demand(self, cells: Cells, degree: int) -> Demand:
+    def memory(self, cells: Cells, degree: int) -> MemoryEstimate:
         count = self.molecule.electrons // 2
         iterating = 8 * 30 * math.prod(cells) * (degree + 1) ** 3
         evaluating = 8 * (
             14 * math.prod(self.fine) * (degree + 2) ** 3
             + 3 * count * node_count(self.fine, degree)
         )
-        demand = Demand(node_count(cells, degree), max(iterating, evaluating))
-        return demand.with_vectors(55 + 20 * count, 8 * count)
+        memory = MemoryEstimate(node_count(cells, degree), max(iterating, evaluating))
+        return memory.with_vectors(55 + 20 * count, 8 * count)
 
-    def build(self, job: Job) -> Job:
-        return job
+    def build(self, context: GridContext) -> GridContext:
+        return context
 
-    def solve(self, system: Job, job: Job, known: Known) -> Modes:
-        field, count = Field(self.molecule, job, known.start), self.molecule.electrons // 2
-        return self_consistent_modes(field, count, self.iteration, job, known.start)
+    def solve(self, system: GridContext, context: GridContext, warm: WarmStart) -> Modes:
+        field, count = Field(self.molecule, context, warm.start), self.molecule.electrons // 2
+        return self_consistent_modes(field, count, self.iteration, context, warm.start)
 
-    def suffices(self, solution: Modes, known: Known) -> bool:
+    def suffices(self, solution: Modes, warm: WarmStart) -> bool:
         return True
 
-    def fingerprint(self, system: Job, solution: Modes) -> Fingerprint:
+    def fingerprint(self, system: GridContext, solution: Modes) -> Fingerprint:
         """A closed shell has the symmetry of its nuclei, which their distances locate."""
         nodes = np.ix_(*(axis.nodes for axis in system.axes))
         distances = np.sum([z * distance(nodes, at) for z, at in self.molecule.nuclei], axis=0)
@@ -74,16 +74,14 @@ class KohnShamEquation:
         }
         return Fingerprint(system.comm, 3, {}, samples, is_universal=True)
 
-    def add_up(self, scheme: Scheme, solutions: Sequence[Modes], fine: Job) -> Spectrum:
+    def add_up(self, scheme: Scheme, solutions: Sequence[Modes], fine: GridContext) -> Spectrum:
         slab = Slab(fine.comm, fine.axes, fine.kind)
         return evaluate(self.molecule, combine_ground_states(scheme, solutions), slab)
 
-    def complaint(
-        self, scheme: Scheme, modes: Sequence[Modes], combined: Spectrum
-    ) -> Complaint | None:
+    def concern(self, scheme: Scheme, modes: Sequence[Modes], combined: Spectrum) -> Concern | None:
         if (highest := combined.eigenvalues[-1]) < 0:
-            return doubtful_modes(scheme, modes, combined)
-        return Complaint(
+            return mode_concern(scheme, modes, combined)
+        return Concern(
             f"it lies at {highest:+.3f} hartree, so only the box holds its electrons",
             "The energy depends on the box, as it does for most anions in this model.",
             heading="The highest level is unbound",

@@ -8,8 +8,8 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_symts._parallel.slab import Slab
+from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.eigen.eps import ROUGH, EigenSolver
-from dolfinx_symts._solvers.job import Job
 from dolfinx_symts._solvers.operator import plain_mass
 from dolfinx_symts._solvers.system import Boundary, GridSystem
 from dolfinx_symts._tensor.arrays import Array
@@ -28,17 +28,17 @@ _SPARES, _FEWEST_NODES = 2, 1000
 class Field:
     """The state is the Hartree and exchange-correlation potential at this rank's points."""
 
-    def __init__(self, molecule: Molecule, job: Job, guess: Modes | None) -> None:
-        self._molecule, self._job, self._is_first = molecule, job, guess is None
-        slab = Slab(job.comm, job.axes, job.kind)
-        self._points = points = Points(slab, max(job.axes[0].degree + 1, 3))
-        with job.effort.phase("potential"):
+    def __init__(self, molecule: Molecule, context: GridContext, guess: Modes | None) -> None:
+        self._molecule, self._context, self._is_first = molecule, context, guess is None
+        slab = Slab(context.comm, context.axes, context.kind)
+        self._points = points = Points(slab, max(context.axes[0].degree + 1, 3))
+        with context.phase("potential"):
             self._nuclear = nuclear_potential(molecule.nuclei, points)
             self._hartree = Hartree(molecule, points)
         self.state = (
             molecule.screening_guess(points.x)
             if guess is None
-            else self._potential(guess.functions.transfer(job.axes))[0]
+            else self._potential(guess.functions.transfer(context.axes))[0]
         )
         self._total, self._small_gaps = self._nuclear + self.state, 0
         self.system = GridSystem(
@@ -58,17 +58,19 @@ class Field:
         return potential, np.sqrt(density * self._points.weights)  # where the electrons are
 
     def solver(self) -> EigenSolver | OrbitalSolver:
-        job, slab = self._job, self.system.slab
-        is_chosen = job.options.has("eps_type", "eps_tol", "eps_max_it", "st_type", "st_pc_type")
+        context, slab = self._context, self.system.slab
+        is_chosen = context.options.has(
+            "eps_type", "eps_tol", "eps_max_it", "st_type", "st_pc_type"
+        )
         if is_chosen or math.prod(slab.shape) < _FEWEST_NODES:
-            return EigenSolver(self.system, job, is_repeated=True)
+            return EigenSolver(self.system, context, is_repeated=True)
         x = np.ix_(*(axis.nodes[own] for axis, own in zip(slab.axes, slab.owned, strict=True)))
         envelope = sum(np.exp(-distance(x, at)) for _, at in self._molecule.nuclei)
-        return OrbitalSolver(self.system, job, np.asarray(envelope), _SPARES * self._is_first)
+        return OrbitalSolver(self.system, context, np.asarray(envelope), _SPARES * self._is_first)
 
     def inspect(self, solver: Any, modes: Modes, is_final: bool) -> None:
         """Refuse an open shell on the first grid. Its iteration would hardly ever end."""
-        history, count = self._job.effort.history, len(modes)
+        history, count = self._context.statistics.history, len(modes)
         is_stuck = len(history) >= _PATIENCE and history[-1] > 1e-4
         if not self._is_first or not (is_final or is_stuck):
             return
@@ -85,7 +87,7 @@ class Field:
                 )
 
     def _potential(self, orbitals: Array) -> tuple[Array, Array]:
-        with self._job.effort.phase("potential"):
+        with self._context.phase("potential"):
             density = self._points.density(map(self._points.slab.local, orbitals))
             exchange = self._molecule.exchange_correlation(density)[1]
             return self._hartree.potential(density) + exchange, density

@@ -15,7 +15,7 @@ import numpy as np
 
 from dolfinx_symts._parallel.collective import summed
 from dolfinx_symts._parallel.errors import ConvergenceError
-from dolfinx_symts._solvers.job import Job
+from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.linear.preconditioner import NAME, SeparablePreconditioner
 from dolfinx_symts._solvers.operator import Integrals, Operator
 from dolfinx_symts._solvers.system import GridSystem
@@ -33,22 +33,32 @@ _LEAST_SHIFT = 0.1
 class OrbitalSolver:
     """Stands in for an `EigenSolver`. Everything is collective."""
 
-    def __init__(self, system: GridSystem, job: Job, envelope: Array, spares: int) -> None:
+    def __init__(
+        self, system: GridSystem, context: GridContext, envelope: Array, spares: int
+    ) -> None:
         """Orbitals without a guess start as noise times ``envelope``, on the owned nodes."""
-        self._system, self._job, self._envelope, self._spares = system, job, envelope, spares
+        self._system, self._context, self._envelope, self._spares = (
+            system,
+            context,
+            envelope,
+            spares,
+        )
         self._unknowns = Unknowns(system.slab, system.boundary.fixed)
         self._kinetic = Operator(Integrals("T", system.slab, gradient_terms(0.5, system.slab)))
         self._inverse = cache(self._shifted_inverse)
         self._vectors: Array | None = None
         self._room: Array | None = None
-        job.effort.unknowns, job.effort.solver = self._unknowns.count, f"lobpcg + {NAME}"
+        context.statistics.unknowns, context.statistics.solver = (
+            self._unknowns.count,
+            f"lobpcg + {NAME}",
+        )
 
     def refresh(self) -> None:
         """Nothing depends on the potential between two solves."""
 
     def solve(self, count: int, guess: Modes | None, tolerance: float) -> Modes:
         """Return the lowest orbitals, starting from the last ones, or at first from ``guess``."""
-        size, comm = count + self._spares, self._job.comm
+        size, comm = count + self._spares, self._context.comm
         limits = np.array([100 * tolerance] * count + [_SPARE_TOLERANCE] * self._spares)
         start = self._start(size, guess) if self._vectors is None else self._vectors
         # Each holds vectors, and their products with H and with M. New arrays would cost as much
@@ -75,7 +85,7 @@ class OrbitalSolver:
             squares = summed(comm, np.einsum("ij,ij->i", corrections[0], corrections[2]))
             active[chosen] = comm.bcast(squares > limits[chosen] ** 2)
             basis = new[:, : used + len(chosen)]
-            self._job.effort.iterations += 1
+            self._context.statistics.iterations += 1
         else:
             raise ConvergenceError(f"The orbitals did not converge in {_ITERATIONS} steps.")
         self._vectors, slab = new[0, :size].copy(), self._system.slab

@@ -10,7 +10,7 @@ import numpy.typing as npt
 
 from dolfinx_symts._equations.self_consistent import Iteration
 from dolfinx_symts._method.settings import PREFIX, Settings
-from dolfinx_symts._method.study import Study
+from dolfinx_symts._method.solver import CombinationSolver
 from dolfinx_symts._results.estimate import EigenvalueErrorEstimate
 from dolfinx_symts._results.spectrum import KohnShamResult
 from dolfinx_symts._solvers.options import SolverOptions
@@ -86,7 +86,7 @@ class KohnShamProblem:
             has_correlation=xc == "lda",
         )
         iteration = Iteration(scf_tol, max_iterations, damping)
-        self._study = Study(KohnShamEquation(molecule, iteration, grid.fine), settings)
+        self._solver = CombinationSolver(KohnShamEquation(molecule, iteration, grid.fine), settings)
 
     def solve(self) -> KohnShamResult:
         """Find the ground state. Collective.
@@ -94,11 +94,11 @@ class KohnShamProblem:
         Raises:
             ValueError: The shell is open: there is no gap above the highest level.
         """
-        return self._study.solve()
+        return self._solver.solve()
 
     def estimate_error(self) -> EigenvalueErrorEstimate:
         """Estimate each eigenvalue's error, as `EigenProblem.estimate_error` does. Collective."""
-        return self._study.estimate_error()
+        return self._solver.estimate_error()
 
 
 def _paired(electrons: float) -> int:

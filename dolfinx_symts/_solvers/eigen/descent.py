@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_symts._solvers.job import Job
+from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.linear.preconditioner import SeparablePreconditioner
 from dolfinx_symts._solvers.singularities import require_finite
 from dolfinx_symts._solvers.system import GridSystem
@@ -40,8 +40,10 @@ class Point(NamedTuple):
 class Descent:
     """Works on a system whose operator follows ``move_to``. Every method is collective."""
 
-    def __init__(self, system: GridSystem, move_to: Callable[[Array], None], job: Job) -> None:
-        self._system, self._move_to, self._comm = system, move_to, job.comm
+    def __init__(
+        self, system: GridSystem, move_to: Callable[[Array], None], context: GridContext
+    ) -> None:
+        self._system, self._move_to, self._comm = system, move_to, context.comm
         self._unknowns = Unknowns(system.slab, system.boundary.fixed)
         self._separable = SeparablePreconditioner(self._unknowns)
 

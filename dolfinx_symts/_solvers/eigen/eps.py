@@ -10,6 +10,7 @@ import numpy as np
 
 from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._parallel.errors import ConvergenceError, UnresolvedError
+from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.eigen.hermitian import require_hermitian
 from dolfinx_symts._solvers.eigen.pencil import Pencil
 from dolfinx_symts._solvers.eigen.shift_invert import (
@@ -17,7 +18,6 @@ from dolfinx_symts._solvers.eigen.shift_invert import (
     factorising_is_quicker,
     iteration_budget,
 )
-from dolfinx_symts._solvers.job import Job
 from dolfinx_symts._solvers.linear.linearisation import (
     assembled_matrix,
     describe,
@@ -50,12 +50,12 @@ class EigenSolver:
     has changed. Everything is collective.
     """
 
-    def __init__(self, system: GridSystem, job: Job, is_repeated: bool = False) -> None:
+    def __init__(self, system: GridSystem, context: GridContext, is_repeated: bool = False) -> None:
         """``is_repeated`` announces many solves with small changes, which suits a block method."""
-        self._system, self._job, self._options = system, job, job.options
+        self._system, self._context, self._options = system, context, context.options
         self._unknowns = Unknowns(system.slab, system.boundary.fixed)
-        job.effort.unknowns = self._unknowns.count
-        self.size = job.comm.allreduce(
+        context.statistics.unknowns = self._unknowns.count
+        self.size = context.comm.allreduce(
             int(np.count_nonzero(self._unknowns.of(system.mass.diagonal)))
         )
         """The number of finite eigenvalues."""
@@ -63,9 +63,9 @@ class EigenSolver:
         self.spacing = 0.0
         """The order of the distance between the eigenvalues of the last solve."""
         self._is_repeated = is_repeated
-        self._chosen = job.options.has("eps_type", "eps_max_it", "st_type", "st_pc_type")
+        self._chosen = context.options.has("eps_type", "eps_max_it", "st_type", "st_pc_type")
         self._untried: list[str] = []
-        self._scope = job.scope.enter_context(Scope())
+        self._scope = context.scope.enter_context(Scope())
         require_hermitian(system)
         if self.size:
             self._separable = SeparablePreconditioner(self._unknowns)
@@ -82,7 +82,7 @@ class EigenSolver:
         if count > self.size:
             raise UnresolvedError(
                 f"{count} eigenpair(s) were asked for, but the grid of "
-                f"{label(self._job.cells)} cells has only {self.size} unknowns. "
+                f"{label(self._context.cells)} cells has only {self.size} unknowns. "
                 "Ask for fewer, or use a finer coarse grid."
             )
         self._untried = self._untried or self._strategies(count)
@@ -113,14 +113,14 @@ class EigenSolver:
 
     def _first_success(self, count: int, guess: Modes | None, tolerance: float) -> Modes:
         failures: list[str] = []
-        effort = self._job.effort
+        statistics = self._context.statistics
         while self._untried:
             with Scope() as scope:
                 outcome = self._attempt(count, guess, tolerance, scope)
             if isinstance(outcome, Modes):
-                effort.note_fallback(failures)
+                statistics.note_fallback(failures)
                 return outcome
-            failures.append(f"{effort.solver} {outcome}")
+            failures.append(f"{statistics.solver} {outcome}")
             del self._untried[0]
         raise ConvergenceError(
             f"The eigensolver did not converge on {self.size} unknowns: {'; '.join(failures)}. "
@@ -162,18 +162,18 @@ class EigenSolver:
     def _run(
         self, eps: SLEPc.EPS, count: int, scope: Scope, eigenvalue: Callable[[float], float]
     ) -> Modes | str:
-        effort = self._job.effort
+        statistics = self._context.statistics
         with self._options.blamed():
             eps.setUp()
-        effort.solver = eps.getType()
-        if effort.solver != SLEPc.EPS.Type.LAPACK:
-            effort.solver = describe(eps.getType(), eps.getST().getKSP().getPC())
+        statistics.solver = eps.getType()
+        if statistics.solver != SLEPc.EPS.Type.LAPACK:
+            statistics.solver = describe(eps.getType(), eps.getST().getKSP().getPC())
         try:
             eps.solve()
         except PETSC_ERRORS as error:  # the basis for the Ritz step has become singular
             raise_python_cause(error)
             return "broke down"
-        effort.iterations += eps.getIterationNumber()
+        statistics.iterations += eps.getIterationNumber()
         if eps.getConverged() < count:
             return _failure(eps, count)
         found = np.array([eigenvalue(eps.getEigenvalue(j).real) for j in range(eps.getConverged())])
@@ -204,16 +204,18 @@ class EigenSolver:
             is_default = self._untried[1:2] == ["python"] or self._is_semidefinite
             matrices = self._matrices(self._scope, by_dolfinx=not is_default)
             self._shift_invert = ShiftInvert(
-                self._pencil, self.size, matrices, self._job, self._scope
+                self._pencil, self.size, matrices, self._context, self._scope
             )
         eps = self._shift_invert.eps
-        self._job.effort.solver = describe(eps.getType(), eps.getST().getKSP().getPC())
+        self._context.statistics.solver = describe(eps.getType(), eps.getST().getKSP().getPC())
         return self._shift_invert.lowest(count) or _failure(eps, count)
 
     def _matrices(self, scope: Scope, by_dolfinx: bool) -> list[PETSc.Mat]:
         operators, unknowns = (self._system.operator, self._system.mass), self._unknowns
         if by_dolfinx and operators[0].whole is not None:
-            return [scope.own(assembled_matrix(each, unknowns, self._job)) for each in operators]
+            return [
+                scope.own(assembled_matrix(each, unknowns, self._context)) for each in operators
+            ]
         return [scope.own(unknowns.matrix(each, assembled=False)) for each in operators]
 
     def _shells(self, scope: Scope) -> list[PETSc.Mat]:
@@ -228,11 +230,11 @@ class EigenSolver:
         return [scope.own(each.convert("aij", PETSc.Mat())) for each in self._shells(scope)]
 
     def _create(self, count: int, matrices: Sequence[PETSc.Mat], scope: Scope) -> SLEPc.EPS:
-        eps = scope.own(SLEPc.EPS().create(self._job.comm))
+        eps = scope.own(SLEPc.EPS().create(self._context.comm))
         eps.setOperators(*matrices)
         eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
         eps.setDimensions(nev=count)
-        eps.setMonitor(self._job.monitor)
+        eps.setMonitor(self._context.monitor)
         eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
         return eps
 

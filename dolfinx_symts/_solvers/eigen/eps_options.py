@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
-from dolfinx_symts._solvers.effort import Effort
+from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.eigen.eps import ROUGH, EigenSolver
-from dolfinx_symts._solvers.job import Job
 from dolfinx_symts._solvers.options import SolverOptions
+from dolfinx_symts._solvers.statistics import Statistics
 from dolfinx_symts._solvers.system import GridSystem
 
 _OTHER_PARTS = [
@@ -15,12 +15,14 @@ _OTHER_PARTS = [
 _CURE = "Problems find the lowest eigenvalues only: ask for enough of them with solve(count=...)."
 
 
-def refuse_other_wishes(system: GridSystem, job: Job, count: int, is_first: bool) -> None:
+def refuse_other_wishes(
+    system: GridSystem, context: GridContext, count: int, is_first: bool
+) -> None:
     """Raise a ``ValueError`` for options that cannot be honoured. Collective.
 
     A target is judged on the first grid, by a rough solve without the user's options.
     """
-    options = job.options
+    options = context.options
     for name in filter(options.has, _OTHER_PARTS):
         raise ValueError(f"The option {name} cannot be honoured. {_CURE}")
     if options.value("eps_nev") not in (None, str(count)):
@@ -31,7 +33,10 @@ def refuse_other_wishes(system: GridSystem, job: Job, count: int, is_first: bool
         return
     target = complex((options.value("eps_target") or "0").replace("i", "j")).real
     solver = EigenSolver(
-        system, replace(job, options=SolverOptions(None, f"{options.prefix}_"), effort=Effort())
+        system,
+        replace(
+            context, options=SolverOptions(None, f"{options.prefix}_"), statistics=Statistics()
+        ),
     )
     if solver.size > count:
         lowest, *_, following = solver.solve(count + 1, tolerance=ROUGH).eigenvalues

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_symts._parallel.collective import Scope
-from dolfinx_symts._solvers.job import Job
+from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._solvers.unknowns import Unknowns
 from dolfinx_symts._tensor.arrays import Array, apply_kronecker, folded, products
@@ -20,7 +20,7 @@ from dolfinx_symts._tensor.grids.space import SpaceKind
 
 
 def orthonormalised(
-    spectrum: Spectrum, scheme: Scheme, coarse_system: Callable[[], GridSystem], fine: Job
+    spectrum: Spectrum, scheme: Scheme, coarse_system: Callable[[], GridSystem], fine: GridContext
 ) -> Spectrum:
     """Return the closest functions that are orthonormal in m. Collective.
 
@@ -28,7 +28,7 @@ def orthonormalised(
         spectrum: The combined eigenpairs.
         scheme: Their grids.
         coarse_system: Builds the coarse system again, which only a weighted m needs.
-        fine: The job of adding up.
+        fine: The context of adding up.
     """
     if len(spectrum.modes) == 1:
         return spectrum

@@ -9,8 +9,8 @@ from slepc4py import SLEPc
 import numpy as np
 
 from dolfinx_symts._parallel.collective import Scope
+from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.eigen.pencil import Pencil
-from dolfinx_symts._solvers.job import Job
 from dolfinx_symts._solvers.linear.linearisation import fill_per_row, use_preconditioner
 from dolfinx_symts._solvers.unknowns import Unknowns
 from dolfinx_symts._tensor.functions.alignment import Modes
@@ -45,14 +45,19 @@ class ShiftInvert:
     """
 
     def __init__(
-        self, pencil: Pencil, size: int, matrices: Sequence[PETSc.Mat], job: Job, scope: Scope
+        self,
+        pencil: Pencil,
+        size: int,
+        matrices: Sequence[PETSc.Mat],
+        context: GridContext,
+        scope: Scope,
     ) -> None:
-        self._pencil, self._job, self._scope = pencil, job, scope
+        self._pencil, self._context, self._scope = pencil, context, scope
         self._size = size
         self._found: list[tuple[float, PETSc.Vec]] = []
         self._complete_below = -math.inf
-        self._random = np.random.default_rng(job.comm.rank)
-        self.eps = eps = scope.own(SLEPc.EPS().create(job.comm))
+        self._random = np.random.default_rng(context.comm.rank)
+        self.eps = eps = scope.own(SLEPc.EPS().create(context.comm))
         eps.setOperators(*matrices)
         eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
         eps.setTolerances(1e-12, 1000)
@@ -60,10 +65,10 @@ class ShiftInvert:
         ksp = eps.getST().getKSP()
         ksp.setType("preonly")
         use_preconditioner(ksp.getPC(), "lu", pencil.separable)
-        if job.comm.size == 1 and len(pencil.system.slab.shape) == 2:
+        if context.comm.size == 1 and len(pencil.system.slab.shape) == 2:
             ksp.getPC().setFactorSolverType("petsc")  # its solves have far less overhead
-        eps.setMonitor(job.monitor)
-        job.options.apply_to(eps)
+        eps.setMonitor(context.monitor)
+        context.options.apply_to(eps)
         eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
         eps.setTarget(pencil.floor - 0.1 * pencil.spacing)
 
@@ -100,9 +105,9 @@ class ShiftInvert:
         eps.setInitialSpace([start])
         if self._found:
             eps.setDeflationSpace([vector for _, vector in self._found])
-        with self._job.options.blamed():
+        with self._context.options.blamed():
             eps.solve()
-        self._job.effort.iterations += eps.getIterationNumber()
+        self._context.statistics.iterations += eps.getIterationNumber()
         return bool(eps.getConverged() >= count)
 
     def _search(self, count: int) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_symts._parallel.collective import Scope, anywhere
 from dolfinx_symts._parallel.errors import ConvergenceError
-from dolfinx_symts._solvers.job import Job
+from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.linear.linearisation import Linearisation, describe
 from dolfinx_symts._solvers.linear.nullspace import null_space, refuse_floating
 from dolfinx_symts._solvers.operator import Operator
@@ -21,32 +21,32 @@ class LinearSolver:
     """Solves with one operator for any number of loads. Every method is collective."""
 
     def __init__(
-        self, operator: Operator, fixed: Array, job: Job, nullspace: str | None = None
+        self, operator: Operator, fixed: Array, context: GridContext, nullspace: str | None = None
     ) -> None:
-        self._operator, self._job = operator, job
+        self._operator, self._context = operator, context
         self._unknowns = unknowns = Unknowns(operator.slab, fixed)
-        job.effort.unknowns = unknowns.count
+        context.statistics.unknowns = unknowns.count
         self._nullspace = null_space(nullspace, operator.slab, fixed)
         if unknowns.count == 0:
             return
         if self._nullspace:
             self._nullspace.require_of(operator, unknowns.free)
         refuse_floating(operator, fixed, self._nullspace)
-        self._linearisation = Linearisation(operator, unknowns, job, self._nullspace)
+        self._linearisation = Linearisation(operator, unknowns, context, self._nullspace)
         self._failures: list[str] = []
         self._start_next()
 
     def solve(self, load: Array, boundary_values: Array) -> Array:
         """Return the solution on this rank's nodes, from the data on them."""
-        unknowns, effort = self._unknowns, self._job.effort
+        unknowns, statistics = self._unknowns, self._context.statistics
         if unknowns.count == 0:
             return boundary_values
-        if anywhere(self._job.comm, boundary_values.any()):
+        if anywhere(self._context.comm, boundary_values.any()):
             load = load - self._operator.apply(boundary_values)
         with Scope() as scope:
             b, x = scope.own(unknowns.vector(load)), scope.own(unknowns.vector())
             while failure := self._attempt(b, x):
-                self._failures.append(f"{effort.solver} {failure}")
+                self._failures.append(f"{statistics.solver} {failure}")
                 if not self._linearisation.untried:
                     raise ConvergenceError(
                         f"The linear solve on {unknowns.count} unknowns did not converge: "
@@ -54,26 +54,26 @@ class LinearSolver:
                         "solution, or choose another solver with petsc_options."
                     )
                 self._start_next()
-            effort.note_fallback(self._failures)
+            statistics.note_fallback(self._failures)
             solution = unknowns.expand(x, boundary_values)
             if self._nullspace is None:
                 return solution
             removed = self._linearisation.penalty * self._nullspace.parts(unknowns.expand(x))
-            effort.unbalanced = self._nullspace.share_of(load, removed)
+            statistics.unbalanced = self._nullspace.share_of(load, removed)
             return self._nullspace.without(solution)
 
     def _start_next(self) -> None:
-        self._ksp = self._job.scope.own(PETSc.KSP().create(self._job.comm))
-        self._matrix, for_pc = self._linearisation.configure(self._ksp, self._job.scope)
+        self._ksp = self._context.scope.own(PETSc.KSP().create(self._context.comm))
+        self._matrix, for_pc = self._linearisation.configure(self._ksp, self._context.scope)
         self._ksp.setOperators(self._matrix, for_pc)
 
     def _attempt(self, b: PETSc.Vec, x: PETSc.Vec) -> str | None:
         """Solve, and return what went wrong if anything did."""
-        ksp, options, effort = self._ksp, self._job.options, self._job.effort
+        ksp, options, statistics = self._ksp, self._context.options, self._context.statistics
         with options.blamed():
             ksp.solve(b, x)
-        effort.solver = describe(ksp.getType(), ksp.getPC())
-        effort.iterations += ksp.getIterationNumber()
+        statistics.solver = describe(ksp.getType(), ksp.getPC())
+        statistics.iterations += ksp.getIterationNumber()
         if (reason := ksp.getConvergedReason()) < 0:
             name = reason_name(PETSc.KSP.ConvergedReason, reason)
             return f"stopped with {name} after {ksp.getIterationNumber()} iterations"

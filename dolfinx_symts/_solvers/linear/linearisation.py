@@ -9,11 +9,11 @@ import numpy as np
 from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._parallel.memory import has_room
 from dolfinx_symts._parallel.slab import Slab
-from dolfinx_symts._solvers.demand import SCALAR_BYTES, assembled_demand, matrix_bytes, require_room
-from dolfinx_symts._solvers.job import Job
+from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.linear import preconditioner
 from dolfinx_symts._solvers.linear.nullspace import NullSpace
 from dolfinx_symts._solvers.linear.preconditioner import SeparablePreconditioner
+from dolfinx_symts._solvers.memory import SCALAR_BYTES, assembled_memory, matrix_bytes, require_room
 from dolfinx_symts._solvers.operator import Operator
 from dolfinx_symts._solvers.unknowns import Unknowns
 from dolfinx_symts._tensor.arrays import Array, outer
@@ -35,16 +35,20 @@ class Linearisation:
     """
 
     def __init__(
-        self, operator: Operator, unknowns: Unknowns, job: Job, nullspace: NullSpace | None = None
+        self,
+        operator: Operator,
+        unknowns: Unknowns,
+        context: GridContext,
+        nullspace: NullSpace | None = None,
     ) -> None:
-        self._operator, self._unknowns, self._job, self._nullspace = (
+        self._operator, self._unknowns, self._context, self._nullspace = (
             operator,
             unknowns,
-            job,
+            context,
             nullspace,
         )
         self.separable = SeparablePreconditioner(unknowns)
-        is_chosen = job.options.has(
+        is_chosen = context.options.has(
             "ksp_type", "pc_type", "ksp_max_it"
         )  # then a failure is reported
         self.untried = preconditioner_types(operator, unknowns, is_chosen)
@@ -54,13 +58,13 @@ class Linearisation:
         self, ksp: PETSc.KSP, scope: Scope, needs_entries: bool = False
     ) -> tuple[PETSc.Mat, PETSc.Mat]:
         """Set a new KSP up for the next preconditioner, and return its two matrices."""
-        pc_type, job, operator = self.untried.pop(0), self._job, self._operator
+        pc_type, context, operator = self.untried.pop(0), self._context, self._operator
         ksp.setType("preonly" if pc_type == "lu" and not self._nullspace else "gmres")
         ksp.setGMRESRestart(50)
         ksp.setTolerances(rtol=_RTOL, atol=0.0, max_it=_ITERATIONS * (1 if self.untried else 30))
         use_preconditioner(ksp.getPC(), pc_type, self.separable)
-        ksp.setMonitor(job.monitor)
-        job.options.apply_to(ksp)
+        ksp.setMonitor(context.monitor)
+        context.options.apply_to(ksp)
         self._is_ours = ksp.getPC().getType() == "python"
         if self._is_ours or self._nullspace:
             self.separable.prepare_for_linear_solve(operator.summary)
@@ -71,7 +75,7 @@ class Linearisation:
         if (self._is_ours and not needs_entries) or operator.whole is None:
             self._entries: PETSc.Mat = None
             return shell, shell
-        self._entries = scope.own(assembled_matrix(operator, self._unknowns, job))
+        self._entries = scope.own(assembled_matrix(operator, self._unknowns, context))
         self._regularise()
         return shell if self._nullspace else self._entries, self._entries
 
@@ -137,13 +141,15 @@ def use_preconditioner(pc: PETSc.PC, pc_type: str, ours: Any) -> None:
         pc.setFactorSolverType("mumps")
 
 
-def assembled_matrix(operator: Operator, unknowns: Unknowns, job: Job) -> PETSc.Mat:
+def assembled_matrix(operator: Operator, unknowns: Unknowns, context: GridContext) -> PETSc.Mat:
     """Have DOLFINx assemble the operator, if there is room. Collective."""
     slab = unknowns.slab
-    demand = assembled_demand(job.cells, slab.axes[0].degree, 3, slab.components)
-    require_room(job.comm, demand, job.memory_limit, f"The matrix on {label(job.cells)} cells")
-    job.effort.assembly = "dolfinx"
-    with job.effort.phase("assemble"):
+    memory = assembled_memory(context.cells, slab.axes[0].degree, 3, slab.components)
+    require_room(
+        context.comm, memory, context.memory_limit, f"The matrix on {label(context.cells)} cells"
+    )
+    context.statistics.assembly = "dolfinx"
+    with context.phase("assemble"):
         return unknowns.matrix(operator, assembled=True)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._parallel.errors import ConvergenceError
-from dolfinx_symts._solvers.job import Job
+from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.linear.linearisation import Linearisation, describe
 from dolfinx_symts._solvers.linear.nullspace import null_space
 from dolfinx_symts._solvers.options import reason_name
@@ -21,23 +21,23 @@ def solve_nonlinear(
     system: GridSystem,
     move_to: Callable[[Array], None],
     start: Array,
-    job: Job,
+    context: GridContext,
     nullspace_name: str | None,
 ) -> Array:
     """Return the zero of ``system.load`` on this rank's nodes, from a first guess. Collective.
 
     ``move_to`` sets the state on which the load and the operator, its Jacobian, depend.
     """
-    effort, values = job.effort, system.boundary.values
+    statistics, values = context.statistics, system.boundary.values
     unknowns = Unknowns(system.slab, system.boundary.fixed)
     nullspace = null_space(nullspace_name, system.slab, system.boundary.fixed)
-    effort.unknowns = unknowns.count
+    statistics.unknowns = unknowns.count
     if unknowns.count == 0:
         return values
     if nullspace:
         nullspace.require_of(system.operator, unknowns.free)
         start = nullspace.without(start)
-    linearisation = Linearisation(system.operator, unknowns, job, nullspace)
+    linearisation = Linearisation(system.operator, unknowns, context, nullspace)
 
     def residual(snes: PETSc.SNES, x: PETSc.Vec, out: PETSc.Vec) -> None:
         move_to(unknowns.expand(x, values))
@@ -59,36 +59,36 @@ def solve_nonlinear(
         nullspace.require_of(system.operator, unknowns.free)
         move_to(0 * solution)
         removed = linearisation.penalty * nullspace.parts(unknowns.expand(x))
-        effort.unbalanced = nullspace.share_of(np.nan_to_num(system.load.vector()), removed)
+        statistics.unbalanced = nullspace.share_of(np.nan_to_num(system.load.vector()), removed)
         return nullspace.without(solution)
 
     failures: list[str] = []
     while linearisation.untried:
         with Scope() as attempt:
-            snes = attempt.own(PETSc.SNES().create(job.comm))
+            snes = attempt.own(PETSc.SNES().create(context.comm))
             snes.setFunction(residual, attempt.own(unknowns.vector()))
             # Newton's method converges quadratically, so a step this small leaves round-off.
             snes.setTolerances(rtol=1e-12, stol=1e-8, max_it=50)
-            snes.setMonitor(lambda _snes, _step, norm: effort.history.append(float(norm)))
-            by_differences = job.options.has("snes_fd", "snes_fd_color")
+            snes.setMonitor(lambda _snes, _step, norm: statistics.history.append(float(norm)))
+            by_differences = context.options.has("snes_fd", "snes_fd_color")
             move_to(start)
             matrices = linearisation.configure(snes.getKSP(), attempt, needs_entries=by_differences)
             if by_differences:
                 matrices[1].setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
                 matrices[1].setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
             snes.setJacobian(update_jacobian, *matrices)
-            job.options.apply_to(snes)
+            context.options.apply_to(snes)
             x = attempt.own(unknowns.vector(start))
-            effort.history.clear()
-            with job.options.blamed():
+            statistics.history.clear()
+            with context.options.blamed():
                 snes.solve(None, x)
-            effort.iterations += snes.getIterationNumber()
-            effort.solver = describe(snes.getType(), snes.getKSP().getPC())
+            statistics.iterations += snes.getIterationNumber()
+            statistics.solver = describe(snes.getType(), snes.getKSP().getPC())
             if (reason := snes.getConvergedReason()) > 0:
-                effort.note_fallback(failures)
+                statistics.note_fallback(failures)
                 return finished(x)
             failures.append(
-                f"{effort.solver} stopped with {reason_name(PETSc.SNES.ConvergedReason, reason)} "
+                f"{statistics.solver} stopped with {reason_name(PETSc.SNES.ConvergedReason, reason)} "
                 f"after {snes.getIterationNumber()} steps"
             )
         if reason != PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE:

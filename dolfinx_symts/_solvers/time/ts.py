@@ -14,8 +14,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_symts._parallel.collective import Scope, anywhere, largest
-from dolfinx_symts._solvers.demand import IS_COMPLEX
-from dolfinx_symts._solvers.job import Job
+from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.linear.linearisation import (
     assembled_matrix,
     describe,
@@ -23,6 +22,7 @@ from dolfinx_symts._solvers.linear.linearisation import (
     use_preconditioner,
 )
 from dolfinx_symts._solvers.linear.preconditioner import SeparablePreconditioner
+from dolfinx_symts._solvers.memory import IS_COMPLEX
 from dolfinx_symts._solvers.operator import plain_mass
 from dolfinx_symts._solvers.options import TIME_STEP
 from dolfinx_symts._solvers.system import Boundary
@@ -54,28 +54,32 @@ class Steps:
 
 
 def integrate(
-    evolution: Evolution, initial: Array, times: Sequence[float], job: Job, refinement: int
+    evolution: Evolution,
+    initial: Array,
+    times: Sequence[float],
+    context: GridContext,
+    refinement: int,
 ) -> Steps:
     """Integrate from time 0. Collective.
 
     Each ``refinement`` halves the first or the fixed step, and divides the tolerances by 16.
     """
     unknowns = Unknowns(evolution.slab, evolution.boundary_at(0.0).fixed)
-    job.effort.unknowns = unknowns.count
-    is_chosen = job.options.has("ksp_type", "pc_type", "ksp_max_it")
+    context.statistics.unknowns = unknowns.count
+    is_chosen = context.options.has("ksp_type", "pc_type", "ksp_max_it")
     pc_types = preconditioner_types(evolution.stiffness, unknowns, is_chosen)
     failures: list[str] = []
     start = _consistent(initial, evolution.boundary_at(0.0), unknowns)
     for index, pc_type in enumerate(pc_types):
         with Scope() as scope:
-            stepper = _Stepper(evolution, unknowns, job, scope)
+            stepper = _Stepper(evolution, unknowns, context, scope)
             stepper.configure(
                 pc_type, index + 1 < len(pc_types), max(times, default=0) or 1.0, refinement
             )
             if (steps := stepper.run(initial, start, times)) is not None:
-                job.effort.note_fallback(failures)
+                context.statistics.note_fallback(failures)
                 return steps
-        failures.append(f"{job.effort.solver} did not converge")
+        failures.append(f"{context.statistics.solver} did not converge")
     raise AssertionError("the last preconditioner never gives up")
 
 
@@ -99,19 +103,21 @@ def _consistent(initial: Array, boundary: Boundary, unknowns: Unknowns) -> Array
 class _Stepper:
     """One TS, with the Python contexts of its Jacobian, shift·mass + stiffness, and of its PC."""
 
-    def __init__(self, evolution: Evolution, unknowns: Unknowns, job: Job, scope: Scope) -> None:
-        self._evolution, self._job, self._scope = evolution, job, scope
+    def __init__(
+        self, evolution: Evolution, unknowns: Unknowns, context: GridContext, scope: Scope
+    ) -> None:
+        self._evolution, self._context, self._scope = evolution, context, scope
         self._unknowns, self._fixed = unknowns, ~unknowns.free
         self._nodes = Unknowns(evolution.slab, np.zeros_like(self._fixed))
         self._separable = SeparablePreconditioner(unknowns)
-        self._ts = scope.own(PETSc.TS().create(job.comm))
+        self._ts = scope.own(PETSc.TS().create(context.comm))
         self._steps = Steps()
         self._shift, self._prepared_for = 0.0, (math.nan, -1)
         self._entries: PETSc.Mat = None
         self._peak, self._linear_failures = 0.0, 0
 
     def configure(self, pc_type: str, may_give_up: bool, span: float, refinement: int) -> None:
-        ts, job, evolution = self._ts, self._job, self._evolution
+        ts, context, evolution = self._ts, self._context, self._evolution
         self._span, self._may_give_up = span, may_give_up
         ts.setEquationType(PETSc.TS.EquationType.IMPLICIT)
         ts.setIFunction(self._residual, self._scope.own(self._nodes.vector()))
@@ -132,7 +138,7 @@ class _Stepper:
         snes.setType("ksponly" if evolution.is_linear else "newtonls")
         # Newton's method ends on a small update, which leaves a far smaller error. Its residual
         # is of no use for that: the Dirichlet rows have another scale than the rest.
-        accuracy = min(float(job.options.value("ts_rtol") or RTOL), RTOL) / 16.0**refinement
+        accuracy = min(float(context.options.value("ts_rtol") or RTOL), RTOL) / 16.0**refinement
         snes.setTolerances(rtol=1e-12, stol=30 * accuracy, atol=0.0, max_it=20)
         ksp = snes.getKSP()
         ksp.setType("preonly" if pc_type == "lu" else "gmres")
@@ -143,17 +149,17 @@ class _Stepper:
             max_it=_ITERATIONS * (1 if may_give_up else 10),
         )
         use_preconditioner(ksp.getPC(), pc_type, self)
-        job.options.apply_to(ksp)
+        context.options.apply_to(ksp)
         shell = self._scope.own(self._nodes.shell(evolution.mass, self._apply_jacobian))
         if ksp.getPC().getType() != "python":
             self._parts = [
-                self._scope.own(assembled_matrix(each, self._nodes, job))
+                self._scope.own(assembled_matrix(each, self._nodes, context))
                 for each in (evolution.stiffness, evolution.mass)
             ]
             self._entries = self._scope.own(self._combined_entries())
         ts.setIJacobian(self._update_jacobian, shell, self._entries or shell)
-        with job.options.with_defaults(ts_bdf_order=4, snes_linesearch_type="none"):
-            job.options.apply_to(ts)
+        with context.options.with_defaults(ts_bdf_order=4, snes_linesearch_type="none"):
+            context.options.apply_to(ts)
         self._longest_timed_step = (
             span / _FEWEST_SAMPLES * (_STAGES / 2 if ts.getType() == "dirk" else 1)
         )
@@ -162,7 +168,7 @@ class _Stepper:
         ts.setTimeStep(ts.getTimeStep() / 2.0**refinement)
         self._tolerances = self._scope.own(self._nodes.vector())
         ts.setTolerances(rtol=self._rtol, atol=self._tolerances)
-        job.effort.solver = describe(ts.getType(), ksp.getPC())
+        context.statistics.solver = describe(ts.getType(), ksp.getPC())
 
     def run(self, initial: Array, start: Array, times: Sequence[float]) -> Steps | None:
         """Return the steps, or ``None`` if another preconditioner should try."""
@@ -171,7 +177,7 @@ class _Stepper:
         ts.setSolution(x)
         steps.envelope = [start.real, start.real]
         self._accept(start)
-        with self._job.options.blamed():
+        with self._context.options.blamed():
             ts.setUp()
             for target in times:
                 while (
@@ -185,7 +191,7 @@ class _Stepper:
                 if steps.failure is not None:
                     break
                 steps.states.append(self._nodes.expand(x) if target else initial)
-        self._job.effort.iterations += ts.getStepNumber()
+        self._context.statistics.iterations += ts.getStepNumber()
         return steps
 
     def _step_towards(self, target: float, x: PETSc.Vec) -> str | None:
@@ -194,13 +200,13 @@ class _Stepper:
         proposed, remaining = ts.getTimeStep(), target - now
         if (
             evolution.has_timed_forms or evolution.has_timed_boundary
-        ) and not self._job.options.has(TIME_STEP):
+        ) and not self._context.options.has(TIME_STEP):
             proposed = min(proposed, self._longest_timed_step)
         ts.setTimeStep(remaining if remaining < 1.001 * proposed else proposed)
-        self._job.step(f"t = {now:.4g}, step {ts.getTimeStep():.1e}")
+        self._context.step(f"t = {now:.4g}, step {ts.getTimeStep():.1e}")
         ts.step()
         u = self._nodes.expand(x)
-        if ts.getConvergedReason() < 0 or anywhere(self._job.comm, not np.isfinite(u).all()):
+        if ts.getConvergedReason() < 0 or anywhere(self._context.comm, not np.isfinite(u).all()):
             return f"no step succeeded {self._whereabouts(now)}"
         self._accept(u)
         if math.isclose(ts.getTime() - now, remaining, rel_tol=1e-9):
@@ -224,7 +230,7 @@ class _Stepper:
 
     def _component_sizes(self, u: Array) -> Array:
         sizes = np.abs(u).max(axis=tuple(range(1, u.ndim)), initial=0, keepdims=True)
-        self._job.comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
+        self._context.comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
         return sizes
 
     def _measure_errors_against(self, sizes: Array) -> None:
@@ -311,7 +317,7 @@ class _Stepper:
         """Solve the Dirichlet rows first, so that the iteration sees zero there."""
         self._rhs = self._nodes.expand(b)
         given = self._rhs * self._fixed
-        if anywhere(self._job.comm, given.any()):
+        if anywhere(self._context.comm, given.any()):
             b.array[:] = (self._rhs - self._apply_jacobian(given)).ravel()
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:

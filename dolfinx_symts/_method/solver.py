@@ -14,7 +14,7 @@ from dolfinx_symts._tensor.checks import positive_number
 from dolfinx_symts._tensor.grids.grid import label
 
 
-class Study:
+class CombinationSolver:
     """Remembers the last solve of a problem, so that its error can be estimated."""
 
     def __init__(self, equation: Equation, settings: Settings) -> None:
@@ -36,8 +36,8 @@ class Study:
                 combined = solve_and_combine(run, settings.scheme(run.grid))
             else:
                 combined, shortfall = refine(run, tol, max_nodes)
-            if shortfall is None and (complaint := run.complaint(combined)):
-                warn(str(complaint))
+            if shortfall is None and (concern := run.concern(combined)):
+                warn(str(concern))
         self._last = run, combined
         result = run.equation.result(combined, run.grid, run.report(), settings.comm)
         if shortfall is None:
@@ -64,9 +64,9 @@ class Study:
             assessment = assess(
                 run, combined, others=other_shares(run, combined) if other_shares else {}
             )
-        if assessment.doubts:
+        if assessment.concerns:
             warn(
                 "The error estimate cannot be trusted, and the grid may be too coarse: "
-                f"{'; '.join(assessment.doubts.values())}. Refine the {assessment.limited_by} grid."
+                f"{'; '.join(assessment.concerns.values())}. Refine the {assessment.limited_by} grid."
             )
         return assessment.estimate()

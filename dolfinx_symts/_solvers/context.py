@@ -1,5 +1,6 @@
 """The setting in which one grid is worked on."""
 
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,22 +8,22 @@ from mpi4py import MPI
 
 from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._parallel.progress import Progress
-from dolfinx_symts._solvers.effort import Effort
 from dolfinx_symts._solvers.options import SolverOptions
+from dolfinx_symts._solvers.statistics import Statistics
 from dolfinx_symts._tensor.grids.axis import Axis
 from dolfinx_symts._tensor.grids.grid import Cells, label
 from dolfinx_symts._tensor.grids.space import SpaceKind
 
 
 @dataclass(frozen=True, eq=False)
-class Job:
+class GridContext:
     """One grid, the ranks that share it, and what its solvers report to."""
 
     axes: tuple[Axis, ...]
     kind: SpaceKind
     comm: MPI.Comm
     options: SolverOptions
-    effort: Effort
+    statistics: Statistics
     scope: Scope
     """Owns the PETSc objects of the grid."""
     progress: Progress
@@ -32,6 +33,10 @@ class Job:
     def cells(self) -> Cells:
         """The number of cells along each axis."""
         return tuple(axis.cells for axis in self.axes)
+
+    def phase(self, name: str) -> AbstractContextManager[None]:
+        """Time a block, for the report."""
+        return self.statistics.phase(name)
 
     def step(self, text: str) -> None:
         """Tell the user what is going on, and stop here after Ctrl-C. Collective."""

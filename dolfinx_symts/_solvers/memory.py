@@ -17,8 +17,8 @@ _INDEX_BYTES = np.dtype(PETSc.IntType).itemsize
 
 
 @dataclass(frozen=True)
-class Demand:
-    """What a piece of work needs."""
+class MemoryEstimate:
+    """The memory that a piece of work needs."""
 
     nodes: int
     shared_bytes: float
@@ -34,15 +34,15 @@ class Demand:
         """Return the bytes on this many ranks together."""
         return self.shared_bytes + ranks * self.replicated_bytes
 
-    def times(self, components: int) -> "Demand":
-        """Return the demand of a vector unknown, roughly."""
+    def times(self, components: int) -> "MemoryEstimate":
+        """Return the estimate for a vector unknown, roughly."""
         return replace(
             self,
             shared_bytes=components * self.shared_bytes,
             replicated_bytes=components * self.replicated_bytes,
         )
 
-    def with_vectors(self, shared: int, replicated: int) -> "Demand":
+    def with_vectors(self, shared: int, replicated: int) -> "MemoryEstimate":
         """Add vectors that have an entry for each node."""
         size = self.nodes * SCALAR_BYTES
         return replace(
@@ -57,21 +57,21 @@ def node_count(cells: Sequence[int], degree: int) -> int:
     return math.prod(degree * count + 1 for count in cells)
 
 
-def space_demand(cells: Sequence[int], degree: int) -> Demand:
+def space_memory(cells: Sequence[int], degree: int) -> MemoryEstimate:
     """Estimate a mesh with its space; the constants are rounded up from measured peaks."""
     nodes, dofmap = node_count(cells, degree), math.prod(cells) * (degree + 1) ** len(cells)
     per_cell = 250 if degree == 1 else 1000  # above degree 1, DOLFINx creates edges and faces
-    return Demand(nodes, per_cell * math.prod(cells) + 100 * nodes, local_entries=dofmap)
+    return MemoryEstimate(nodes, per_cell * math.prod(cells) + 100 * nodes, local_entries=dofmap)
 
 
-def assembled_demand(
+def assembled_memory(
     cells: Sequence[int], degree: int, matrices: int, components: int = 1
-) -> Demand:
+) -> MemoryEstimate:
     """Estimate a space with some sparse matrices on it."""
-    space = space_demand(cells, degree)
+    space = space_memory(cells, degree)
     size = matrix_bytes(components * space.nodes, degree, len(cells), components)
     nonzeros = size / (SCALAR_BYTES + _INDEX_BYTES)
-    return Demand(
+    return MemoryEstimate(
         space.nodes, space.shared_bytes + matrices * size, 0.0, space.local_entries, nonzeros
     )
 
@@ -81,16 +81,18 @@ def matrix_bytes(rows: int, degree: int, dim: int, components: int) -> int:
     return int(rows * components * (degree + 2) ** dim * (SCALAR_BYTES + _INDEX_BYTES))
 
 
-def require_room(comm: MPI.Comm, demand: Demand, memory_limit: float | None, what: str) -> None:
+def require_room(
+    comm: MPI.Comm, memory: MemoryEstimate, memory_limit: float | None, what: str
+) -> None:
     """Raise a ``MemoryError`` on every rank unless the work fits. Collective."""
-    total = demand.total(comm.size)
-    needs = f"{what} has {demand.nodes:.3g} nodes and needs about {total / 1e9:.3g} GB of memory"
+    total = memory.total(comm.size)
+    needs = f"{what} has {memory.nodes:.3g} nodes and needs about {total / 1e9:.3g} GB of memory"
     overflows = []
-    if max(demand.nodes, demand.local_entries) / comm.size > np.iinfo(np.int32).max:
+    if max(memory.nodes, memory.local_entries) / comm.size > np.iinfo(np.int32).max:
         overflows.append(
             "each rank's own index type, which has 32 bits in any build, so use more ranks"
         )
-    if max(demand.nodes, demand.nonzeros / comm.size) > np.iinfo(PETSc.IntType).max:
+    if max(memory.nodes, memory.nonzeros / comm.size) > np.iinfo(PETSc.IntType).max:
         overflows.append(
             f"PETSc's {8 * _INDEX_BYTES}-bit index type, so use a PETSc with 64-bit indices"
         )

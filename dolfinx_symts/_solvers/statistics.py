@@ -9,7 +9,7 @@ ANY_DATA = "data"
 
 
 @dataclass
-class Effort:
+class Statistics:
     """Filled in by assemblers and solvers as they work; the report is made from it."""
 
     unknowns: int = 0
