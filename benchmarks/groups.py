@@ -11,7 +11,8 @@ def example_1(fine, coarse, **options):
     return entry("ours.source", name="Example 1", fine=fine, coarse=coarse, **options)
 
 
-# What search.py finds: (fine, coarse, degree), (cells, degree), and twice (cells, degree, solver).
+# The quickest settings: (fine, coarse, degree), (cells, degree), and twice (cells, degree, solver).
+# They are what search.py finds, except ours for Example 1, which come from separate trials.
 BEST = {
     "Example 1": ((4, 2, 5), (2, 7), (2, 6, "mumps"), None),
     "Torsion": ((14, 7, 5), (7, 7), (12, 5, "jacobi"), (7, 7, "local")),

@@ -23,7 +23,6 @@ from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.spectrum import EigenResult
 from dolfinx_symts._solvers.linear.nullspace import check_nullspace_kind
 from dolfinx_symts._solvers.mesh_free import Coefficient, MeshFreeDiscretisation
-from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._solvers.system import Discretisation
 from dolfinx_symts._tensor.checks import one_of, positive_integer, positive_number
 from dolfinx_symts._tensor.grids.grid import Grid
@@ -63,19 +62,7 @@ class LinearProblem:
             quadrature_degree: For coefficients that are functions; by default
                 ``2 * degree + 3``. Time grows with the d-th power of the number of points.
         """
-        options = SolverOptions(petsc_options, petsc_options_prefix)
-        settings = Settings(
-            grid,
-            degree,
-            method,
-            comm,
-            options,
-            memory_limit,
-            check_symmetry,
-            progress,
-            (),
-            periodic,
-        )
+        settings = Settings.of(locals())
         discretisation = _discretise(
             settings, quadrature_degree, diffusion=diffusion, potential=potential, source=source
         )
@@ -112,19 +99,7 @@ class EigenProblem:
         progress: bool | None = None,
     ) -> None:
         """Set the problem up. The arguments are those of `highdim.LinearProblem`."""
-        options = SolverOptions(petsc_options, petsc_options_prefix)
-        settings = Settings(
-            grid,
-            degree,
-            method,
-            comm,
-            options,
-            memory_limit,
-            check_symmetry,
-            progress,
-            (),
-            periodic,
-        )
+        settings = Settings.of(locals())
         self._equation = EigenEquation(
             _discretise(settings, quadrature_degree, diffusion=diffusion, potential=potential)
         )

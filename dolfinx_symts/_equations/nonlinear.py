@@ -1,34 +1,36 @@
 """Nonlinear source problems."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import numpy.typing as npt
 
+from dolfinx_symts._equations.linear import FUNCTIONS, KRYLOV_VECTORS
 from dolfinx_symts._fenics.discretisation import NonlinearSystem, residual_system
 from dolfinx_symts._fenics.formulation import Formulation, MeshedGrid
 from dolfinx_symts._method.equation import WarmStart
-from dolfinx_symts._method.estimate import function_distance, function_size
 from dolfinx_symts._method.fingerprint import Fingerprint, system_fingerprint
-from dolfinx_symts._method.resolution import LARGE_PART, disagreement, relative_distance
+from dolfinx_symts._method.resolution import LARGE_PART, relative_distance
 from dolfinx_symts._parallel.collective import anywhere, largest, shared_errors
 from dolfinx_symts._parallel.errors import BranchError, ConvergenceError, SingularDataError
-from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.points import checked_callback
 from dolfinx_symts._solvers.context import GridContext
+from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._solvers.linear.snes import solve_nonlinear
 from dolfinx_symts._solvers.memory import IS_COMPLEX, MemoryEstimate
-from dolfinx_symts._solvers.statistics import ANY_DATA
 from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.functions.combination import Combination
 from dolfinx_symts._tensor.functions.grid_function import GridFunction
 from dolfinx_symts._tensor.grids.grid import Cells, label
-from dolfinx_symts._tensor.grids.scheme import Scheme
 
 Guess: TypeAlias = Callable[[Array], npt.ArrayLike] | None
+
+_NEWTON_VECTORS = KRYLOV_VECTORS + 10  # the state, the residual and the line search
+_UNMOVED = 1e-8  # Newton's method has left its start as it was, up to its tolerance
+_SAME_BRANCH = 1e-6  # two runs of it have ended on the same solution
+_VANISHED = 1e-9  # what is left of a start from which it has gone to zero
 
 
 @dataclass(frozen=True)
@@ -39,48 +41,40 @@ class NonlinearEquation:
     initial: Guess
     nullspace: str | None
 
-    has_callbacks = True
-    concern = staticmethod(disagreement)
-    distance = staticmethod(function_distance)
-    size = staticmethod(function_size)
-    result = TwoScaleFunction
+    has_callbacks, combiner = True, FUNCTIONS
 
     def memory(self, cells: Cells, degree: int) -> MemoryEstimate:
-        return self.formulation.memory(cells, degree, 1).with_vectors(40, len(cells))
+        return self.formulation.memory(cells, degree, 1).with_vectors(_NEWTON_VECTORS, len(cells))
 
     def build(self, context: GridContext) -> NonlinearSystem:
-        return residual_system(
-            MeshedGrid(self.formulation, context), nodal_guess(self.initial, context)
-        )
+        grid = MeshedGrid(self.formulation, context)
+        return residual_system(grid, nodal_guess(self.initial, context))
 
     def solve(
-        self, problem: NonlinearSystem, context: GridContext, warm: WarmStart
-    ) -> GridFunction:
+        self, problem: NonlinearSystem, context: GridContext, warm: WarmStart[GridFunction]
+    ) -> "_Root":
         slab, newton = problem.system.slab, partial(_newton, problem, context, self.nullspace)
         guess = GridFunction(context.axes, slab.gather(problem.state.owned))
         if warm.start is None:
             return newton(guess)
         start = GridFunction(context.axes, warm.start.transfer(context.axes))
+
+        def moved(root: _Root) -> float:
+            return _distance(start, root, context)
+
         found = _attempt(newton, start)
         # A trivial branch solves every grid, and may be the only one on a coarse grid.
-        is_trivial = (
-            guess.values.any() and found is not None and _distance(start, found, context) < 1e-8
-        )
-        if (
-            found is not None
-            and not is_trivial
-            and _distance(start, found, context) < LARGE_PART / 2
-        ):
+        is_trivial = found and guess.values.any() and moved(found) < _UNMOVED
+        if found and not is_trivial and moved(found) < LARGE_PART / 2:
             return found
-        again = newton(guess) if found is None else _attempt(newton, guess)
-        if found is not None and (again is None or _distance(found, again, context) < 1e-6):
+        again = _attempt(newton, guess) if found else newton(guess)
+        if found and (not again or _distance(found.solution, again, context) < _SAME_BRANCH):
             return found
         assert again is not None
-        candidates = [again] if found is None or is_trivial else [found, again]
-        closest = min(candidates, key=lambda each: _distance(start, each, context))
+        closest = min([found, again], key=moved) if found and not is_trivial else again
         if closest is again:
             context.statistics.note("started again from the first guess")
-        if warm.coarse is not None and _distance(start, closest, context) > LARGE_PART:
+        if warm.coarse is not None and moved(closest) > LARGE_PART:
             raise BranchError(
                 f"The solutions on the coarse grid and on {label(context.cells)} cells lie on "
                 "different branches, also when both start from the first guess. A bifurcation may "
@@ -89,51 +83,47 @@ class NonlinearEquation:
             )
         return closest
 
-    def suffices(self, solution: GridFunction, warm: WarmStart) -> bool:
-        return True
-
     def fingerprint(self, problem: NonlinearSystem, solution: GridFunction) -> Fingerprint:
         problem.move_to(problem.system.slab.local(solution.values))
         return system_fingerprint(problem.system, problem.state.owned)
 
-    def add_up(
-        self, scheme: Scheme, solutions: Sequence[GridFunction], fine: GridContext
-    ) -> Combination:
-        return Combination.of(scheme.weights, solutions)
+
+class _Root(NamedTuple):
+    solution: GridFunction
+    findings: Findings
 
 
 def _newton(
     problem: NonlinearSystem, context: GridContext, nullspace: str | None, start: GridFunction
-) -> GridFunction:
-    system, slab = problem.system, problem.system.slab
+) -> _Root:
+    system, slab, comm = problem.system, problem.system.slab, context.comm
     problem.move_to(slab.local(start.values))
     with context.phase("assemble"):
         system.operator.check()
         residual = system.load.checked()
     with context.phase("solve"):
-        owned = solve_nonlinear(system, problem.move_to, problem.state.owned, context, nullspace)
+        owned, findings = solve_nonlinear(
+            system, problem.move_to, problem.state.owned, context, nullspace
+        )
         # Round-off around the zero solution would look like a solution of its own.
-        if largest(context.comm, owned) < 1e-9 * np.abs(start.values).max():
-            problem.move_to(0 * owned)
-            owned = owned * anywhere(
-                context.comm, system.load.vector()[~system.boundary.fixed].any()
-            )
+        if largest(comm, owned) < _VANISHED * np.abs(start.values).max():
+            problem.move_to(zero := np.zeros_like(owned))
+            if not anywhere(comm, system.load.vector()[~system.boundary.fixed].any()):
+                owned = zero
     has_data = any(each.any() for each in (start.values, residual, system.boundary.values))
-    context.statistics.census[ANY_DATA] = anywhere(context.comm, has_data)
-    return GridFunction(context.axes, slab.gather(owned))
+    findings = replace(findings, has_no_data=not anywhere(comm, has_data))
+    return _Root(GridFunction(context.axes, slab.gather(owned)), findings)
 
 
-def _attempt(
-    newton: Callable[[GridFunction], GridFunction], start: GridFunction
-) -> GridFunction | None:
+def _attempt(newton: Callable[[GridFunction], _Root], start: GridFunction) -> _Root | None:
     try:
         return newton(start)
     except (ConvergenceError, SingularDataError):
         return None
 
 
-def _distance(one: GridFunction, other: GridFunction, context: GridContext) -> float:
-    return float(context.comm.bcast(relative_distance(one, other)))
+def _distance(one: GridFunction, other: _Root, context: GridContext) -> float:
+    return float(context.comm.bcast(relative_distance(one, other.solution)))
 
 
 def checked_guess(initial: Guess) -> Guess:

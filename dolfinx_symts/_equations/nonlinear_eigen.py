@@ -6,25 +6,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dolfinx_symts._equations.eigen import eigen_result
+from dolfinx_symts._equations.eigen import mode_vectors, spectra
 from dolfinx_symts._equations.nonlinear import Guess, nodal_guess
 from dolfinx_symts._equations.self_consistent import (
     Iteration,
     combine_ground_states,
-    self_consistent_memory,
     self_consistent_modes,
 )
 from dolfinx_symts._fenics.discretisation import NonlinearSystem, nonlinear_eigen_system
 from dolfinx_symts._fenics.formulation import Formulation, MeshedGrid
-from dolfinx_symts._method.equation import WarmStart
-from dolfinx_symts._method.estimate import eigenvalue_distance, eigenvalue_size
+from dolfinx_symts._method.equation import Combiner, WarmStart
 from dolfinx_symts._method.fingerprint import Fingerprint, system_fingerprint
-from dolfinx_symts._method.resolution import mode_concern
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.eigen.descent import Descent, Point
 from dolfinx_symts._solvers.eigen.eps import EigenSolver
 from dolfinx_symts._solvers.eigen.orthonormal import orthonormalised
+from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._solvers.linear.preconditioner import NAME
 from dolfinx_symts._solvers.memory import MemoryEstimate
 from dolfinx_symts._solvers.singularities import require_finite
@@ -36,9 +34,16 @@ from dolfinx_symts._tensor.grids.axis import Axis
 from dolfinx_symts._tensor.grids.grid import Cells
 from dolfinx_symts._tensor.grids.scheme import Scheme
 
-_TILT = 0.4
-"""How lopsided the start is, in units of its own width."""
-_RESTARTS = 3
+_TILT = 0.4  # how lopsided the start is, in units of its own width
+_TILT_RATIO = 0.6  # each axis leans less than the one before, so the lean follows no diagonal
+_RESTARTS = 3  # each restart lowers the energy, and more than one is rarely needed
+_START_TOLERANCE = 1e-6  # of linear modes that only serve as a start or as a check
+_SAME_STATE = 1 - 1e-6  # the overlap of two descents that have ended in the same minimum
+_CLEARLY_LOWER = 1e-7  # in units of the spacing; smaller differences of energy are round-off
+_LEVEL_NOISE, _LEVEL_PER_TOLERANCE = 1e-5, 100
+"""How far, in units of the spacing, the check and `scf_tol` leave an eigenvalue uncertain."""
+_OPERATORS = 4  # the fixed and the varying part of a, m, and their preconditioner
+_MIXING_VECTORS = 60  # the histories of descent and of mixing
 
 
 @dataclass(frozen=True)
@@ -50,20 +55,23 @@ class NonlinearEigenEquation:
     iteration: Iteration
 
     has_callbacks = True
-    concern = staticmethod(mode_concern)
-    distance = staticmethod(eigenvalue_distance)
-    size = staticmethod(eigenvalue_size)
-    result = staticmethod(eigen_result)
+
+    @property
+    def combiner(self) -> Combiner[Modes, Spectrum]:
+        return spectra(self._add_up)
 
     def memory(self, cells: Cells, degree: int) -> MemoryEstimate:
-        return self_consistent_memory(self.formulation, cells, degree, 1)
+        memory = self.formulation.memory(cells, degree, _OPERATORS)
+        return memory.with_vectors(mode_vectors(1), _MIXING_VECTORS)
 
     def build(self, context: GridContext) -> NonlinearSystem:
         return nonlinear_eigen_system(
             MeshedGrid(self.formulation, context), nodal_guess(self.initial, context)
         )
 
-    def solve(self, problem: NonlinearSystem, context: GridContext, warm: WarmStart) -> Modes:
+    def solve(
+        self, problem: NonlinearSystem, context: GridContext, warm: WarmStart[Modes]
+    ) -> tuple[Modes, Findings]:
         slab = problem.system.slab
         if warm.start is not None:
             problem.move_to(slab.local(_ground(warm.start).transfer(context.axes)))
@@ -77,23 +85,20 @@ class NonlinearEigenEquation:
                 point, is_done = _lowest_minimum(search, solver)
             else:
                 point, is_done = search.minimum(problem.state.owned)
-        modes = _as_modes(point, slab, solver.spacing or warm.start.spacing)
+        spacing = solver.spacing or (warm.start.spacing if warm.start else 0.0)
+        modes = _as_modes(point, slab, spacing)
         if is_done:
-            return _canonical(modes)
+            return _canonical(modes), problem.findings
         context.statistics.note("fallback, because descent stalled")
         problem.move_to(slab.local(_ground(modes).values))
-        return self_consistent_modes(
-            _OwnEigenfunction(problem, context), 1, self.iteration, context, modes
-        )
-
-    def suffices(self, solution: Modes, warm: WarmStart) -> bool:
-        return True
+        feedback = _OwnEigenfunction(problem, context)
+        return self_consistent_modes(feedback, 1, self.iteration, context, modes), problem.findings
 
     def fingerprint(self, problem: NonlinearSystem, solution: Modes) -> Fingerprint:
         problem.move_to(problem.system.slab.local(solution.vectors[0]))
         return system_fingerprint(problem.system, problem.state.owned)
 
-    def add_up(self, scheme: Scheme, solutions: Sequence[Modes], fine: GridContext) -> Spectrum:
+    def _add_up(self, scheme: Scheme, solutions: Sequence[Modes], fine: GridContext) -> Spectrum:
         def coarse_system() -> GridSystem:
             return self.build(replace(fine, axes=solutions[0].axes)).system
 
@@ -128,36 +133,35 @@ class _Search:
 def _lowest_minimum(search: _Search, solver: EigenSolver) -> tuple[Point, bool]:
     """Descend from two starts that lean opposite ways, so that no symmetry holds them back."""
     slab, descent = search.problem.system.slab, search.descent
-    linear = solver.solve(1, tolerance=1e-6)
+    linear = solver.solve(1, tolerance=_START_TOLERANCE)
     start = _ground(linear).values
-    if start.ndim == len(slab.axes) and np.abs(start.imag).max() <= 1e-6 * np.abs(start).max():
+    is_real = np.abs(start.imag).max() <= _START_TOLERANCE * np.abs(start).max()
+    if is_real and not slab.kind.shape:
         start = np.abs(start)  # across a tiny gap it may be any mixture of even and odd
     tilt = _tilt(start, slab.axes)
     (point, is_done), (other, is_also_done) = (
         search.minimum(slab.local(start * np.exp(sign * tilt))) for sign in (1, -1)
     )
-    is_same = abs(slab.comm.allreduce(np.vdot(point.dual, other.u))) > 1 - 1e-6
-    if (
-        is_also_done
-        and not is_same
-        and (not is_done or descent.energy_rise(point, other) < -1e-7 * solver.spacing)
-    ):
+
+    def is_lower(other: Point) -> bool:
+        return descent.energy_rise(point, other) < -_CLEARLY_LOWER * solver.spacing
+
+    is_same = abs(slab.comm.allreduce(np.vdot(point.dual, other.u))) > _SAME_STATE
+    if is_also_done and not is_same and (not is_done or is_lower(other)):
         point, is_done = other, True
 
-    # A ground state is the lowest mode of its own operator.
+    # A ground state is the lowest mode of its own operator. If this is not, descend again.
+    statistics = search.context.statistics
+    noise = _LEVEL_NOISE + _LEVEL_PER_TOLERANCE * search.iteration.scf_tol
     for _ in range(_RESTARTS if is_done else 0):
         search.problem.move_to(point.u)
         solver.refresh()
-        name = search.context.statistics.solver
-        lowest = solver.solve(1, tolerance=1e-6)
-        search.context.statistics.solver = name
-        if (
-            lowest.eigenvalues[0]
-            >= point.eigenvalue - (1e-5 + 100 * search.iteration.scf_tol) * solver.spacing
-        ):
+        name, lowest = statistics.solver, solver.solve(1, tolerance=_START_TOLERANCE)
+        statistics.solver = name
+        if lowest.eigenvalues[0] >= point.eigenvalue - noise * solver.spacing:
             break
         other, is_also_done = search.minimum(point.u + slab.local(_ground(lowest).values))
-        if not is_also_done or descent.energy_rise(point, other) >= -1e-7 * solver.spacing:
+        if not (is_also_done and is_lower(other)):
             break
         point = other
     return point, is_done
@@ -170,7 +174,7 @@ def _tilt(values: Array, axes: Sequence[Axis]) -> Array:
     for k, x in enumerate(np.ix_(*(axis.nodes for axis in axes))):
         offset = x - np.sum(density * x) / density.sum()
         width = math.sqrt(np.sum(density * offset**2) / density.sum()) or 1.0
-        slope = slope + 0.6**k * np.tanh(offset / width)
+        slope = slope + _TILT_RATIO**k * np.tanh(offset / width)
     return _TILT * slope
 
 
@@ -195,10 +199,7 @@ class _OwnEigenfunction:
     def __init__(self, problem: NonlinearSystem, context: GridContext) -> None:
         self._context = context
         self.system, self.state, self._problem = problem.system, problem.state.owned, problem
-        slab = self.system.slab
-        self._weight = np.broadcast_to(
-            np.sqrt(outer([axis.integrals for axis in slab.axes]))[slab.owned], slab.owned_shape
-        )
+        self._weight = np.sqrt(self.system.slab.node_volumes)
 
     def solver(self) -> EigenSolver:
         return EigenSolver(self.system, self._context, is_repeated=True)

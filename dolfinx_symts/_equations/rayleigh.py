@@ -9,14 +9,10 @@ from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._parallel.progress import Progress
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._solvers.context import GridContext
-from dolfinx_symts._solvers.statistics import Statistics
 
 
 def rayleigh_quotient(
-    formulation: Formulation,
-    u: TwoScaleFunction,
-    settings: Settings,
-    is_state: bool,
+    formulation: Formulation, u: TwoScaleFunction, settings: Settings, is_state: bool
 ) -> float:
     """Evaluate the forms on the fine grid; with ``is_state`` they depend on ``u``. Collective."""
     if not isinstance(u, TwoScaleFunction):
@@ -25,22 +21,11 @@ def rayleigh_quotient(
         raise ValueError(f"u has the shape {u.shape}, but the unknown has {settings.kind.shape}.")
     axes, comm = u._mesh_axes(None, settings.memory_limit), settings.comm
     with Scope() as scope:
-        context = GridContext(
-            axes,
-            settings.kind,
-            comm,
-            settings.options,
-            Statistics(),
-            scope,
-            Progress(comm, False),
-            settings.memory_limit,
-        )
+        quiet, limit = Progress(comm, False), settings.memory_limit
+        context = GridContext(axes, settings.kind, comm, settings.options, scope, quiet, limit)
         grid = MeshedGrid(formulation, context)
         w = grid.variable(grid.adapter.owned(grid.adapter.interpolate(u._combination).x.array))
-        a, m = (
-            comm.allreduce(
-                np.vdot(w.owned, grid.load(ufl.action(form, w.function), "").vector())
-            ).real
-            for form in grid.forms(*[w] * is_state, a=2, m=2)
-        )
+        forms = grid.forms(*([w] if is_state else []), a=2, m=2)
+        products = [grid.load(ufl.action(form, w.function), "").vector() for form in forms]
+        a, m = (comm.allreduce(np.vdot(w.owned, each)).real for each in products)
     return float(a / m)

@@ -4,18 +4,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from dolfinx_symts._fenics.formulation import Formulation
 from dolfinx_symts._parallel.errors import ConvergenceError, UnresolvedError
 from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.eigen.eps import TOLERANCE
-from dolfinx_symts._solvers.memory import MemoryEstimate
 from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.checks import positive_integer, positive_number
 from dolfinx_symts._tensor.functions.alignment import Modes, Spectrum, align, combine_modes
-from dolfinx_symts._tensor.grids.grid import Cells, label
+from dolfinx_symts._tensor.grids.grid import label
 from dolfinx_symts._tensor.grids.scheme import Scheme
 from dolfinx_symts._tensor.mixing import AndersonMixer
+
+_AHEAD_OF_STATE = 1e-3  # early eigenvectors need be only this much more accurate than the state
+_FIRST_RESIDUAL = 1e-2  # a rougher state still needs eigenvectors that tell the modes apart
 
 
 class Feedback(Protocol):
@@ -74,35 +75,27 @@ def self_consistent_modes(
     """Iterate with Anderson mixing, from a guess of the modes. Collective."""
     statistics, system, state = context.statistics, feedback.system, feedback.state
     system.check(statistics)
-    with statistics.phase("solve"):
+    with context.phase("solve"):
         solver = feedback.solver()
-    mixer, residual = AndersonMixer(iteration.damping, context.comm.allreduce), 1e-2
+    mixer, residual = AndersonMixer(iteration.damping, context.comm.allreduce), _FIRST_RESIDUAL
     statistics.history.clear()
     while True:
-        # Early eigenvectors need only be somewhat more accurate than the state is.
-        tolerance = max(1e-3 * min(residual, 1e-2), TOLERANCE)
-        with statistics.phase("solve"):
+        tolerance = max(_AHEAD_OF_STATE * min(residual, _FIRST_RESIDUAL), TOLERANCE)
+        with context.phase("solve"):
             modes = solver.solve(count, modes, tolerance)
         output, weight = feedback.response(modes)
         residual = mixer.norm(weight * (output - state)) / mixer.norm(weight * output)
         iteration.record(context, residual, modes.eigenvalues[0])
         is_final = residual <= iteration.scf_tol and tolerance <= max(iteration.scf_tol, TOLERANCE)
-        with statistics.phase("solve"):
+        with context.phase("solve"):
             feedback.inspect(solver, modes, is_final)
         if is_final:
             return modes
         iteration.require_more_steps(context)
         state = mixer.propose(state, output, weight)
-        with statistics.phase("assemble"):
+        with context.phase("assemble"):
             feedback.move_to(state)
             solver.refresh()
-
-
-def self_consistent_memory(
-    formulation: Formulation, cells: Cells, degree: int, count: int
-) -> MemoryEstimate:
-    """Estimate what the iteration allocates."""
-    return formulation.memory(cells, degree, 4).with_vectors(15 + 16 * count, 50 + 8 * count)
 
 
 def combine_ground_states(scheme: Scheme, modes: Sequence[Modes]) -> Spectrum:

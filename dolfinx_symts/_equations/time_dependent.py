@@ -1,5 +1,6 @@
 """Time-dependent problems: each grid is integrated by itself, and combined at the wanted times."""
 
+import contextlib
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -11,15 +12,17 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dolfinx_symts._equations.linear import KRYLOV_VECTORS
 from dolfinx_symts._equations.nonlinear import Guess, nodal_guess
 from dolfinx_symts._fenics.evolution import evolution_system
 from dolfinx_symts._fenics.formulation import Formulation, MeshedGrid
-from dolfinx_symts._method.driver import solve_and_combine
-from dolfinx_symts._method.equation import WarmStart
+from dolfinx_symts._method.driver import Driver
+from dolfinx_symts._method.equation import Combiner, WarmStart
 from dolfinx_symts._method.estimate import Share, function_distance, function_size
 from dolfinx_symts._method.fingerprint import (
     BOUNDARY_NODES,
     BOUNDARY_VALUES,
+    CANCELLED,
     Fingerprint,
     Sample,
     has_jumps,
@@ -27,13 +30,13 @@ from dolfinx_symts._method.fingerprint import (
     symmetry_tolerance,
 )
 from dolfinx_symts._method.resolution import Concern, disagreement
-from dolfinx_symts._method.run import Run
 from dolfinx_symts._parallel.collective import anywhere, largest
 from dolfinx_symts._parallel.errors import ConvergenceError
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.report import Report
 from dolfinx_symts._results.series import TimeSeries
 from dolfinx_symts._solvers.context import GridContext
+from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._solvers.memory import MemoryEstimate
 from dolfinx_symts._solvers.time.evolution import Evolution
 from dolfinx_symts._solvers.time.ts import integrate
@@ -45,6 +48,9 @@ from dolfinx_symts._tensor.grids.scheme import Scheme
 from dolfinx_symts._tensor.ordering import Permutation
 
 RESIDUAL, INITIAL = "the residual", "the initial data"
+_STEP_VECTORS = 2 * KRYLOV_VECTORS  # the stages of a step take about as many as its solver
+_DECAYED = 0.05  # of the largest size that the solution has at any wanted time
+_FIRST_ORDER = 0.5  # no method's error falls more slowly when the step is halved
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +75,14 @@ class Trajectory:
         return replace(self, states=states, envelope=envelope)
 
 
+class InitialValueProblem(NamedTuple):
+    """The residual on one grid, and the solution at time 0 on the owned nodes."""
+
+    evolution: Evolution
+    initial: Array
+    findings: Findings
+
+
 class History(NamedTuple):
     """The combination at each time that all grids have reached."""
 
@@ -88,23 +102,25 @@ class EvolutionEquation:
 
     has_callbacks = True
 
-    def memory(self, cells: Cells, degree: int) -> MemoryEstimate:
-        return self.formulation.memory(cells, degree, 2).with_vectors(
-            60 + len(self.times), len(cells) * (2 + len(self.times))
-        )
+    @property
+    def combiner(self) -> Combiner[Trajectory, History]:
+        return Combiner(_add_up, self._concern, _distance, _size, self._result)
 
-    def build(self, context: GridContext) -> tuple[Evolution, Array]:
-        evolution, initial = (
-            evolution_system(MeshedGrid(self.formulation, context), self.formulation.bcs),
-            nodal_guess(self.initial, context),
-        )
+    def memory(self, cells: Cells, degree: int) -> MemoryEstimate:
+        count, memory = len(self.times), self.formulation.memory(cells, degree, 2)
+        return memory.with_vectors(_STEP_VECTORS + count, len(cells) * (2 + count))
+
+    def build(self, context: GridContext) -> InitialValueProblem:
+        evolution = evolution_system(MeshedGrid(self.formulation, context), self.formulation.bcs)
+        initial = nodal_guess(self.initial, context)
         assert initial is not None
-        return evolution, np.asarray(evolution.slab.local(initial), PETSc.ScalarType)
+        owned = np.asarray(evolution.slab.local(initial), PETSc.ScalarType)
+        return InitialValueProblem(evolution, owned, evolution.findings)
 
     def solve(
-        self, system: tuple[Evolution, Array], context: GridContext, warm: WarmStart
-    ) -> Trajectory:
-        evolution, initial = system
+        self, system: InitialValueProblem, context: GridContext, warm: WarmStart[Trajectory]
+    ) -> tuple[Trajectory, Findings]:
+        evolution, initial, findings = system
         with context.phase("assemble"):
             # At rest the residual may be mere round-off, which the checks would misread.
             evolution.move_to(0.0, initial, np.full_like(initial, largest(context.comm, initial)))
@@ -117,30 +133,20 @@ class EvolutionEquation:
             steps = integrate(evolution, initial, times, context, self.refinement)
         whole = np.array([evolution.slab.gather(each) for each in (*steps.envelope, *steps.states)])
         failure = steps.failure and f"On {label(context.cells)} cells {steps.failure}"
-        return Trajectory(
-            GridFunction(context.axes, whole[2:]),
-            GridFunction(context.axes, whole[:2]),
-            tuple(sorted(steps.evaluated)),
-            failure,
-        )
+        states, envelope = (GridFunction(context.axes, each) for each in (whole[2:], whole[:2]))
+        return Trajectory(states, envelope, tuple(sorted(steps.evaluated)), failure), findings
 
-    def suffices(self, solution: Trajectory, warm: WarmStart) -> bool:
-        return True
-
-    def fingerprint(self, system: tuple[Evolution, Array], solution: Trajectory) -> Fingerprint:
+    def fingerprint(self, system: InitialValueProblem, solution: Trajectory) -> Fingerprint:
         """Compare the data at every time at which the solver has looked at them."""
-        evolution, initial = system
+        evolution, initial, _ = system
         slab, times = evolution.slab, (0.0, *solution.evaluated)
         boundaries = map(evolution.boundary_at, times if evolution.has_timed_boundary else [0.0])
         data, data_scale = _generic_sum((each.values, each.scale) for each in boundaries)
+        tolerance, fixed = symmetry_tolerance(slab), evolution.boundary_at(0.0).fixed
         samples = {
-            INITIAL: Sample(
-                slab.gather(initial), symmetry_tolerance(slab) * largest(slab.comm, initial)
-            ),
-            BOUNDARY_VALUES: Sample(slab.gather(data), symmetry_tolerance(slab) * data_scale),
-            BOUNDARY_NODES: Sample(
-                slab.gather(evolution.boundary_at(0.0).fixed.view(np.int8)), 0.5
-            ),
+            INITIAL: Sample(slab.gather(initial), tolerance * largest(slab.comm, initial)),
+            BOUNDARY_VALUES: Sample(slab.gather(data), tolerance * data_scale),
+            BOUNDARY_NODES: Sample(slab.gather(fixed.view(np.int8)), 0.0),
             RESIDUAL: Sample(np.array(np.nan), 0.0),  # formulas that differ are taken to differ
         }
         integrals = evolution.residual.integrals
@@ -148,53 +154,28 @@ class EvolutionEquation:
             slab.comm, not integrals.is_closed_form or has_jumps(integrals.terms)
         )
         if not is_formula:
-            samples[RESIDUAL] = _residual_sample(
-                evolution,
-                solution,
-                times if evolution.has_timed_forms else [0.0],
-                max(times) or 1.0,
-            )
+            seen = times if evolution.has_timed_forms else [0.0]
+            samples[RESIDUAL] = _residual_sample(evolution, solution, seen, max(times) or 1.0)
         lazy: dict[str, Any] = {name: partial(list, [each]) for name, each in samples.items()}
-        return Fingerprint(
-            slab.comm,
-            len(slab.axes),
-            {RESIDUAL: tuple(integrals.terms)} if is_formula else {},
-            lazy,
-            has_state=True,
-        )
+        terms = {RESIDUAL: tuple(integrals.terms)} if is_formula else {}
+        return Fingerprint(slab.comm, len(slab.axes), terms, lazy, has_state=True)
 
-    def add_up(self, scheme: Scheme, solutions: Sequence[Trajectory], fine: GridContext) -> History:
-        first = min(solutions, key=lambda each: (len(each.states.values), not each.failure))
-        whole = Combination.of(scheme.weights, (each.states for each in solutions))
-        return History(whole.rows(len(first.states.values)), first.failure)
-
-    def concern(
+    def _concern(
         self, scheme: Scheme, solutions: Sequence[Trajectory], combined: History
     ) -> Concern | None:
         if combined.failure:
             return None
-        # Once a solution has decayed, it does not matter how much its components differ.
+        # Once a solution has decayed, it does not matter how much the grids differ.
         sizes = np.abs(solutions[0].states.values).reshape(len(self.times), -1).max(axis=1)
-        for j in np.flatnonzero(sizes >= 0.05 * sizes.max()):
-            found = disagreement(
-                scheme,
-                [GridFunction(each.states.axes, each.states.values[j]) for each in solutions],
-                None,
-            )
+        for j in np.flatnonzero(sizes >= _DECAYED * sizes.max()):
+            states = [GridFunction(each.states.axes, each.states.values[j]) for each in solutions]
+            found = disagreement(scheme, states, None)
             if found is not None:
                 cause = f"at t = {self.times[j]:g} {found.cause}, as for an unstable state"
                 return replace(found, cause=cause)
         return None
 
-    def distance(self, one: History, other: History) -> float:
-        if failure := one.failure or other.failure:
-            raise ConvergenceError(failure)
-        return max(map(function_distance, one.functions, other.functions))
-
-    def size(self, combined: History) -> float:
-        return max(map(function_size, combined.functions), default=0.0)
-
-    def result(self, combined: History, grid: Grid, report: Report, comm: MPI.Comm) -> TimeSeries:
+    def _result(self, combined: History, grid: Grid, report: Report, comm: MPI.Comm) -> TimeSeries:
         functions = tuple(TwoScaleFunction(each, grid, report, comm) for each in combined.functions)
         series = TimeSeries(np.array(self.times[: len(functions)]), functions, report)
         if combined.failure:
@@ -206,25 +187,40 @@ class EvolutionEquation:
         return series
 
 
-def time_share(run: Run, combined: History) -> dict[str, Share]:
+def _add_up(scheme: Scheme, solutions: Sequence[Trajectory], fine: GridContext) -> History:
+    first = min(solutions, key=lambda each: (len(each.states.values), not each.failure))
+    whole = Combination.of(scheme.weights, (each.states for each in solutions))
+    return History(whole.rows(len(first.states.values)), first.failure)
+
+
+def _distance(one: History, other: History) -> float:
+    if failure := one.failure or other.failure:
+        raise ConvergenceError(failure)
+    return max(map(function_distance, one.functions, other.functions))
+
+
+def _size(combined: History) -> float:
+    return max(map(function_size, combined.functions), default=0.0)
+
+
+def time_share(driver: Driver, grid: Grid, combined: History) -> dict[str, Share]:
     """Measure the error of the time steps, from coarser and from finer ones. Collective."""
-    equation: Any = run.equation
+    equation, settings = driver.equation, driver.settings
+    assert isinstance(equation, EvolutionEquation)
 
     def distance(refinement: int) -> float:
-        other = Run(replace(equation, refinement=refinement), run.settings)
-        found = solve_and_combine(other, run.settings.scheme(run.grid), is_helper=True)
-        return float(run.settings.comm.bcast(equation.distance(combined, found)))
+        other = Driver(replace(equation, refinement=refinement), settings)
+        found = other.combine(settings.scheme(grid), is_helper=True)
+        return float(settings.comm.bcast(_distance(combined, found)))
 
     try:
         ahead = distance(1)
     except ConvergenceError as error:
-        return {
-            "time": Share(math.inf, concern=f"the solve with finer time steps failed ({error})")
-        }
-    try:
-        rate = min(ahead / (distance(-1) or math.inf), 0.5)
-    except ConvergenceError:
-        rate = 0.5
+        cause = f"the solve with finer time steps failed ({error})"
+        return {"time": Share(math.inf, concern=cause)}
+    rate = _FIRST_ORDER
+    with contextlib.suppress(ConvergenceError):
+        rate = min(ahead / (distance(-1) or math.inf), rate)
     return {"time": Share(ahead / (1 - rate))}
 
 
@@ -239,7 +235,8 @@ def _residual_sample(
             u = slab.local(states[j % len(states)])
             with np.errstate(all="ignore"):
                 residual = np.nan_to_num(evolution.at(times[j % len(times)], u, u / span))
-            yield residual, np.abs(residual) + 1e-2 * rows * np.abs(states[j % len(states)]).max()
+            size = np.abs(states[j % len(states)]).max()
+            yield residual, np.abs(residual) + CANCELLED * rows * size
 
     total, sizes = map(slab.gather, _generic_sum(residuals()))
     return Sample(total, symmetry_tolerance(slab) * scale_by_row(sizes, slab.gather(rows)))

@@ -16,6 +16,7 @@ from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.functions.combination import Combination
 from dolfinx_symts._tensor.ordering import inverse
 
+_DIGITS = 12  # Basix's reference points agree to this along a line of nodes
 _KNOWN: dict[int, tuple[Slab, Array, Array]] = {}
 """What `Adapter` has found for the living spaces, by ``id``: spaces have no hash."""
 
@@ -77,11 +78,7 @@ class Adapter:
         columns = np.empty((index_map.size_local + index_map.num_ghosts, components), PETSc.IntType)
         columns[self._dofs] = np.moveaxis(self.slab.numbers(self._planes), 0, -1)
         rows = index_map.size_local * components
-        csr = (
-            np.arange(rows + 1, dtype=PETSc.IntType),
-            columns.ravel()[:rows],
-            np.ones(rows, PETSc.ScalarType),
-        )
+        csr = np.arange(rows + 1, dtype=PETSc.IntType), columns.ravel()[:rows], np.ones(rows)
         sizes = (rows, None), (math.prod(self.slab.owned_shape), None)
         return PETSc.Mat().createAIJ(sizes, csr=csr, comm=self.V.mesh.comm)
 
@@ -97,17 +94,13 @@ class Adapter:
         slab, degree = self.slab, self.slab.axes[0].degree
         reference = self.V.element.basix_element.points
         in_cell = np.empty([degree + 1] * len(slab.axes), np.int32)
-        in_cell[
-            tuple(nearest_nodes(reference.T, [np.unique(reference.round(12))] * len(slab.axes)))
-        ] = np.arange(len(reference))
+        line = np.unique(reference.round(_DIGITS))
+        positions = nearest_nodes(reference.T, [line] * len(slab.axes))
+        in_cell[tuple(positions)] = np.arange(len(reference))
         cells, offsets, planes = [], [], np.arange(0)
         for k, axis in enumerate(slab.axes):
             layers = self._layers if k == slab.long else np.arange(axis.cells)
-            nodes = (
-                np.arange(degree * layers.min(), degree * (layers.max() + 1) + 1)
-                if len(layers)
-                else planes
-            )
+            nodes = np.unique(degree * layers[:, None] + np.arange(degree + 1))
             layer = np.minimum(nodes // degree, layers.max(initial=0))
             cells.append(np.argsort(layers)[layer - layer[:1]])
             offsets.append(nodes - degree * layer)

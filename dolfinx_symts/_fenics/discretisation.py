@@ -9,6 +9,7 @@ import ufl
 from dolfinx_symts._fenics.formulation import Formulation, MeshedGrid
 from dolfinx_symts._fenics.variables import Variable
 from dolfinx_symts._solvers.context import GridContext
+from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._solvers.memory import MemoryEstimate
 from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._tensor.arrays import Array
@@ -26,12 +27,9 @@ class FormDiscretisation:
         if self.eigen:
             return eigen_system(grid, *grid.forms(a=2, m=2))
         a, L = grid.forms(a=2, L=1)
-        return GridSystem(
-            grid.slab,
-            grid.boundary(),
-            grid.operator(a, "the operator a"),
-            load=grid.load(L, "the load L"),
-        )
+        boundary, operator = grid.boundary(), grid.operator(a, "the operator a")
+        load = grid.load(L, "the load L")
+        return GridSystem(grid.slab, boundary, operator, load=load, findings=grid.findings)
 
     def memory(self, cells: Sequence[int], degree: int) -> MemoryEstimate:
         return self.formulation.memory(cells, degree, 2 if self.eigen else 1)
@@ -39,12 +37,9 @@ class FormDiscretisation:
 
 def eigen_system(grid: MeshedGrid, a: ufl.Form, m: ufl.Form) -> GridSystem:
     """Return the system of an eigenproblem. Collective."""
-    return GridSystem(
-        grid.slab,
-        grid.boundary(),
-        grid.operator(a, "the operator a"),
-        grid.operator(m, "the mass form m"),
-    )
+    boundary, operator = grid.boundary(), grid.operator(a, "the operator a")
+    mass = grid.operator(m, "the mass form m")
+    return GridSystem(grid.slab, boundary, operator, mass, findings=grid.findings)
 
 
 @dataclass(frozen=True)
@@ -53,6 +48,11 @@ class NonlinearSystem:
 
     system: GridSystem
     state: Variable
+
+    @property
+    def findings(self) -> Findings:
+        """What building the system has shown."""
+        return self.system.findings
 
     def move_to(self, owned: Array) -> None:
         """Change the state. Collective."""
@@ -68,9 +68,9 @@ def residual_system(grid: MeshedGrid, initial: Array | None) -> NonlinearSystem:
     jacobian = grid.operator(
         ufl.derivative(F, u.function, ufl.TrialFunction(grid.V)), "the Jacobian of F"
     )
-    return NonlinearSystem(
-        GridSystem(grid.slab, grid.boundary(), jacobian, load=grid.load(F, "the residual F")), u
-    )
+    boundary, load = grid.boundary(), grid.load(F, "the residual F")
+    system = GridSystem(grid.slab, boundary, jacobian, load=load, findings=grid.findings)
+    return NonlinearSystem(system, u)
 
 
 def nonlinear_eigen_system(grid: MeshedGrid, initial: Array | None) -> NonlinearSystem:

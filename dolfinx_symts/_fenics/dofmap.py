@@ -17,6 +17,9 @@ from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.grids.axis import Axis
 from dolfinx_symts._tensor.ordering import as_permutation, permute_vector, permuted
 
+_SAME_NODE = 1e-3  # of the distance between nodes; single-precision coordinates stay within it
+_NODE_MARGIN = 8  # the nodes of a cell are at least 1/p² of its width apart
+
 
 class LexicographicMap:
     """Links the DOFs of a Lagrange space on a tensor grid to the lexicographic order.
@@ -118,11 +121,8 @@ def permute_function(
     if V is None:
         if space.mesh.topology.cell_name() not in ("quadrilateral", "hexahedron"):
             raise ValueError("On a mesh of simplices, pass the space V of the result.")
-        V = create_space(
-            comm,
-            [Axis(each[::degree].astype(float), degree) for each in nodes],
-            tuple(space.value_shape),
-        )
+        axes = [Axis(each[::degree].astype(float), degree) for each in nodes]
+        V = create_space(comm, axes, tuple(space.value_shape))
     target = LexicographicMap(V)
     if anywhere(comm, not all(map(_same_nodes, target.nodes, nodes))):
         raise ValueError(f"The nodes of V are not those of u, permuted by {order}.")
@@ -130,7 +130,7 @@ def permute_function(
 
 
 def _same_nodes(one: Array, other: Array) -> bool:
-    tolerance = 1e-3 * np.diff(one).min()
+    tolerance = _SAME_NODE * np.diff(one).min()
     return one.shape == other.shape and np.allclose(one, other, rtol=0, atol=tolerance)
 
 
@@ -148,7 +148,7 @@ def _node_tolerance(V: FunctionSpace, k: int) -> float:
     """Return a length well below the distance between any two nodes along axis ``k``."""
     widths = np.ptp(V.mesh.geometry.x[:, k][compat.geometry_dofmap(V.mesh)], axis=1)
     narrowest = V.mesh.comm.allreduce(widths.min(initial=np.inf), op=MPI.MIN)
-    return float(narrowest / (8 * V.ufl_element().degree ** 2))
+    return float(narrowest / (_NODE_MARGIN * V.ufl_element().degree ** 2))
 
 
 def _distinct(comm: MPI.Comm, coordinates: Array, tolerance: float) -> Array:

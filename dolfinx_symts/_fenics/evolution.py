@@ -62,16 +62,8 @@ def evolution_system(grid: MeshedGrid, bcs: Any) -> Evolution:
 
     stiffness, mass = (grid.operator(each, "the Jacobian of F") for each in derivatives)
     residual = grid.load(F, "the residual F")
-    return Evolution(
-        residual,
-        stiffness,
-        mass,
-        move_to,
-        boundary_at,
-        is_linear,
-        clock.function in F.constants(),
-        is_timed,
-    )
+    flags = is_linear, clock.function in F.constants(), is_timed
+    return Evolution(residual, stiffness, mass, move_to, boundary_at, *flags, grid.findings)
 
 
 def _derivative(F: ufl.Form, function: fem.Function, V: fem.FunctionSpace) -> ufl.Form:
@@ -86,11 +78,10 @@ def _derivative(F: ufl.Form, function: fem.Function, V: fem.FunctionSpace) -> uf
         expand_derivatives(ufl.derivative(F, function, trial)), {frozen: function}
     )
     # An operator with no terms would have no matrix to add to.
+    if len(derivative.arguments()) == 2:
+        return derivative
     return (
-        derivative
-        if len(derivative.arguments()) == 2
-        else ufl.inner(fem.Constant(V.mesh, PETSc.ScalarType(0)) * trial, ufl.TestFunction(V))
-        * ufl.dx
+        ufl.inner(fem.Constant(V.mesh, PETSc.ScalarType(0)) * trial, ufl.TestFunction(V)) * ufl.dx
     )
 
 

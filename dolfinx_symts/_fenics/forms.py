@@ -24,10 +24,12 @@ _VECTORISING_FLAGS = (
 )
 """Sums may be reordered, but unlike with -ffast-math, NaN and infinity keep their meaning."""
 
+_JIT_SECONDS = 120  # ranks on different communicators wait for each other's compilation
 _OWN_MESH = (
     "forms is called once for each grid: make its Constants, Functions, coordinates and measures "
     "from the V that it is given, or from V.mesh."
 )
+_KEY_LENGTH = 12  # hexadecimal digits that tell processors apart
 _KINDS = {
     0: "a functional, with no test function",
     1: "a linear form, with a test function only",
@@ -59,13 +61,10 @@ def checked_forms(returned: Any, V: dolfinx.fem.FunctionSpace, **ranks: int) -> 
     if isinstance(returned, ufl.equation.Equation):  # a == L, or F == 0
         lhs, rhs = returned.lhs, returned.rhs
         is_zero = isinstance(rhs, numbers.Number) and rhs == 0
-        returned = (
-            [lhs, ufl.Form([]) if is_zero else rhs]
-            if len(ranks) > 1
-            else lhs
-            if is_zero
-            else lhs - rhs
-        )
+        if len(ranks) > 1:
+            returned = [lhs, ufl.Form([]) if is_zero else rhs]
+        else:
+            returned = lhs if is_zero else lhs - rhs
     forms = list(returned) if isinstance(returned, tuple | list) else [returned]
     if len(forms) != len(ranks):
         raise TypeError(f"{expected}, but it returned {len(forms)} value(s).")
@@ -145,6 +144,8 @@ def _degree(integrand: Any, element_degree: int) -> int:
 
 def split_by_dependence(form: ufl.Form, variables: Collection[Any]) -> list[ufl.Form]:
     """Return the terms of ``form`` that depend on none of the ``variables``, and those that do."""
+    if not variables:
+        return [form]
     fixed: list[Any] = []
     varying: list[Any] = []
     for integral in form.integrals():
@@ -165,8 +166,7 @@ def _summands(expression: Any) -> Iterator[Any]:
 def jit_defaults(given: Mapping[str, Any]) -> dict[str, Any]:
     """Add faster compiler flags and a longer timeout, unless the user has chosen their own."""
     configured, stock = dolfinx.jit.get_options(), dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS
-    # Ranks on different communicators wait for each other's compilation, which takes a while.
-    ours: dict[str, Any] = {"timeout": 120}
+    ours: dict[str, Any] = {"timeout": _JIT_SECONDS}
     if platform.system() == "Linux":
         ours["cffi_extra_compile_args"] = [*_VECTORISING_FLAGS, *_native_flags()]
     return {k: v for k, v in ours.items() if configured[k] == stock[k][0]} | dict(given)
@@ -182,4 +182,4 @@ def _native_flags() -> tuple[str, ...]:
         return ()
     with cpuinfo.open() as lines:
         features = next((line for line in lines if line.startswith("flags")), "")
-    return "-march=native", f"-DCPU_{hashlib.sha256(features.encode()).hexdigest()[:12]}"
+    return "-march=native", f"-DCPU_{hashlib.sha256(features.encode()).hexdigest()[:_KEY_LENGTH]}"

@@ -1,7 +1,7 @@
 """A problem as the user wrote it in UFL, and what it becomes on one grid."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any, Never, TypeAlias
 
@@ -12,7 +12,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_symts._fenics import compat
+from dolfinx_symts._fenics import compat, review
 from dolfinx_symts._fenics.adapter import Adapter, zero_on_boundary
 from dolfinx_symts._fenics.assembly import AssembledForm
 from dolfinx_symts._fenics.forms import (
@@ -24,18 +24,12 @@ from dolfinx_symts._fenics.forms import (
     split_by_dependence,
 )
 from dolfinx_symts._fenics.kernel_forms import KernelForms
-from dolfinx_symts._fenics.review import (
-    cancelled_terms_concern,
-    cell_size_concern,
-    marked_parts,
-    may_jump,
-    quadrature_concern,
-    seam_concern,
-)
 from dolfinx_symts._fenics.variables import Clock, Variable
 from dolfinx_symts._parallel.collective import anywhere, largest, shared_errors
+from dolfinx_symts._parallel.errors import calling_back
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.context import GridContext
+from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._solvers.memory import MemoryEstimate, assembled_memory, space_memory
 from dolfinx_symts._solvers.operator import Integrals, Load, Operator, VariableName
 from dolfinx_symts._solvers.system import Boundary
@@ -43,6 +37,8 @@ from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.checks import one_of
 from dolfinx_symts._tensor.kernels.quadrature import Data
 from dolfinx_symts._tensor.kernels.terms import Term
+
+_SEAM_TOLERANCE = 1e-6  # the difference is found from squares, which cost half of the digits
 
 Conditions: TypeAlias = (
     Callable[..., fem.DirichletBC | Sequence[fem.DirichletBC]] | Sequence[Never] | None
@@ -78,6 +74,12 @@ class Formulation:
             )
         one_of(self.assembly, ("auto", "dolfinx"), "assembly")
 
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> "Formulation":
+        """Pick the formulation from the ``locals()`` of a problem's constructor."""
+        names = "forms", "bcs", "assembly", "form_compiler_options", "jit_options"
+        return cls(arguments["grid"].dim, *(arguments[name] for name in names))
+
     def memory(self, cells: Sequence[int], degree: int, operators: int) -> MemoryEstimate:
         """Estimate what a grid with this many operators allocates."""
         if self.assembly == "dolfinx":
@@ -86,14 +88,15 @@ class Formulation:
 
 
 class MeshedGrid:
-    """The mesh and space of one grid, and the user's forms on them. Every method is collective."""
+    """The mesh and space of one grid, and the user's forms on them. Every method is collective.
+
+    Attributes:
+        findings: What the forms and conditions that have been asked for have shown.
+    """
 
     def __init__(self, formulation: Formulation, context: GridContext) -> None:
-        self.slab, self._formulation, self._context = (
-            Slab(context.comm, context.axes, context.kind),
-            formulation,
-            context,
-        )
+        self._formulation, self._context, self.findings = formulation, context, Findings()
+        self.slab = Slab(context.comm, context.axes, context.kind)
         with context.phase("mesh"):
             self.adapter = adapter = Adapter(self.slab)
         self.V = V = adapter.V
@@ -121,32 +124,34 @@ class MeshedGrid:
         for each in variables:
             each.store(self._prolongation())
         with self._context.phase("forms"), shared_errors(self._context.comm):
-            with foreign_meshes_named():
+            with foreign_meshes_named(), calling_back():
                 returned = self._formulation.forms(self.V, *(each.function for each in variables))
             forms = checked_forms(returned, self.V, **ranks)
-        census: dict[str, bool] = {}
         for form in filter(None, forms):
-            census |= marked_parts(form)
-            self._context.statistics.has_jumps |= may_jump(form)
+            self._note_marked(review.marked_parts(form))
+            if anywhere(self._context.comm, review.may_jump(form)):
+                self.findings = replace(self.findings, has_jumps=True)
             if self.slab.kind.periodic:
-                self._context.statistics.concerns += filter(None, [seam_concern(form)])
+                self._note("concerns", review.seam_concern(form))
             elif self._formulation.bcs is zero_on_boundary:
-                self._context.statistics.concerns += filter(None, [cancelled_terms_concern(form)])
-        self._count(census)
+                self._note("concerns", review.cancelled_terms_concern(form))
         return forms
 
-    def _count(self, own: Mapping[str, bool]) -> None:
-        """Note what the grid has on any rank."""
-        census = self._context.statistics.census
+    def _note_marked(self, own: Mapping[str, bool]) -> None:
+        marked = dict(self.findings.marked)
         for each in self._context.comm.allgather(own):
-            census |= {name: found or census.get(name, False) for name, found in each.items()}
+            marked |= {name: found or marked.get(name, False) for name, found in each.items()}
+        self.findings = replace(self.findings, marked=marked)
+
+    def _note(self, kind: str, concern: str | None) -> None:
+        if concern:
+            more: Any = {kind: (*getattr(self.findings, kind), concern)}
+            self.findings = replace(self.findings, **more)
 
     def operator(self, form: ufl.Form, name: str) -> Operator:
         """Return a bilinear form, on the kernels as far as possible."""
         integrals = self._integrals(form, name)
-        self._context.statistics.concerns += filter(
-            None, [quadrature_concern(form, *self._quadrature_options())]
-        )
+        self._note("concerns", review.quadrature_concern(form, *self._quadrature_options()))
         if integrals.has_assembled_cells:
             self._context.statistics.assembly = "dolfinx"
         is_whole = not integrals.terms and len(integrals.rest) == 1
@@ -163,10 +168,10 @@ class MeshedGrid:
             dolfinx.la.vector(dofmap.index_map, dofmap.index_map_bs, dtype)
             for dtype in (np.float64, PETSc.ScalarType)
         )
-        scale, census = 0.0, {}
+        scale, marked = 0.0, {}
         with self._context.phase("forms"), shared_errors(comm):
             for index, bc in enumerate(self._conditions(*time)):
-                census[f"Dirichlet condition {index}"] = len(bc.dof_indices()[0]) > 0
+                marked[f"Dirichlet condition {index}"] = len(bc.dof_indices()[0]) > 0
                 fixed.array[bc.dof_indices()[0]] = 1
                 bc.set(values.array)
                 data = np.abs(compat.boundary_data(bc))
@@ -180,14 +185,14 @@ class MeshedGrid:
                 "There is a NaN or an infinite value in the boundary data. Check what bcs gives "
                 "at every node that it constrains, corners and edges included."
             )
-        self._count(census)
+        self._note_marked(marked)
         scale = largest(comm, np.array(scale))
         if self.slab.kind.periodic:
             spread = (
                 self.adapter.summed_over_copies(np.abs(values.array) ** 2)
                 - copies * np.abs(owned) ** 2
             )
-            if largest(comm, spread) > 1e-12 * scale**2:
+            if largest(comm, spread) > _SEAM_TOLERANCE**2 * scale**2:
                 raise ValueError(
                     "The boundary data differ between the two ends of a periodic axis."
                 )
@@ -196,7 +201,8 @@ class MeshedGrid:
     def _conditions(self, *time: float) -> Sequence[fem.DirichletBC]:
         if not callable(self._formulation.bcs):
             return []
-        bcs = self._formulation.bcs(self.V, *time)
+        with calling_back():
+            bcs = self._formulation.bcs(self.V, *time)
         if isinstance(bcs, fem.DirichletBC):
             bcs = [bcs]
         if not isinstance(bcs, list | tuple) or not all(
@@ -220,13 +226,9 @@ class MeshedGrid:
                 terms, data, left = self._formulation.kernel_forms.split(
                     form, bounded, self.adapter, self._variables
                 )
-        self._context.statistics.concerns_if_stretched += filter(None, [cell_size_concern(left)])
+        self._note("concerns_if_stretched", review.cell_size_concern(left))
         # Only the part that sees a variable is assembled again when that changes.
-        parts = (
-            split_by_dependence(ufl.Form(left), self._variables)
-            if self._variables
-            else [ufl.Form(left)]
-        )
+        parts = split_by_dependence(ufl.Form(left), self._variables)
         rest = [self._assembled(part) for part in parts if not part.empty()]
         has_cells = any(each.integral_type() == "cell" for each in left)
         return Integrals(name, self.slab, terms, data, rest, has_cells)
@@ -236,28 +238,19 @@ class MeshedGrid:
         return self.slab.axes[0].degree, given
 
     def _assembled(self, form: ufl.Form) -> AssembledForm:
-        formulation, statistics, quadrature = (
-            self._formulation,
-            self._context.statistics,
-            self._quadrature_options(),
-        )
+        formulation, context = self._formulation, self._context
+        quadrature = self._quadrature_options()
 
         def compile_form() -> fem.Form:
             options = dict(formulation.form_compiler_options or {})
             options.pop("quadrature_degree", None)
             jit_options = jit_defaults(formulation.jit_options or {})
-            with statistics.phase("forms"):
-                return fem.form(
-                    bounded_quadrature(form, *quadrature),
-                    form_compiler_options=options,
-                    jit_options=jit_options,
-                )
+            with context.phase("forms"):
+                bounded = bounded_quadrature(form, *quadrature)
+                return fem.form(bounded, form_compiler_options=options, jit_options=jit_options)
 
-        variables = [
-            self._variables[each]
-            for each in (*form.coefficients(), *form.constants())
-            if each in self._variables
-        ]
+        terminals = *form.coefficients(), *form.constants()
+        variables = [self._variables[each] for each in terminals if each in self._variables]
         return AssembledForm(
             compile_form, self._prolongation, variables, self.slab, self._context.scope
         )

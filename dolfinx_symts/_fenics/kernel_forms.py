@@ -21,7 +21,7 @@ from dolfinx_symts._tensor.kernels.expression import Expression, Symbol, add, ca
 from dolfinx_symts._tensor.kernels.quadrature import Data, Field
 from dolfinx_symts._tensor.kernels.terms import Slot, Term
 
-_MOST_KEPT = 32
+_MOST_KEPT = 32  # a sweep over a Constant would otherwise keep a plan for each value
 
 
 @dataclass(frozen=True)
@@ -56,25 +56,14 @@ class KernelForms:
         for index, function in enumerate(form.coefficients()):
             if function not in variables and (found := _field(function, adapter)) is not None:
                 names[function], data[index] = index, found
-        tags = next(
-            (
-                each.subdomain_data()
-                for each in form.integrals_by_type("cell")
-                if each.subdomain_data() is not None
-            ),
-            None,
-        )
+        given = (each.subdomain_data() for each in form.integrals_by_type("cell"))
+        tags = next((each for each in given if each is not None), None)
         has_tags = getattr(tags, "dim", None) == len(adapter.slab.axes)
         constants = [
             None if each in variables else np.array(getattr(each, "value", 0)).tobytes()
             for each in form.constants()
         ]
-        key = (
-            form.signature(),
-            *constants,
-            has_tags,
-            *(names.get(each) for each in form.coefficients()),
-        )
+        key = form.signature(), *constants, has_tags, *map(names.get, form.coefficients())
         if key not in self._plans:
             if len(self._plans) == _MOST_KEPT:
                 self._plans.clear()
@@ -84,14 +73,11 @@ class KernelForms:
             if (marker := integral.subdomain_id()) != "everywhere":
                 data["cells", marker] = _indicator(tags, marker, adapter)
         left = [integrals[j] for j in plan.left]
-        return (
-            plan.terms,
-            data,
-            [
+        for j, each in enumerate(left):
+            left[j] = (
                 each.reconstruct(subdomain_data=tags) if each.integral_type() == "cell" else each
-                for each in left
-            ],
-        )
+            )
+        return plan.terms, data, left
 
 
 def _plan(
@@ -167,11 +153,9 @@ def _field(function: Any, adapter: Adapter) -> Field | None:
 
 
 def _real_if_possible(values: Array) -> Array:
-    return (
-        np.ascontiguousarray(values.real)
-        if np.iscomplexobj(values) and not values.imag.any()
-        else values
-    )
+    if np.iscomplexobj(values) and not values.imag.any():
+        return np.ascontiguousarray(values.real)
+    return values
 
 
 def _indicator(tags: Any, marker: Any, adapter: Adapter) -> Field:

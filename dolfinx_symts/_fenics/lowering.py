@@ -31,8 +31,9 @@ _Linear: TypeAlias = dict[_Slots, Expression]
 _SCALAR: _Slots = (None, None)
 
 _maths: Any = np.emath if IS_COMPLEX else np  # the root of a negative number may be wanted
+_AS_IN_NUMPY = "Abs", "Cos", "Cosh", "Exp", "Imag", "Real", "Sin", "Sinh", "Tan", "Tanh"
 _FUNCTIONS: dict[type, Callable[..., Any]] = {
-    classes.Abs: np.abs,
+    **{getattr(classes, name): getattr(np, name.lower()) for name in _AS_IN_NUMPY},
     classes.Acos: _maths.arccos,
     classes.Asin: _maths.arcsin,
     classes.Atan: np.arctan,
@@ -40,18 +41,9 @@ _FUNCTIONS: dict[type, Callable[..., Any]] = {
     classes.BesselJ: scipy.special.jv,
     classes.BesselK: scipy.special.kv,
     classes.BesselY: scipy.special.yv,
-    classes.Cos: np.cos,
-    classes.Cosh: np.cosh,
     classes.Erf: scipy.special.erf,
-    classes.Exp: np.exp,
-    classes.Imag: np.imag,
     classes.Ln: _maths.log,
-    classes.Real: np.real,
-    classes.Sin: np.sin,
-    classes.Sinh: np.sinh,
     classes.Sqrt: _maths.sqrt,
-    classes.Tan: np.tan,
-    classes.Tanh: np.tanh,
     classes.AndCondition: np.logical_and,
     classes.OrCondition: np.logical_or,
     classes.NotCondition: np.logical_not,

@@ -49,12 +49,7 @@ def require_room_for_mesh(
 
 
 def write(
-    comm: MPI.Comm,
-    path: Path,
-    grid: Grid,
-    cells: Cells,
-    frames: Frames,
-    memory_limit: float | None,
+    comm: MPI.Comm, path: Path, grid: Grid, cells: Cells, frames: Frames, memory_limit: float | None
 ) -> None:
     """Write interpolants in the format that the suffix names. Collective."""
     if path.suffix == ".bp" and not dolfinx.has_adios2:
@@ -66,13 +61,9 @@ def write(
             raise OSError(f"Cannot write {path}: it is in the way or not writable.")
     named, degree = next(iter(frames.values())), first_function(frames).degree
     split = degree if path.suffix == ".xdmf" else 1  # XDMF takes degree 1 only
-    require_room_for_mesh(
-        comm,
-        tuple(split * count for count in cells),
-        degree // split,
-        sum(len(u.scalars) for u in named.values()),
-        memory_limit,
-    )
+    count = sum(len(u.scalars) for u in named.values())
+    split_cells = tuple(split * each for each in cells)
+    require_room_for_mesh(comm, split_cells, degree // split, count, memory_limit)
     axes = axes_of(grid, cells, degree)
     if split > 1:
         axes = tuple(Axis(axis.equispaced_nodes, 1) for axis in axes)

@@ -33,21 +33,14 @@ def may_jump(form: ufl.Form) -> bool:
     arrays = [
         f.x.array for f in form.coefficients() if hasattr(f, "x") and f.ufl_element() not in ufl.H1
     ]
-    return (
-        is_marked
-        or any(np.any(each != each[:1]) for each in arrays)
-        or bool(extract_type(form, classes.Conditional))
-    )
+    varies = any(np.any(each != each[:1]) for each in arrays)
+    return is_marked or varies or bool(extract_type(form, classes.Conditional))
 
 
 def cell_size_concern(integrals: Iterable[Any]) -> str | None:
     """Return a concern about a cell size that takes the longest side."""
-    found = {
-        kind.__name__
-        for each in integrals
-        for kind in _CELL_SIZES
-        if extract_type(each.integrand(), kind)
-    }
+    integrands = [each.integrand() for each in integrals]
+    found = {kind.__name__ for kind in _CELL_SIZES for e in integrands if extract_type(e, kind)}
     if not found:
         return None
     return (
@@ -86,7 +79,7 @@ def seam_concern(form: ufl.Form) -> str | None:
 
 
 def quadrature_concern(form: ufl.Form, element_degree: int, given: int | None) -> str | None:
-    """Return a concern if no cell integral of a bilinear form has enough points to see every function."""
+    """Return a concern if no cell integral has enough points to see every basis function."""
     degrees = []
     for integral in form.integrals_by_type("cell"):
         metadata = integral.metadata()

@@ -1,35 +1,133 @@
 """The paper's Algorithms 4.1 and 4.2, for any equation and any scheme."""
 
-from typing import Any
+import math
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from typing import Generic
 
-from dolfinx_symts._method.equation import Retry, WarmStart
-from dolfinx_symts._method.run import Run
+from dolfinx_symts._method.cache import SolutionCache
+from dolfinx_symts._method.equation import Combined, Equation, Retry, Solution, System, WarmStart
+from dolfinx_symts._method.fingerprint import Fingerprint
+from dolfinx_symts._method.resolution import Concern, emptiness, unbalanced_load
+from dolfinx_symts._method.scheduler import Scheduler
+from dolfinx_symts._method.settings import Settings
+from dolfinx_symts._method.symmetry import Symmetry
+from dolfinx_symts._parallel.errors import warn
+from dolfinx_symts._solvers.context import GridContext
+from dolfinx_symts._solvers.findings import Findings
+from dolfinx_symts._solvers.statistics import Statistics
+from dolfinx_symts._tensor.grids.grid import Cells
 from dolfinx_symts._tensor.grids.orbits import representative
 from dolfinx_symts._tensor.grids.scheme import Scheme
 
 
-def solve_and_combine(run: Run, scheme: Scheme, is_helper: bool = False) -> Any:
-    """Return the weighted sum of the solutions on the grids of a scheme. Collective.
+class Driver(Generic[System, Solution, Combined]):
+    """Combines the solutions of one equation. It keeps them, so that no grid is solved twice.
 
-    The helper grids of an estimate need not be symmetric, whatever the method.
+    Every method is collective.
     """
-    equation, (coarsest, *finer) = run.equation, scheme.grids
-    run.begin(scheme)
-    while True:
-        # 1. Solve on the coarse grid. Most problems that lack a symmetry show it there.
-        (coarse,) = run.solve(equation, [coarsest], WarmStart(is_alone=len(set(scheme.grids)) == 1))
-        run.test_coarse(coarsest)
 
-        # 2. Solve on one grid of each orbit, and make sure that the others mirror its problem.
-        classes = run.classes(is_helper)
-        ways = [representative(cells, classes) for cells in finer]
-        solved = run.solve(equation, [cells for cells, _ in ways], WarmStart(coarse=coarse))
-        if not run.confirms(ways):
-            continue
-        others = [run.mirrored(u, swaps) for u, (_, swaps) in zip(solved, ways, strict=True)]
+    def __init__(self, equation: Equation[System, Solution, Combined], settings: Settings) -> None:
+        self.equation, self.settings, self.scheduler = equation, settings, Scheduler(settings)
+        self.symmetry = Symmetry(
+            settings.grid, settings.kind, settings.method, settings.check_symmetry
+        )
+        self.cache: SolutionCache[Solution] = SolutionCache()
+        self._warned: set[str] = set()
+        self.overhead = Statistics()
+        """The time that belongs to no single grid."""
 
-        # 3. Add them up.
-        combined = run.add_up(equation, scheme, [coarse, *others])
-        if not isinstance(combined, Retry):
-            return combined
-        equation = combined.equation
+    def combine(self, scheme: Scheme, is_helper: bool = False) -> Combined:
+        """Return the weighted sum of the solutions on the grids of a scheme.
+
+        The helper grids of an error estimate need not be symmetric, whatever the method.
+        """
+        equation, symmetry, (coarsest, *finer) = self.equation, self.symmetry, scheme.grids
+        is_alone = len(set(scheme.grids)) == 1
+        symmetry.test_grids(scheme.grids)
+        while True:
+            # 1. Solve on the coarse grid. Most problems that lack a symmetry show it there.
+            (coarse,) = self._solve(equation, [coarsest], WarmStart(is_alone=is_alone))
+            with self._testing():
+                symmetry.test_coarse(coarsest, coarse, self._fingerprint)
+            if not is_helper:
+                symmetry.require_as_promised()
+
+            # 2. Solve on one grid of each orbit, and make sure that the others mirror its problem.
+            mirrors = [representative(cells, symmetry.classes) for cells in finer]
+            sources = [each.source for each in mirrors]
+            solved = self._solve(equation, sources, WarmStart(coarse=coarse))
+            with self._testing():
+                if not symmetry.confirms(mirrors, self.cache.solutions, self._fingerprint):
+                    continue
+            others = map(symmetry.mirrored, solved, (each.swaps for each in mirrors))
+
+            # 3. Add them up.
+            with self.overhead.phase("combine"), self.scheduler.context(scheme.fine) as fine:
+                fine.step("combining")
+                combined = equation.combiner.add_up(scheme, [coarse, *others], fine)
+            if not isinstance(combined, Retry):
+                return combined
+            equation = combined.equation
+
+    def require_room(self, scheme: Scheme, max_nodes: float = math.inf) -> None:
+        """Raise a ``MemoryError`` if the largest grid of a scheme is too large."""
+        cells = max(scheme.grids, key=math.prod)
+        limit = math.inf if cells in self.cache.solutions else max_nodes
+        self.scheduler.require_room(self.equation, cells, limit)
+
+    def concern(self, scheme: Scheme, combined: Combined) -> Concern | None:
+        """Return what shows that the grids of a combination disagree, if anything does."""
+        grids = [cells for cells in scheme.grids if cells in self.cache.solutions]
+        findings = {cells: self.cache.findings[cells] for cells in grids}
+        solutions = [self.cache.solutions[cells] for cells in grids]
+        own = self.equation.combiner.concern(scheme, solutions, combined)
+        empty = emptiness(findings)
+        worst = empty if empty and empty.is_grave else own or unbalanced_load(findings) or empty
+        return self.settings.comm.bcast(worst)
+
+    def _solve(
+        self,
+        equation: Equation[System, Solution, Combined],
+        grids: Sequence[Cells],
+        warm: WarmStart[Solution],
+    ) -> list[Solution]:
+        """Return the solution on each grid, from the cache if it is there."""
+        cache, symmetry = self.cache, self.symmetry
+
+        def solve_on(context: GridContext) -> tuple[Solution, Findings]:
+            system, has_all_ranks = equation.build(context), context.comm is self.settings.comm
+            if has_all_ranks:  # at once, since a solve that has gone wrong may take very long
+                self._warn(system.findings, warm)
+            start = cache.start_for(context.cells, warm.coarse)
+            solution, findings = equation.solve(system, context, replace(warm, start=start))
+            if has_all_ranks and symmetry.needs_fingerprints():  # saves building the system again
+                with self._testing():
+                    symmetry.keep(context.cells, equation.fingerprint(system, solution))
+            return solution, findings
+
+        missing = cache.missing(grids, lambda each: equation.combiner.suffices(each, warm))
+        for cells, (solution, findings) in self.scheduler.run(equation, missing, solve_on):
+            cache.solutions[cells], cache.findings[cells] = solution, findings
+            symmetry.note_new_solution(cells)
+            self._warn(findings, warm)
+        if warm.coarse is None:
+            cache.latest_coarse = cache.solutions[grids[0]]
+        return [cache.solutions[cells] for cells in grids]
+
+    def _warn(self, findings: Findings, warm: WarmStart[Solution]) -> None:
+        is_stretched = self.settings.method != "standard" and not warm.is_alone
+        stretched = findings.concerns_if_stretched if is_stretched else ()
+        for concern in (*findings.concerns, *stretched):
+            if concern not in self._warned:
+                self._warned.add(concern)
+                warn(concern)
+
+    def _testing(self) -> AbstractContextManager[None]:
+        return self.overhead.phase("symmetry test") if self.symmetry.is_tested else nullcontext()
+
+    def _fingerprint(self, cells: Cells, solution: Solution) -> Fingerprint:
+        with self.scheduler.context(cells) as context:
+            context.step("symmetry test")
+            return self.equation.fingerprint(self.equation.build(context), solution)

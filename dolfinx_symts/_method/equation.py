@@ -1,8 +1,8 @@
-"""What the driver needs from a kind of problem."""
+"""What the driver needs from a kind of problem: to solve on one grid, and to add up."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Generic, Protocol, Self, TypeVar
 
 from mpi4py import MPI
 
@@ -10,67 +10,96 @@ from dolfinx_symts._method.fingerprint import Fingerprint
 from dolfinx_symts._method.resolution import Concern
 from dolfinx_symts._results.report import Report
 from dolfinx_symts._solvers.context import GridContext
+from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._solvers.memory import MemoryEstimate
+from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.grids.grid import Cells, Grid
 from dolfinx_symts._tensor.grids.scheme import Scheme
+from dolfinx_symts._tensor.ordering import Permutation
+
+
+class HasFindings(Protocol):
+    """The discrete problem on one grid."""
+
+    @property
+    def findings(self) -> Findings:
+        """What building it has shown."""
+
+
+class Mirrorable(Protocol):
+    """The solution on one grid, whole on every rank."""
+
+    @property
+    def values(self) -> Array:
+        """Nodal values that are symmetric if the solution is."""
+
+    def permuted(self, sigma: Permutation, moves_components: bool = False) -> Self:
+        """Apply the paper's R_σ."""
+
+
+System = TypeVar("System", bound=HasFindings)
+Solution = TypeVar("Solution", bound=Mirrorable)
+Combined = TypeVar("Combined")
 
 
 @dataclass(frozen=True)
-class WarmStart:
-    """What has been found out by the time that a grid is solved."""
+class WarmStart(Generic[Solution]):
+    """The earlier solutions that the solve on a grid can use."""
 
-    start: Any = None
+    start: Solution | None = None
     """A solution on any grid, to start an iteration from."""
-    coarse: Any = None
+    coarse: Solution | None = None
     """The solution on the scheme's first grid, unless that is the one being solved."""
     is_alone: bool = False
     """Whether the scheme has no other grid."""
 
 
-class Equation(Protocol):
-    """Solves on one grid, and adds solutions up. Whatever takes a `GridContext` is collective.
+@dataclass(frozen=True)
+class Combiner(Generic[Solution, Combined]):
+    """Adds up the solutions on the grids of a scheme, and judges their sum."""
 
-    A *solution* belongs to one grid and has a method ``permuted(sigma)``. Their sum is a
-    *combination*. A *system* is the discrete problem, of whichever type suits the equation.
-    """
+    add_up: "Callable[[Scheme, Sequence[Solution], GridContext], Combined | Retry]"
+    """Collective. It is given the context of the fine grid."""
+    concern: Callable[[Scheme, Sequence[Solution], Combined], Concern | None]
+    """Tells what shows that the coarse and the finer solutions disagree, if anything does."""
+    distance: Callable[[Combined, Combined], Array | float]
+    """In the norm of the error estimate."""
+    size: Callable[[Combined], Array | float]
+    """What such a distance is large or small against."""
+    result: Callable[[Combined, Grid, Report, MPI.Comm], Any]
+    """Wraps the sum for the user."""
+    suffices: Callable[[Solution, WarmStart[Solution]], bool] = lambda solution, warm: True
+    """Tells whether a grid's earlier solution has all that `add_up` will need."""
+
+
+class Equation(Protocol[System, Solution, Combined]):
+    """Builds and solves the system of one grid. Whatever takes a context is collective."""
 
     @property
     def has_callbacks(self) -> bool:
-        """Whether building a system runs user code that might call collective functions."""
+        """Whether building a system runs user code, which might call collective functions."""
+
+    @property
+    def combiner(self) -> Combiner[Solution, Combined]:
+        """What adds up its solutions."""
 
     def memory(self, cells: Cells, degree: int) -> MemoryEstimate:
-        """Estimate what the solve on one grid allocates."""
+        """Estimate what the solve on one grid allocates, for each component."""
 
-    def build(self, context: GridContext) -> Any:
+    def build(self, context: GridContext) -> System:
         """Return the system on a grid. It evaluates as little as it can."""
 
-    def solve(self, system: Any, context: GridContext, warm: WarmStart, /) -> Any:
-        """Return the solution of a system."""
+    def solve(
+        self, system: System, context: GridContext, warm: WarmStart[Solution], /
+    ) -> tuple[Solution, Findings]:
+        """Return the solution, and the system's findings with those of the solve added."""
 
-    def suffices(self, solution: Any, warm: WarmStart) -> bool:
-        """Tell whether an earlier solution can stand in for what `solve` would return."""
-
-    def fingerprint(self, system: Any, solution: Any, /) -> Fingerprint:
+    def fingerprint(self, system: System, solution: Solution, /) -> Fingerprint:
         """Return what identifies a system, at a solution if it is nonlinear."""
-
-    def add_up(self, scheme: Scheme, solutions: Sequence[Any], fine: GridContext) -> Any:
-        """Return the combination, or a `Retry` if these solutions do not fit together."""
-
-    def concern(self, scheme: Scheme, solutions: Sequence[Any], combined: Any, /) -> Concern | None:
-        """Return what shows that the coarse and the finer solutions disagree, if anything does."""
-
-    def distance(self, one: Any, other: Any) -> Any:
-        """Return the distance between two combinations, in the norm of the error estimate."""
-
-    def size(self, combined: Any, /) -> Any:
-        """Return the size against which such a distance is large or small."""
-
-    def result(self, combined: Any, grid: Grid, report: Report, comm: MPI.Comm) -> Any:
-        """Wrap a combination for the user."""
 
 
 @dataclass(frozen=True)
 class Retry:
     """Asks the driver to go through the grids again, with an equation that tries harder."""
 
-    equation: Equation
+    equation: Equation[Any, Any, Any]

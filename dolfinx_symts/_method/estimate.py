@@ -5,17 +5,18 @@ rate, and d₁/(1 - ρ) the sum of all changes that are still to come. Assumed r
 as soon as a corner matters.
 """
 
-import contextlib
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dolfinx_symts._method.driver import solve_and_combine
-from dolfinx_symts._method.run import Run
+from dolfinx_symts._method.driver import Driver
+from dolfinx_symts._method.equation import Combined
+from dolfinx_symts._parallel.errors import ConvergenceError, is_from_callback
 from dolfinx_symts._results.estimate import EigenvalueErrorEstimate, ErrorEstimate
+from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.functions.alignment import Spectrum
 from dolfinx_symts._tensor.functions.combination import Combination
@@ -24,16 +25,17 @@ from dolfinx_symts._tensor.grids.grid import Grid
 from dolfinx_symts._tensor.grids.ladder import Ladder
 from dolfinx_symts._tensor.grids.scheme import Scheme
 
-_SLOWEST = 0.75
-"""The largest ρ that is used. At up to `_STAGNANT` the sum is at most twice as large."""
-_STAGNANT = 0.875
-_RESOLVED = 0.25
-"""A share of the error that is more than this part of the solution is not asymptotic."""
-_NEGLIGIBLE = 0.05
-"""The rate of a share that is less than this part of the estimate does not matter."""
-_MOST_FURTHER_NODES = 4_000_000
-ROUND_OFF = 1e-11
-"""What the solvers leave, relative to the solution."""
+_SLOWEST = 0.75  # the largest ρ that is used
+_STAGNANT = 0.875  # up to this ρ, the true sum is at most twice the one for `_SLOWEST`
+_RESOLVED = 0.25  # a change by more than this part of the solution is not asymptotic
+_HALVING_FACTOR = 3  # at second order, halving changes a result this many times its error
+_NEGLIGIBLE = 0.05  # the rate of a share that is less than this part of the error does not matter
+_ABOVE_NOISE = 10  # a share has to be this many times the noise for its rate to mean anything
+_MOST_FURTHER_NODES = 4_000_000  # the far finer grid beside a jump should take seconds only
+_RATES = np.geomspace(1e-9, 4, 4000)  # the table in which ρ is looked up
+_DIGITS = 4  # an estimate needs no more, and fewer digits allow a quicker norm
+ROUND_OFF = 1e-11  # what the solvers leave, relative to the solution
+_REFUSALS = (ConvergenceError, MemoryError, ValueError)  # of a grid that cannot be solved
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,8 @@ class Share:
     """Why it cannot be trusted."""
     finer: tuple[Grid, Any] | None = None
     """The grid with the count doubled, and the combination on it."""
-    obstacle: MemoryError | None = None
+    obstacle: str | None = None
+    """Why that grid is too large, if it is."""
 
     @property
     def gain(self) -> Any:
@@ -81,11 +84,8 @@ class Assessment:
     def estimate(self) -> ErrorEstimate | EigenvalueErrorEstimate:
         """Wrap it for the user."""
         error = self.error
-        estimate = (
-            np.array(error).view(EigenvalueErrorEstimate)
-            if np.ndim(error)
-            else ErrorEstimate(error)
-        )
+        estimate: Any = np.array(error).view(EigenvalueErrorEstimate)
+        estimate = estimate if np.ndim(error) else ErrorEstimate(error)
         estimate.fine, estimate.coarse = (
             self.shares[name].error if name in self.shares else 0 * self.floor
             for name in ("fine", "coarse")
@@ -97,108 +97,105 @@ class Assessment:
 
 
 def assess(
-    run: Run, combined: Any, max_nodes: float = math.inf, others: Mapping[str, Share] = {}
+    driver: Driver[Any, Any, Combined],
+    grid: Grid,
+    combined: Combined,
+    max_nodes: float = math.inf,
+    others: Mapping[str, Share] = {},
 ) -> Assessment:
-    """Estimate the error of the combination on the run's grid. Collective.
+    """Estimate the error of the combination on a grid. Collective.
 
     ``others`` are shares that no cell count causes. Their noise hides the rate of smaller ones.
     """
-    size = run.settings.comm.bcast(run.equation.size(combined))
-    ladders = run.settings.ladders(run.grid)
-    shares = {
-        name: _share(run, combined, name, each, size, max_nodes) for name, each in ladders.items()
-    }
-    if (concern := run.concern(combined)) is not None and concern.is_grave:
-        name = next(reversed(shares))
+    settings, combiner = driver.settings, driver.equation.combiner
+    size = settings.comm.bcast(combiner.size(combined))
+
+    def compare(scheme: Scheme, most_nodes: float = math.inf) -> _Helper:
+        try:
+            driver.require_room(scheme, min(most_nodes, max_nodes))
+            other = driver.combine(scheme, is_helper=True)
+            # Every rank has to take the same decisions from this, whatever its round-off.
+            return _Helper(other, settings.comm.bcast(combiner.distance(combined, other)))
+        except Exception as error:
+            # The user has not chosen this grid, and a callback may have no data for it.
+            if isinstance(error, _REFUSALS) or is_from_callback(error):
+                return _Helper(failure=error)
+            raise
+
+    shares = {}
+    for name, ladder in settings.ladders(grid).items():
+        shares[name] = _share(name, ladder, size, compare, driver.cache.findings.values())
+    if (concern := driver.concern(settings.scheme(grid), combined)) and concern.is_grave:
         shares[name] = replace(shares[name], concern=concern.cause)
-    total, noise = (
-        Assessment({**shares, **others}, ROUND_OFF * size).error,
-        sum(each.error for each in others.values()),
-    )
+    total = Assessment({**shares, **others}, ROUND_OFF * size).error
+    noise = ROUND_OFF * size + sum(each.error for each in others.values())
     for name, share in shares.items():
-        matters = share.error > np.maximum(_NEGLIGIBLE * total, 10 * (ROUND_OFF * size + noise))
+        matters = share.error > np.maximum(_NEGLIGIBLE * total, _ABOVE_NOISE * noise)
         if share.concern is None and np.any(matters & (share.rate > _STAGNANT)):
-            shares[name] = replace(
-                share, concern=f"the result does not settle as the {name} count grows"
-            )
+            cause = f"the result does not settle as the {name} count grows"
+            shares[name] = replace(share, concern=cause)
     return Assessment({**shares, **others}, ROUND_OFF * size)
 
 
+class _Helper(NamedTuple):
+    """The combination on a helper scheme and its distance from the result, or why there is none."""
+
+    combined: Any = None
+    distance: Any = 0.0
+    failure: Exception | None = None
+
+    def excuse(self, grid: str) -> str:
+        return f"the solve with {grid} failed ({type(self.failure).__name__}: {self.failure})"
+
+
 def _share(
-    run: Run, combined: Any, name: str, ladder: Ladder, size: Any, max_nodes: float
+    name: str,
+    ladder: Ladder,
+    size: Any,
+    compare: Callable[..., _Helper],
+    findings: Collection[Findings],
 ) -> Share:
-    def rung(scheme: Scheme, most: float = math.inf) -> tuple[Any, Any]:
-        run.require_room(scheme, min(most, max_nodes))
-        other = solve_and_combine(run, scheme, is_helper=True)
-        # Every rank has to take the same decisions from this, whatever its round-off.
-        return other, run.settings.comm.bcast(run.equation.distance(combined, other))
-
-    # A helper grid is not the user's choice, so whatever goes wrong on it is a concern.
-    try:
-        finer, ahead = rung(ladder.finer)
-    except Exception as error:
-        obstacle = error if isinstance(error, MemoryError) else None
-        return Share(
-            size + math.inf, concern=_failure(f"the {name} count doubled", error), obstacle=obstacle
-        )
-    share = Share(ahead, finer=(ladder.finer_grid, finer) if ladder.finer_grid else None)
-    behind = 0.0
+    finer, coarser = compare(ladder.finer), _Helper()
+    if finer.failure:
+        obstacle = str(finer.failure) if isinstance(finer.failure, MemoryError) else None
+        cause = finer.excuse(f"the {name} count doubled")
+        return Share(size + math.inf, concern=cause, obstacle=obstacle)
+    ahead, rate, concern = finer.distance, 0.0, None
     if not ladder.is_last:
-        share = replace(
-            share, error=ahead / (1 - _SLOWEST), concern=f"the {name} count cannot be halved"
-        )
+        rate, concern = _SLOWEST, f"the {name} count cannot be halved"
         for scheme, ratio in ladder.coarser:
-            try:
-                behind = rung(scheme)[1]
-            except Exception as error:
-                share = replace(share, concern=_failure(f"the {name} count halved", error))
-            else:
-                rate = _rate(behind, ahead, ratio)
-                share = replace(
-                    share, error=ahead / (1 - np.minimum(rate, _SLOWEST)), rate=rate, concern=None
-                )
+            if not (coarser := compare(scheme)).failure:
+                rate, concern = _rate(coarser.distance, ahead, ratio), None
                 break
-    if share.concern is None and run.has_jumps:
-        share = _allowing_for_jumps(share, ahead, ladder, rung)
-    if share.concern is None and (
-        ladder.is_tiny or np.any(np.maximum(ahead, behind / 3) > _RESOLVED * size)
-    ):
-        return replace(share, concern=f"the {name} grid does not resolve the solution")
-    return share
+            concern = coarser.excuse(f"the {name} count halved")
+    error = ahead / (1 - np.minimum(rate, _SLOWEST))
+    if concern is None and any(each.has_jumps for each in findings):
+        error = np.maximum(error, _error_beside_jumps(ahead, rate, ladder, compare))
+    change = np.maximum(ahead, coarser.distance / _HALVING_FACTOR)
+    if concern is None and (ladder.is_tiny or np.any(change > _RESOLVED * size)):
+        concern = f"the {name} grid does not resolve the solution"
+    following = (ladder.finer_grid, finer.combined) if ladder.finer_grid else None
+    return Share(error, rate, concern, following)
 
 
-def _allowing_for_jumps(
-    share: Share, ahead: Any, ladder: Ladder, rung: Callable[..., tuple[Any, Any]]
-) -> Share:
+def _error_beside_jumps(
+    ahead: Any, rate: Any, ladder: Ladder, compare: Callable[..., _Helper]
+) -> Any:
     """A jump inside cells converges erratically, and may snap to one place on all three grids.
 
-    So look much further where that is cheap, and elsewhere expect first order at best.
+    So look at a far finer grid where that is cheap, and elsewhere expect first order at best.
     """
     for scheme, ratio in ladder.further:
-        with contextlib.suppress(Exception):
-            return replace(
-                share,
-                error=np.maximum(
-                    share.error, rung(scheme, _MOST_FURTHER_NODES)[1] / (1 - 2 / ratio)
-                ),
-            )
-    if ladder.is_last:
-        return share
-    return replace(
-        share, error=np.maximum(share.error, 2 * ahead * (share.rate > 2 * ladder.smooth_rate))
-    )
+        if not (further := compare(scheme, _MOST_FURTHER_NODES)).failure:
+            return further.distance / (1 - 2 / ratio)
+    return np.where(rate > 2 * ladder.smooth_rate, 2 * ahead, 0.0)
 
 
 def _rate(behind: Any, ahead: Any, ratio: float) -> Any:
     """Return ρ, for a halving that divided the count by ``ratio`` and perhaps not by 2."""
     with np.errstate(all="ignore"):
         quotient = np.nan_to_num(np.divide(ahead, behind), nan=0.0)
-    rates = np.geomspace(1e-9, 4, 4000)
-    return np.interp(quotient, (1 - rates) / (rates ** -math.log2(ratio) - 1), rates)
-
-
-def _failure(grid: str, error: Exception) -> str:
-    return f"the solve with {grid} failed ({type(error).__name__}: {error})"
+    return np.interp(quotient, (1 - _RATES) / (_RATES ** -math.log2(ratio) - 1), _RATES)
 
 
 def function_distance(one: Combination, other: Combination) -> float:
@@ -208,7 +205,7 @@ def function_distance(one: Combination, other: Combination) -> float:
 
 def function_size(u: Combination) -> float:
     """Return the L2 norm."""
-    return math.sqrt(squared_norm(u, digits=4))
+    return math.sqrt(squared_norm(u, digits=_DIGITS))
 
 
 def eigenvalue_distance(one: Spectrum, other: Spectrum) -> Array:

@@ -29,7 +29,9 @@ from dolfinx_symts._tensor.ordering import Permutation
 
 OPERATOR, MASS, LOAD = "the operator", "the mass form", "the load"
 BOUNDARY_VALUES, BOUNDARY_NODES = "the boundary data", "the boundary data's location"
-_TOLERANCE = 1e-11
+_TOLERANCE = 1e-11  # far above the round-off of sums in another order, far below any accuracy
+_ROUNDINGS = 64  # how many cell sizes enter one value, each with its own round-off
+CANCELLED = 1e-2  # a residual has the round-off of the terms that cancel in it, of this size
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -39,7 +41,7 @@ class Sample(NamedTuple):
     values: Array
     tolerance: Array | float
     only_if_moving: bool | None = None
-    """Whether it holds only where components move with the axes, or only where they stay."""
+    """Restricts the sample to swaps that move a vector's components (true) or leave them."""
 
 
 Samples: TypeAlias = list[Sample]
@@ -59,38 +61,35 @@ class Fingerprint:
     is_universal: bool = False
     """Whether the terms are all that there is, on this grid and on any other."""
 
-    def is_same_formula(self, other: "Fingerprint", name: str, pair: Swap, moves: bool) -> bool:
+    def is_same_formula(
+        self, other: "Fingerprint", name: str, pair: Swap, with_components: bool
+    ) -> bool:
         """Tell whether a swap turns the expressions of a part into the other's. Collective."""
         if name not in self.terms or name not in other.terms:
             return False
-        own = _identity(self.terms[name], pair, moves)
+        own = _identity(self.terms[name], pair, with_components)
         return not anywhere(
             self.comm, own is None or own != _identity(other.terms[name], None, False)
         )
 
-    def differences(self, other: "Fingerprint", pair: Swap, moves: bool) -> list[str]:
+    def differences(self, other: "Fingerprint", pair: Swap, with_components: bool) -> list[str]:
         """Return the parts that a swap does not turn into the other's. Collective.
 
-        ``moves`` tells whether the components of a vector are swapped along with the axes.
+        ``with_components`` tells whether a vector's components are swapped along with the axes.
         """
 
         def differs(name: str) -> bool:
-            if self.is_same_formula(other, name, pair, moves):
+            if self.is_same_formula(other, name, pair, with_components):
                 return False
             compared = zip(self.samples[name](), other.samples[name](), strict=True)
             sigma = composed([pair], self.dim)
-            pairs = [
-                (_mirrored(own.values, sigma, moves), theirs)
+            agreements = (
+                np.abs(_mirrored(own.values, sigma, with_components) - theirs.values)
+                <= theirs.tolerance
                 for own, theirs in compared
-                if own.only_if_moving in (None, moves)
-            ]
-            return anywhere(
-                self.comm,
-                any(
-                    not np.all(np.abs(own - theirs.values) <= theirs.tolerance)
-                    for own, theirs in pairs
-                ),
+                if own.only_if_moving in (None, with_components)
             )
+            return anywhere(self.comm, not all(map(np.all, agreements)))
 
         return list(filter(differs, self.samples))
 
@@ -106,32 +105,25 @@ def system_fingerprint(system: GridSystem, state: Array | None = None) -> Finger
         for name, part in parts.items()
         if not anywhere(slab.comm, not part.integrals.is_closed_form)
     }
-    # The load is measured against the operator, so it can wait only if that can.
+    # Closed-form parts need no mesh, so their samples are put off until a test asks for them.
+    # The load's tolerance comes from the operator's diagonal, so that must be in closed form too.
     waiting = {name: parts[name].without_mesh() for name in terms if OPERATOR in terms}
 
     def sampler(name: str) -> Callable[[], Samples]:
         own, operator = (waiting.get(each, parts[each]) for each in (name, OPERATOR))
-        take = (
-            partial(_load_samples, own, operator, size)
-            if name == LOAD
-            else partial(_operator_samples, own)
-        )
+        take = partial(_operator_samples, own)
+        if name == LOAD:
+            take = partial(_load_samples, own, operator, size)
         return cache(take) if name in waiting else partial(list, take())
 
     samples = {name: sampler(name) for name in parts}
     tolerance = symmetry_tolerance(slab) * boundary.scale
     samples[BOUNDARY_VALUES] = partial(list, [Sample(_compact(slab, boundary.values), tolerance)])
     samples[BOUNDARY_NODES] = partial(
-        list, [Sample(_compact(slab, boundary.fixed.view(np.int8)), 0.5)]
+        list, [Sample(_compact(slab, boundary.fixed.view(np.int8)), 0.0)]
     )
-    return Fingerprint(
-        slab.comm,
-        len(slab.axes),
-        terms,
-        samples,
-        state is not None,
-        system.is_mesh_free and len(terms) == len(parts),
-    )
+    is_universal = system.is_mesh_free and len(terms) == len(parts)
+    return Fingerprint(slab.comm, len(slab.axes), terms, samples, state is not None, is_universal)
 
 
 def has_jumps(terms: Sequence[Term]) -> bool:
@@ -140,7 +132,7 @@ def has_jumps(terms: Sequence[Term]) -> bool:
 
 
 @lru_cache(maxsize=256)
-def _identity(terms: tuple[Term, ...], pair: Swap | None, moves: bool) -> Hashable:
+def _identity(terms: tuple[Term, ...], pair: Swap | None, with_components: bool) -> Hashable:
     def axis(k: Any) -> Any:
         return sum(pair) - k if pair and k in pair else k
 
@@ -150,7 +142,7 @@ def _identity(terms: tuple[Term, ...], pair: Swap | None, moves: bool) -> Hashab
         return each if each.name == TIME else mirrored(each)
 
     def mirrored(each: Any) -> Any:
-        component = axis(each.component) if moves else each.component
+        component = axis(each.component) if with_components else each.component
         return each._replace(component=component, derivative=axis(each.derivative))
 
     if (found := residues([term.coefficient for term in terms], renamed)) is None:
@@ -162,8 +154,10 @@ def _identity(terms: tuple[Term, ...], pair: Swap | None, moves: bool) -> Hashab
     return frozenset(Counter(zip(keys, found, strict=True)).items())
 
 
-def _mirrored(values: Array, sigma: Permutation, moves: bool) -> Array:
-    return transposed(values[list(sigma)] if moves else values, sigma) if values.ndim else values
+def _mirrored(values: Array, sigma: Permutation, with_components: bool) -> Array:
+    if values.ndim:
+        return transposed(values[list(sigma)] if with_components else values, sigma)
+    return values
 
 
 def _compact(slab: Slab, owned: Array) -> Array:
@@ -172,7 +166,7 @@ def _compact(slab: Slab, owned: Array) -> Array:
 
 def symmetry_tolerance(slab: Slab) -> float:
     """Return the relative difference that round-off may cause between mirror images."""
-    return _TOLERANCE + 64 * _round_off(slab)
+    return _TOLERANCE + _ROUNDINGS * _round_off(slab)
 
 
 def _round_off(slab: Slab) -> float:
@@ -183,27 +177,29 @@ def _round_off(slab: Slab) -> float:
 
 
 def _operator_samples(operator: Operator) -> Samples:
-    """Compare the action row by row, and by themselves the row sums, which stiffness would hide."""
+    """Sample a product, and the row sums: in a product, stiffness hides a weak potential."""
     slab = operator.slab
     operator.check()
     diagonal, samples = np.abs(operator.diagonal), []
-    for moves in (False, True) if slab.kind.shape == (len(slab.axes),) else (False,):
-        action = operator.apply(_generic(slab, moves))
+    for with_components in (False, True) if slab.kind.shape == (len(slab.axes),) else (False,):
+        action = operator.apply(_generic(slab, with_components))
         rows = slab.gather(diagonal + np.abs(action))
-        samples.append(Sample(slab.gather(action), symmetry_tolerance(slab) * rows, moves))
+        samples.append(
+            Sample(slab.gather(action), symmetry_tolerance(slab) * rows, with_components)
+        )
     sums = slab.gather(operator.row_sums)
-    noise = (64 * _round_off(slab) if operator.rest else _EPSILON) * rows
+    noise = (_ROUNDINGS * _round_off(slab) if operator.rest else _EPSILON) * rows
     return [
         *samples,
         Sample(sums, symmetry_tolerance(slab) * scale_by_row(np.abs(sums), rows) + noise),
     ]
 
 
-def _generic(slab: Slab, moves: bool) -> Array:
-    """Return a vector that is permuted along with the grid: like axes get equal factors."""
+def _generic(slab: Slab, with_components: bool) -> Array:
+    """Return a pseudo-random vector that, on a mirrored grid, is its own mirror image."""
 
     def factor(component: int, k: int) -> Array:
-        seed = slab.shape[k], int(k == component) if moves else component
+        seed = slab.shape[k], int(k == component) if with_components else component
         return np.random.default_rng(seed).uniform(0.5, 1, slab.shape[k])[slab.owned[k]]
 
     return np.array(
@@ -215,12 +211,15 @@ def _load_samples(load: Load, operator: Operator, state_size: float) -> Samples:
     slab = operator.slab
     values = slab.gather(load.checked())
     rows = slab.gather(np.abs(operator.diagonal))
-    # Near a solution a residual is what is left of much larger terms.
-    sizes = np.abs(values) + 1e-2 * state_size * rows
+
+    sizes = np.abs(values) + CANCELLED * state_size * rows
     return [Sample(values, symmetry_tolerance(slab) * scale_by_row(sizes, rows))]
 
 
 def scale_by_row(sizes: Array, rows: Array) -> Array:
-    """A row that the operator makes huge, as a penalty does, must not hide the other rows."""
+    """Return the size against which each value is compared: that of the largest one.
+
+    Where a penalty makes some rows huge, the others are compared in proportion to their own.
+    """
     rows = rows + np.finfo(float).tiny ** 0.25
     return np.asarray(np.minimum(sizes.max(), rows * np.max(sizes / rows)))

@@ -1,81 +1,77 @@
 """Refining the grid until the estimated error is below a tolerance."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dolfinx_symts._method.driver import solve_and_combine
-from dolfinx_symts._method.estimate import Assessment, assess
-from dolfinx_symts._method.run import Run
+from dolfinx_symts._method.driver import Driver
+from dolfinx_symts._method.estimate import assess
 from dolfinx_symts._parallel.errors import UnresolvedError
 from dolfinx_symts._results.report import Refinement
 from dolfinx_symts._tensor.grids.grid import Grid
 from dolfinx_symts._tensor.grids.ladder import doubled
 
-_MARGIN = 2.0
-"""The true error may be this many times a reliable estimate."""
-_MOST_UNRESOLVED = 3
-"""How often in a row the coarse count is doubled because nothing could be combined."""
+_MARGIN = 2.0  # the true error may be this many times a reliable estimate
+_MOST_UNRESOLVED = 3  # doublings of a coarse grid that is too coarse to be combined at all
+_NEAR_ROUND_OFF = 100  # errors within this factor of round-off do not fall any further
 
 
-@dataclass(frozen=True)
-class Shortfall:
-    """Why a tolerance is out of reach."""
+class Refined(NamedTuple):
+    """The finest combination that was computed, and the steps that led to it."""
 
-    reason: str
+    grid: Grid
+    combined: Any
+    history: Sequence[Refinement] = ()
+    shortfall: str | None = None
+    """Why the tolerance is out of reach, if it is."""
 
 
-def refine(run: Run, tol: float, max_nodes: int) -> tuple[Any, Shortfall | None]:
-    """Return the finest combination that was computed, and move the run to its grid. Collective.
+def refine(driver: Driver, tol: float, max_nodes: int) -> Refined:
+    """Double whichever count limits the accuracy, until the tolerance is met. Collective.
 
-    The count that limits the accuracy is doubled, so each estimate has done the next solve.
+    An estimate solves with each count doubled, so it has already done the next step's solves.
     """
-    combined, expected = _first_resolved(run, run.grid, max_nodes=math.inf), None
+    grid, combined = _first_resolved(driver, driver.settings.grid, max_nodes=math.inf)
+    history: list[Refinement] = []
+    expected: list[Refinement] = []  # the estimate for a grid that has had none of its own
     while True:
-        grid, assessment = run.grid, assess(run, combined, max_nodes)
+        assessment, shortfall = assess(driver, grid, combined, max_nodes), None
         if obstacles := [each.obstacle for each in assessment.shares.values() if each.obstacle]:
-            shortfall: Shortfall | None = Shortfall(str(obstacles[0]))
+            shortfall = obstacles[0]
             break
         error, name = float(np.max(assessment.error)), assessment.limited_by
-        run.history.append(Refinement(grid.coarse, grid.fine, error, name))
-        share, expected = assessment.shares[name], None
+        history.append(Refinement(grid.coarse, grid.fine, error, name))
+        share, expected = assessment.shares[name], []
         if share.finer is not None:
-            run.grid, combined = share.finer
-            expected = Refinement(
-                run.grid.coarse, run.grid.fine, float(np.max(assessment.error - share.gain)), name
-            )
+            (grid, combined), left = share.finer, float(np.max(assessment.error - share.gain))
+            expected = [Refinement(grid.coarse, grid.fine, left, name)]
         if not assessment.concerns and _MARGIN * error <= tol:
-            shortfall = None
             break
-        if _is_hopeless(assessment, tol):
-            shortfall = Shortfall("That is below what the solvers can deliver in double precision.")
+        floor = assessment.floor
+        if _MARGIN * np.max(floor) > tol and np.all(assessment.error < _NEAR_ROUND_OFF * floor):
+            shortfall = "That is below what the solvers can deliver in double precision."
             break
         if share.finer is None:
             try:
-                combined = _first_resolved(run, doubled(grid, name), max_nodes)
+                grid, combined = _first_resolved(driver, doubled(grid, name), max_nodes)
             except (MemoryError, UnresolvedError) as failure:
-                run.grid, shortfall = grid, Shortfall(str(failure))
+                shortfall = str(failure)
                 break
-    run.classes(is_helper=False)
-    run.history += filter(None, [expected])
-    return combined, shortfall
+    driver.symmetry.require_as_promised()
+    return Refined(grid, combined, history + expected, shortfall)
 
 
-def _is_hopeless(assessment: Assessment, tol: float) -> bool:
-    floor = assessment.floor
-    return bool(np.max(floor) * _MARGIN > tol and np.all(assessment.error < 100 * floor))
-
-
-def _first_resolved(run: Run, grid: Grid, max_nodes: float) -> Any:
-    """Combine on this grid, or on the first with more coarse cells where the components fit."""
+def _first_resolved(driver: Driver, grid: Grid, max_nodes: float) -> tuple[Grid, Any]:
+    """Combine on this grid, or on the first with more coarse cells on which that is possible."""
     for remaining in reversed(range(1 + _MOST_UNRESOLVED)):
-        run.grid, scheme = grid, run.settings.scheme(grid)
-        run.require_room(scheme, max_nodes)
+        driver.require_room(scheme := driver.settings.scheme(grid), max_nodes)
         try:
-            return solve_and_combine(run, scheme)
+            combined = driver.combine(scheme)
+            break
         except UnresolvedError:
             if not remaining:
                 raise
             grid = doubled(grid, "coarse")
+    return grid, combined

@@ -7,16 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_symts._solvers.statistics import ANY_DATA
+from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._tensor.arrays import outer
 from dolfinx_symts._tensor.functions.alignment import Modes, Spectrum
 from dolfinx_symts._tensor.functions.grid_function import GridFunction
 from dolfinx_symts._tensor.grids.grid import Cells, label
 from dolfinx_symts._tensor.grids.scheme import Scheme
 
-LARGE_PART = 0.5
-"""Components that differ by more than this part of the solution cannot be combined."""
-_AMBIGUOUS = 0.6
+LARGE_PART = 0.5  # solutions that differ by more than this part of their size cannot be combined
+_AMBIGUOUS = 0.6  # a mode outside the block fits this well, against the worst one inside
+_DEEPER = 0.25  # a finer grid finds a well deeper by more than this part of its depth
+_SPREAD_PER_AXIS = 1.5  # the spread between grids shows one axis's share of the imbalance, roughly
+_ONE_GRID, _MOST_ON_ONE_GRID = 10, 0.1  # with no spread to go by: the constant of h², and its cap
+_BALANCED = 1e-8  # what the solver's tolerance explains
 _MORE_CELLS = (
     "Use more coarse cells, a higher degree or a grading, and put small features on coarse "
     'vertices; or use method="standard".'
@@ -30,7 +33,7 @@ class Concern:
     cause: str
     cure: str
     is_grave: bool = True
-    """Whether it casts doubt on an error estimate too."""
+    """Whether it makes an error estimate unreliable too."""
 
     heading: str = "The grids do not resolve the problem"
 
@@ -38,22 +41,19 @@ class Concern:
         return f"{self.heading}: {self.cause}. {self.cure}"
 
 
-def empty_somewhere(censuses: Mapping[Cells, Mapping[str, bool]]) -> Concern | None:
+def emptiness(findings: Mapping[Cells, Findings]) -> Concern | None:
     """Return a concern about tags, conditions or data that some of these grids do not have."""
-    names = dict.fromkeys(name for census in censuses.values() for name in census)
     missing = {
-        name: [label(cells) for cells, census in censuses.items() if not census.get(name, False)]
-        for name in names
+        name: [label(cells) for cells, each in findings.items() if not each.marked.get(name)]
+        for own in findings.values()
+        for name in own.marked
     }
-    is_zero = len(missing.pop(ANY_DATA, ())) == len(censuses)
-    found = [
-        f"{name} is empty on {', '.join(grids[:3])} cells"
-        for name, grids in missing.items()
-        if grids
-    ]
+    missing = {name: grids for name, grids in missing.items() if grids}
+    found = [f"{name} is empty on {', '.join(grids[:3])} cells" for name, grids in missing.items()]
+    if is_zero := all(each.has_no_data for each in findings.values()):
+        found.append("all data vanish on every grid, so the solution is zero")
     # A tag that no grid has may be meant to be empty, unless nothing else is left.
-    is_grave = any(0 < len(grids) < len(censuses) + is_zero for grids in missing.values())
-    found += ["all data vanish on every grid, so the solution is zero"] * is_zero
+    is_grave = any(is_zero or len(grids) < len(findings) for grids in missing.values())
     cure = (
         "Put marked points, edges and regions on vertices of the coarse grid as well as the fine "
         "one, or use more coarse cells."
@@ -61,30 +61,26 @@ def empty_somewhere(censuses: Mapping[Cells, Mapping[str, bool]]) -> Concern | N
     return Concern("; ".join(found), cure, is_grave) if found else None
 
 
-def unbalanced_load(shares: Mapping[Cells, float]) -> Concern | None:
-    """Return a concern about a part of the load in the null space that does not shrink with the cells."""
-    cells, least, most = next(iter(shares)), min(shares.values()), max(shares.values())
-    discretisation = (
-        1.5 * len(cells) * (most - least) if len(shares) > 1 else min(10 / min(cells) ** 2, 0.1)
-    )
-    if least <= discretisation + 1e-8:
+def unbalanced_load(findings: Mapping[Cells, Findings]) -> Concern | None:
+    """Return a concern about more load in the null space than discretisation explains."""
+    cells, shares = next(iter(findings)), [each.unbalanced for each in findings.values()]
+    explained = min(_ONE_GRID / min(cells) ** 2, _MOST_ON_ONE_GRID)
+    if len(shares) > 1:
+        explained = _SPREAD_PER_AXIS * len(cells) * (max(shares) - min(shares))
+    if min(shares) <= explained + _BALANCED:
         return None
+    cause = f"{min(shares):.2%} of it lay in the null space, and was removed"
     cure = "Balance the sources, forces and fluxes, or hold the solution by a condition."
-    return Concern(
-        f"{least:.2%} of it lay in the null space, and was removed",
-        cure,
-        False,
-        "The load is not balanced",
-    )
+    return Concern(cause, cure, is_grave=False, heading="The load is not balanced")
 
 
 def disagreement(
-    scheme: Scheme, components: Sequence[GridFunction], combined: Any
+    scheme: Scheme, solutions: Sequence[GridFunction], combined: Any
 ) -> Concern | None:
-    """Return a concern if a component is far from the first, which is the coarse one."""
+    """Return a concern if a solution is far from the first, which is the coarse one."""
     if scheme.is_multilevel:  # many levels make up for rough grids, so only an estimate can judge
         return None
-    coarse, *finer = components
+    coarse, *finer = solutions
     part = max((relative_distance(coarse, each) for each in finer), default=0.0)
     if part <= LARGE_PART:
         return None
@@ -108,7 +104,7 @@ def _avoided_well(modes: Sequence[Modes], combined: Spectrum) -> Concern | None:
     coarse, *finer = modes
     bottom = min((each.least_avoided_potential for each in finer), default=math.inf)
     depth = combined.eigenvalues[-1] - bottom
-    if depth <= combined.spacing or coarse.least_potential - bottom <= depth / 4:
+    if depth <= combined.spacing or coarse.least_potential - bottom <= _DEEPER * depth:
         return None
     return Concern(
         f"the potential has a well down to {bottom:.3g}, too narrow for the coarse grid, which may "

@@ -1,6 +1,7 @@
 """The options that all problems share."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from mpi4py import MPI
@@ -19,7 +20,7 @@ from dolfinx_symts._tensor.grids.space import SpaceKind, checked_kind
 
 METHODS = ("auto", "symmetrized", "two-scale", "standard")
 PREFIX = "symts_"
-MAX_NODES = 8_000_000
+MAX_NODES = 8_000_000  # a solve of this size takes about a minute and a few gigabytes
 
 
 @dataclass(frozen=True)
@@ -55,15 +56,20 @@ class Settings:
         object.__setattr__(self, "kind", checked_kind(self.grid.dim, self.shape, self.periodic))
         object.__setattr__(self, "degree", element_degree(self.degree))
 
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> "Settings":
+        """Pick the settings from the ``locals()`` of a problem's constructor."""
+        options = SolverOptions(arguments["petsc_options"], arguments["petsc_options_prefix"])
+        names = {each.name for each in fields(cls)} & arguments.keys()
+        return cls(options=options, **{name: arguments[name] for name in names})
+
     def scheme(self, grid: Grid) -> Scheme:
         """Return the grids that the method combines."""
         if self.method == "standard":
             return full_scheme(grid.fine)
-        return (
-            sparse_scheme(grid)
-            if isinstance(grid, SparseGrid)
-            else two_scale_scheme(grid.coarse, grid.fine)
-        )
+        if isinstance(grid, SparseGrid):
+            return sparse_scheme(grid)
+        return two_scale_scheme(grid.coarse, grid.fine)
 
     def ladders(self, grid: Grid) -> dict[str, Ladder]:
         """Return the neighbours of that scheme, for each cell count that causes an error."""

@@ -3,24 +3,26 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
+from dolfinx_symts._method.equation import Mirrorable, Solution
 from dolfinx_symts._method.fingerprint import Fingerprint
 from dolfinx_symts._parallel.collective import anywhere
 from dolfinx_symts._parallel.errors import SymmetryError
 from dolfinx_symts._tensor.grids.axis import Axis
 from dolfinx_symts._tensor.grids.grid import Cells, Grid, axis_of
-from dolfinx_symts._tensor.grids.orbits import AxisClasses, Swap, classes_without, composed
+from dolfinx_symts._tensor.grids.orbits import AxisClasses, Mirror, Swap, classes_without, composed
 from dolfinx_symts._tensor.grids.space import SpaceKind
 from dolfinx_symts._tensor.ordering import permuted
 
 _GRID = "the grid (its box, cell counts or grading)"
 _SOLUTION = "the coarse solution"
-_STATE_TOLERANCE = 1e-5
+_LOPSIDED = 1e-5  # a solution differs from its mirror image by more than its solver leaves
+_SAME_VERTEX = 4 * np.finfo(float).eps  # the round-off of a grading and of the map to the box
 
-FingerprintOf: TypeAlias = Callable[[Cells, Any], Fingerprint]
+FingerprintOf: TypeAlias = Callable[[Cells, Solution], Fingerprint]
 """Builds the problem on a grid, at a solution on it."""
 
 
@@ -29,21 +31,24 @@ class Symmetry:
 
     Attributes:
         broken: For each swap that does not hold, the parts of the problem that it changes.
-        moves: Whether the components of a vector are swapped along with the axes, as those of
-            a displacement are; ``None`` until the first grid has shown it.
+        moves_components: Whether the components of a vector are swapped along with the axes, as
+            those of a displacement are; ``None`` until the first grid has shown it.
     """
 
-    def __init__(self, dim: int, kind: SpaceKind) -> None:
-        self.dim = dim
-        self.moves: bool | None = None if kind.shape == (dim,) else False
+    def __init__(self, grid: Grid, kind: SpaceKind, method: str, check: bool = True) -> None:
+        self._grid, self.dim, self._is_promised = grid, grid.dim, method == "symmetrized"
+        self.is_used = method in ("auto", "symmetrized")
+        self.is_tested = self.is_used and check
+        self.moves_components: bool | None = None if kind.shape == (grid.dim,) else False
         self.broken: dict[Swap, Sequence[str]] = {
             pair: ["the periodicity"]
             for pair in self._pairs()
-            if len(kind.periodic.intersection(pair)) == 1
+            if len(kind.periodic.intersection(pair)) == 1 or not self.is_used
         }
         self._universal: set[Swap] = set()
+        """The swaps that hold on any grid, because they leave the formulas as they are."""
         self._confirmed: dict[Cells, set[tuple[Swap, ...]]] = defaultdict(set)
-        """For each solved grid, the ways to its mirror images that have been tested."""
+        """For each solved grid, the swaps to its mirror images that have been tested."""
         self._fingerprints: dict[Cells, Fingerprint] = {}
 
     @property
@@ -51,27 +56,32 @@ class Symmetry:
         """The axes that are interchangeable."""
         return classes_without(self.broken, self.dim)
 
-    def mirrored(self, solution: Any, swaps: Iterable[Swap]) -> Any:
+    def mirrored(self, solution: Solution, swaps: Iterable[Swap]) -> Solution:
         """Apply R_σ for the σ that does these swaps."""
-        return solution.permuted(composed(swaps, self.dim), bool(self.moves))
+        return solution.permuted(composed(swaps, self.dim), bool(self.moves_components))
 
-    def require_full(self, cure: str) -> None:
-        """Raise a `SymmetryError` that names each difference."""
+    def require_as_promised(
+        self, cure: str = 'method="auto" does the solves that are needed.'
+    ) -> None:
+        """Raise a `SymmetryError` that names each difference, if the method needs there be none."""
         found = [
             f"under the swap x[{i}] <-> x[{j}], {' and '.join(parts)} "
             + ("differs" if len(parts) == 1 else "differ")
             for (i, j), parts in sorted(self.broken.items())
         ]
-        if found:
+        if found and self._is_promised:
             raise SymmetryError(f"The problem is not symmetric: {'; '.join(found)}. {cure}")
 
-    def test_grids(self, grid: Grid, grids: Sequence[Cells]) -> None:
+    def test_grids(self, grids: Sequence[Cells]) -> None:
         """Break the swaps that do not map these grids onto each other, the first onto itself."""
 
         def alike(one: Axis, other: Axis) -> bool:
-            tolerance = 4 * np.finfo(float).eps * np.abs(one.vertices).max()
+            tolerance = _SAME_VERTEX * np.abs(one.vertices).max()
             return bool(np.abs(one.vertices - other.vertices).max() <= tolerance)
 
+        if not self.is_used:
+            return
+        grid = self._grid
         counts = [sorted(set(each)) for each in zip(*grids, strict=True)]
         axes = [[axis_of(grid, k, count, 1) for count in each] for k, each in enumerate(counts)]
         for i, j in itertools.combinations(range(self.dim), 2):
@@ -81,89 +91,85 @@ class Symmetry:
 
     def needs_fingerprints(self) -> bool:
         """Tell whether a test may ask for the fingerprints of the grids that are solved."""
-        return any(
+        return self.is_tested and any(
             pair not in self._universal and pair not in self.broken for pair in self._pairs()
         )
 
-    def note(self, cells: Cells, fingerprint: Fingerprint | None) -> None:
-        """Take in a new solve, and its fingerprint if that was at hand."""
-        if fingerprint is not None:
-            self._fingerprints[cells] = fingerprint
-        if fingerprint is None or fingerprint.has_state:
+    def keep(self, cells: Cells, fingerprint: Fingerprint) -> None:
+        """Keep the fingerprint of a grid that has just been solved, for the next test."""
+        self._fingerprints[cells] = fingerprint
+
+    def note_new_solution(self, cells: Cells) -> None:
+        """Forget what was confirmed on a grid, unless it is known not to depend on the solution."""
+        if cells not in self._fingerprints or self._fingerprints[cells].has_state:
             self._confirmed.pop(cells, None)
 
     def test_coarse(
-        self, cells: Cells, solution: Any, fingerprint_of: FingerprintOf, is_vouched: bool
+        self, cells: Cells, solution: Solution, fingerprint_of: FingerprintOf[Solution]
     ) -> None:
         """Break the swaps that change the coarse problem, or a nonlinear one's solution.
 
         If the user vouches for the symmetry, this only finds out whether components move.
         """
+        settled = {*self.broken, *self._universal}
         pairs = [
-            pair
-            for pair in self._pairs()
-            if pair not in self.broken
-            and pair not in self._universal
-            and (pair,) not in self._confirmed[cells]
+            p for p in self._pairs() if p not in settled and (p,) not in self._confirmed[cells]
         ]
-        if not pairs:
+        if not pairs or not (self.is_tested or self.moves_components is None):
             return
         own = self._take_fingerprint(cells, solution, fingerprint_of)
 
-        def changed_parts(pair: Swap, moves: bool) -> list[str]:
-            parts = own.differences(own, pair, moves)
+        def changed_parts(pair: Swap, with_components: bool) -> list[str]:
+            parts = own.differences(own, pair, with_components)
             if not own.has_state:
                 return parts
-            mirrored = solution.permuted(composed([pair], self.dim), moves)
-            # A symmetric problem can have unsymmetric solutions.
-            is_lopsided = anywhere(own.comm, _differ(solution, mirrored))
-            return (parts and own.differences(fingerprint_of(cells, mirrored), pair, moves)) or [
-                _SOLUTION
-            ] * is_lopsided
+            # A symmetric problem can have unsymmetric solutions, at which its parts differ too.
+            mirrored = solution.permuted(composed([pair], self.dim), with_components)
+            parts = parts and own.differences(
+                fingerprint_of(cells, mirrored), pair, with_components
+            )
+            return parts or ([_SOLUTION] if anywhere(own.comm, _differ(solution, mirrored)) else [])
 
-        choices = (True, False) if self.moves is None else (self.moves,)
-        verdicts = {
-            moves: {pair: changed_parts(pair, moves) for pair in pairs} for moves in choices
-        }
-        self.moves = moves = min(choices, key=lambda each: sum(map(bool, verdicts[each].values())))
-        for pair, parts in verdicts[moves].items():
-            if parts and not is_vouched:
+        choices = (True, False) if self.moves_components is None else (self.moves_components,)
+        verdicts = {each: {pair: changed_parts(pair, each) for pair in pairs} for each in choices}
+        with_components = min(choices, key=lambda each: sum(map(bool, verdicts[each].values())))
+        self.moves_components = with_components
+        for pair, parts in verdicts[with_components].items():
+            if parts and self.is_tested:
                 self.broken[pair] = parts
             elif own.is_universal and all(
-                own.is_same_formula(own, name, pair, moves) for name in own.terms
+                own.is_same_formula(own, name, pair, with_components) for name in own.terms
             ):
                 self._universal.add(pair)
             self._confirmed[cells].add((pair,))
 
     def confirms(
         self,
-        ways: Iterable[tuple[Cells, list[Swap]]],
-        solved: Mapping[Cells, Any],
-        fingerprint_of: FingerprintOf,
+        mirrors: Iterable[Mirror],
+        solved: Mapping[Cells, Solution],
+        fingerprint_of: FingerprintOf[Solution],
     ) -> bool:
         """Test that the swaps lead from each solved problem to that of another grid.
 
         A swap that does not is broken, and the answer is no.
         """
-        untested: dict[Cells, list[tuple[Swap, ...]]] = defaultdict(list)
-        for cells, swaps in ways:
-            if tuple(swaps) not in self._confirmed[cells] and not self._universal.issuperset(swaps):
-                untested[cells].append(tuple(swaps))
+        untested: dict[Cells, set[tuple[Swap, ...]]] = defaultdict(set)
+        for cells, swaps in mirrors if self.is_tested else ():
+            if swaps not in self._confirmed[cells] and not self._universal.issuperset(swaps):
+                untested[cells].update(swaps[: end + 1] for end in range(len(swaps)))
         for cells, orbit in untested.items():
-            # In this order each grid follows the one that it is compared with.
-            along: dict[tuple[Swap, ...], Fingerprint] = {}
-            along[()] = self._take_fingerprint(cells, solved[cells], fingerprint_of)
-            for way in sorted({each[:end] for each in orbit for end in range(1, len(each) + 1)}):
-                sigma = composed(way, self.dim)
-                along = {start: each for start, each in along.items() if way[: len(start)] == start}
-                along[way] = fingerprint_of(
-                    permuted(cells, sigma), self.mirrored(solved[cells], way)
-                )
-                if parts := along[way[:-1]].differences(along[way], way[-1], bool(self.moves)):
-                    self.broken[way[-1]] = parts
-                    self._fingerprints[cells] = along[()]
+            # Each grid is compared with the one that is a single swap closer to the solved one.
+            # Sorted, that one comes earlier, and only the chain that leads there has to be kept.
+            chain = [self._take_fingerprint(cells, solved[cells], fingerprint_of)]
+            for swaps in sorted(orbit):
+                image = permuted(cells, composed(swaps, self.dim))
+                chain[len(swaps) :] = [fingerprint_of(image, self.mirrored(solved[cells], swaps))]
+                if parts := chain[-2].differences(
+                    chain[-1], swaps[-1], bool(self.moves_components)
+                ):
+                    self.broken[swaps[-1]], self._fingerprints[cells] = parts, chain[0]
                     return False
-                self._confirmed[cells].add(way)
+                self._confirmed[cells].add(swaps)
         self._fingerprints.clear()
         return True
 
@@ -171,12 +177,10 @@ class Symmetry:
         return itertools.combinations(range(self.dim), 2)
 
     def _take_fingerprint(
-        self, cells: Cells, solution: Any, fingerprint_of: FingerprintOf
+        self, cells: Cells, solution: Solution, fingerprint_of: FingerprintOf[Solution]
     ) -> Fingerprint:
         return self._fingerprints.pop(cells, None) or fingerprint_of(cells, solution)
 
 
-def _differ(one: Any, other: Any) -> bool:
-    return bool(
-        np.abs(one.values - other.values).max() > _STATE_TOLERANCE * np.abs(one.values).max()
-    )
+def _differ(one: Mirrorable, other: Mirrorable) -> bool:
+    return bool(np.abs(one.values - other.values).max() > _LOPSIDED * np.abs(one.values).max())

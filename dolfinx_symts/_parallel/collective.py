@@ -5,13 +5,14 @@ import sys
 import time
 import traceback
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, TypeVar
 
 from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_symts._parallel.errors import is_from_callback
 from dolfinx_symts._tensor.arrays import Array
 
 _PATIENCE = 60.0
@@ -102,8 +103,9 @@ def _abort_unless_joined(comm: MPI.Comm, request: MPI.Request, failure: Exceptio
 
 def portable(error: BaseException) -> BaseException:
     """Return the error, or a stand-in if it cannot be sent to other ranks."""
-    try:
-        pickle.loads(pickle.dumps(error))
-    except Exception:
-        return RuntimeError(f"{type(error).__name__}: {error}")
-    return error
+    with suppress(Exception):  # a user's exception may fail to be pickled in any way
+        if vars(pickle.loads(pickle.dumps(error))).keys() >= vars(error).keys():
+            return error
+    stand_in = RuntimeError(f"{type(error).__name__}: {error}")
+    vars(stand_in).update({"_is_from_callback": True} if is_from_callback(error) else {})
+    return stand_in

@@ -5,6 +5,8 @@ import os
 import sys
 import traceback
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +20,7 @@ class UnresolvedError(ValueError):
 
 
 class SingularDataError(ValueError):
-    """Assembly met a value that is not finite, or a quadrature point on a singularity."""
+    """An integral met a value that is not finite, or a quadrature point on a singularity."""
 
 
 class ResolutionWarning(UserWarning):
@@ -32,6 +34,21 @@ def warn(message: str) -> None:
         lambda each: each[0].f_code.co_filename.startswith(package + os.sep), frames
     )
     warnings.warn(message, ResolutionWarning, stacklevel=1 + len(list(inside)))
+
+
+@contextmanager
+def calling_back() -> Iterator[None]:
+    """Mark what the user's code raises in the block, to tell it from a fault of the package."""
+    try:
+        yield
+    except Exception as error:
+        vars(error)["_is_from_callback"] = True
+        raise
+
+
+def is_from_callback(error: BaseException) -> bool:
+    """Tell whether the user's code has raised an exception."""
+    return "_is_from_callback" in vars(error)
 
 
 class ConvergenceError(RuntimeError):

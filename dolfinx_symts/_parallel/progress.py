@@ -81,11 +81,11 @@ class Progress:
             return
         # A tqdm object keeps a global lock if drawing fails, and the next one waits for ever.
         with contextlib.suppress(OSError):
-            show, is_last = tqdm.tqdm.status_printer(sys.stderr), False
-            while not is_last:
+            show, interval = tqdm.tqdm.status_printer(sys.stderr), 0.0
+            while not finished.wait(interval):
                 show(self._line(time.time() - started))
-                is_last = finished.wait(0.2 if sys.stderr.isatty() else 1.0)
-            show(self._line(time.time() - started))
+                interval = 0.2 if sys.stderr.isatty() else 1.0
+            show(self._line(time.time() - started))  # the final count
             print(file=sys.stderr)
 
     def _line(self, elapsed: float) -> str:

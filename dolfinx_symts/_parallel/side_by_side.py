@@ -22,11 +22,8 @@ def divide_work(sizes: Sequence[int], ranks: int) -> tuple[list[int], list[list[
         return _FIXED_COST + sizes[task] / helpers * (1 + 0.2 * math.log2(helpers))
 
     order = sorted(range(len(sizes)), key=lambda task: -sizes[task])
-    best: tuple[float, list[int], list[list[int]]] = (
-        sum(cost(task, ranks) for task in order),
-        order,
-        [],
-    )
+    best: tuple[float, list[int], list[list[int]]]
+    best = sum(cost(task, ranks) for task in order), order, []
     for shared in range(min(len(order) - 1, 2 * ranks)):
         helpers = np.diff(shares(ranks, min(ranks, len(order) - shared))).tolist()
         groups: list[list[int]] = [[] for _ in helpers]

@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_symts._parallel.collective import own_share, shares, summed
-from dolfinx_symts._tensor.arrays import Array, folded
+from dolfinx_symts._tensor.arrays import Array, folded, outer
 from dolfinx_symts._tensor.grids.axis import Axis
 from dolfinx_symts._tensor.grids.space import SpaceKind
 from dolfinx_symts._tensor.kernels.terms import Quadrature
@@ -55,6 +55,12 @@ class Slab:
     def volume(self) -> float:
         """The volume of the whole box."""
         return float(np.prod([np.ptp(axis.vertices) for axis in self.axes]))
+
+    @cached_property
+    def node_volumes(self) -> Array:
+        """The integral of the basis function of each owned node."""
+        volumes = outer([axis.integrals for axis in self.axes])
+        return self.local_dual(np.broadcast_to(volumes, (*self.kind.shape, *volumes.shape)))
 
     @cached_property
     def local_axes(self) -> tuple[Axis, ...]:
@@ -115,22 +121,13 @@ class Slab:
         """Return the index of each node of these planes in a vector of all ranks' owned arrays."""
         planes = planes % self.shape[self.long]
         owner = np.searchsorted(self.plane_bounds, planes, side="right") - 1
-        ranges = [
-            planes - self.plane_bounds[owner]
-            if k == self.long
-            else np.arange(axis.size) % self.shape[k]
-            for k, axis in enumerate(self.axes)
-        ]
+        ranges = [np.arange(axis.size) % self.shape[k] for k, axis in enumerate(self.axes)]
+        ranges[self.long] = planes - self.plane_bounds[owner]
         component, *indices = np.ix_(np.arange(self.components), *ranges)
         along = indices[self.long].shape
-        number = component
+        number, thickness = component, np.diff(self.plane_bounds)[owner].reshape(along)
         for k, index in enumerate(indices):
-            size = (
-                np.diff(self.plane_bounds)[owner].reshape(along)
-                if k == self.long
-                else self.shape[k]
-            )
-            number = number * size + index
+            number = number * (thickness if k == self.long else self.shape[k]) + index
         plane_size = self.components * math.prod(self.shape) // self.shape[self.long]
         return np.asarray(number + plane_size * self.plane_bounds[owner].reshape(along))
 

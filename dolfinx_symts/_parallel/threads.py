@@ -12,24 +12,15 @@ import threadpoolctl
 
 from dolfinx_symts._parallel import cgroups
 
-_SET_BY_USER = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "GOTO_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "BLIS_NUM_THREADS",
-)
+_SET_BY_USER = [f"{name}_NUM_THREADS" for name in ("OMP", "OPENBLAS", "GOTO", "MKL", "BLIS")]
 _RANKS_ON_NODE = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "SLURM_STEP_TASKS_PER_NODE")
 
 
 @contextmanager
 def fair_threads(comm: MPI.Comm) -> Iterator[None]:
     """Limit the thread pools that the user has left alone to this rank's share. Collective."""
-    cores = (
-        os.sched_getaffinity(0)
-        if hasattr(os, "sched_getaffinity")
-        else set(range(os.cpu_count() or 1))
-    )
+    affinity = getattr(os, "sched_getaffinity", lambda _: set(range(os.cpu_count() or 1)))
+    cores = affinity(0)
     host = MPI.Get_processor_name()
     neighbours = [theirs for name, theirs in comm.allgather((host, cores)) if name == host]
     # Ranks outside this communicator cannot be asked, but the launcher has counted them.

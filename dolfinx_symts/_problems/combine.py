@@ -47,19 +47,18 @@ def combine(
     if len(anisotropic) not in (1, grid.dim):
         raise ValueError(f"anisotropic must be a list of 1 or {grid.dim} vectors.")
     scheme = two_scale_scheme(grid.coarse, grid.fine)
-    components = []
+    solutions = []
     for cells, values in zip(scheme.grids, [coarse, *anisotropic], strict=False):
         axes = axes_of(grid, cells, element_degree(degree))
         nodal = unflatten(values, [axis.size for axis in axes])
-        components.append(GridFunction(axes, nodal.astype(np.result_type(nodal, float))))
+        solutions.append(GridFunction(axes, nodal.astype(np.result_type(nodal, float))))
     method = "symmetrized" if len(anisotropic) == 1 else "two-scale"
     if method == "symmetrized":
-        symmetry = Symmetry(grid.dim, SpaceKind())
-        symmetry.test_grids(grid, scheme.grids)
-        symmetry.require_full(f"Give {grid.dim} anisotropic vectors.")
-        components += [
-            components[1].permuted(swap(0, k, grid.dim), move_components)
-            for k in range(1, grid.dim)
+        symmetry = Symmetry(grid, SpaceKind(), method)
+        symmetry.test_grids(scheme.grids)
+        symmetry.require_as_promised(f"Give {grid.dim} anisotropic vectors.")
+        solutions += [
+            solutions[1].permuted(swap(0, k, grid.dim), move_components) for k in range(1, grid.dim)
         ]
     report = Report(method, None, (), {}, ())
-    return TwoScaleFunction(Combination.of(scheme.weights, components), grid, report, comm)
+    return TwoScaleFunction(Combination.of(scheme.weights, solutions), grid, report, comm)

@@ -16,7 +16,6 @@ from dolfinx_symts._method.solver import CombinationSolver
 from dolfinx_symts._results.estimate import EigenvalueErrorEstimate
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.spectrum import EigenResult
-from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._tensor.checks import positive_integer
 from dolfinx_symts._tensor.grids.grid import Grid
 
@@ -49,22 +48,7 @@ class EigenProblem:
         progress: bool | None = None,
     ) -> None:
         """Set the problem up. The arguments are those of `LinearProblem`."""
-        options = SolverOptions(petsc_options, petsc_options_prefix)
-        settings = Settings(
-            grid,
-            degree,
-            method,
-            comm,
-            options,
-            memory_limit,
-            check_symmetry,
-            progress,
-            shape,
-            periodic,
-        )
-        formulation = Formulation(
-            grid.dim, forms, bcs, assembly, form_compiler_options, jit_options
-        )
+        settings, formulation = Settings.of(locals()), Formulation.of(locals())
         self._formulation = formulation
         self._equation = EigenEquation(FormDiscretisation(formulation, eigen=True))
         self._solver = CombinationSolver(self._equation, settings)

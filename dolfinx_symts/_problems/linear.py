@@ -14,7 +14,6 @@ from dolfinx_symts._method.solver import CombinationSolver
 from dolfinx_symts._results.estimate import ErrorEstimate
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._solvers.linear.nullspace import check_nullspace_kind
-from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._tensor.grids.grid import Grid
 
 
@@ -76,22 +75,7 @@ class LinearProblem:
             progress: Shows a bar on rank 0 if true, none if false, and by default one after
                 three seconds.
         """
-        options = SolverOptions(petsc_options, petsc_options_prefix)
-        settings = Settings(
-            grid,
-            degree,
-            method,
-            comm,
-            options,
-            memory_limit,
-            check_symmetry,
-            progress,
-            shape,
-            periodic,
-        )
-        formulation = Formulation(
-            grid.dim, forms, bcs, assembly, form_compiler_options, jit_options
-        )
+        settings, formulation = Settings.of(locals()), Formulation.of(locals())
         check_nullspace_kind(nullspace, settings.kind, grid.dim)
         self._solver = CombinationSolver(
             LinearEquation(FormDiscretisation(formulation, eigen=False), nullspace), settings

@@ -13,7 +13,6 @@ from dolfinx_symts._method.solver import CombinationSolver
 from dolfinx_symts._results.estimate import ErrorEstimate
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._solvers.linear.nullspace import check_nullspace_kind
-from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._tensor.grids.grid import Grid
 
 
@@ -51,22 +50,7 @@ class NonlinearProblem:
                 default what ``forms`` writes into ``u``, or zero. Later grids start from the
                 coarse solution, and from this again if that leads elsewhere.
         """
-        options = SolverOptions(petsc_options, petsc_options_prefix)
-        settings = Settings(
-            grid,
-            degree,
-            method,
-            comm,
-            options,
-            memory_limit,
-            check_symmetry,
-            progress,
-            shape,
-            periodic,
-        )
-        formulation = Formulation(
-            grid.dim, forms, bcs, assembly, form_compiler_options, jit_options
-        )
+        settings, formulation = Settings.of(locals()), Formulation.of(locals())
         check_nullspace_kind(nullspace, settings.kind, grid.dim)
         self._solver = CombinationSolver(
             NonlinearEquation(formulation, checked_guess(initial), nullspace), settings

@@ -16,7 +16,6 @@ from dolfinx_symts._method.solver import CombinationSolver
 from dolfinx_symts._results.estimate import EigenvalueErrorEstimate
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.spectrum import EigenResult
-from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._tensor.grids.grid import Grid
 
 
@@ -60,22 +59,7 @@ class NonlinearEigenProblem:
             max_iterations: The most steps on one grid.
             damping: The step length of Anderson mixing, which takes over if descent stalls.
         """
-        options = SolverOptions(petsc_options, petsc_options_prefix)
-        settings = Settings(
-            grid,
-            degree,
-            method,
-            comm,
-            options,
-            memory_limit,
-            check_symmetry,
-            progress,
-            shape,
-            periodic,
-        )
-        formulation = Formulation(
-            grid.dim, forms, bcs, assembly, form_compiler_options, jit_options
-        )
+        settings, formulation = Settings.of(locals()), Formulation.of(locals())
         iteration = Iteration(scf_tol, max_iterations, damping)
         self._formulation = formulation
         self._solver = CombinationSolver(

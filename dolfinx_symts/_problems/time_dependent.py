@@ -16,7 +16,6 @@ from dolfinx_symts._method.settings import PREFIX, Settings
 from dolfinx_symts._method.solver import CombinationSolver
 from dolfinx_symts._results.estimate import ErrorEstimate
 from dolfinx_symts._results.series import TimeSeries
-from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.checks import checked_times
 from dolfinx_symts._tensor.grids.grid import Grid
@@ -56,26 +55,12 @@ class TimeDependentProblem:
             petsc_options: They can choose another method than the stiff, adaptive default, as
                 with ``{"ts_type": "cn", "ts_dt": 0.01}``, or another ``ts_rtol`` than 1e-6.
         """
-        options = SolverOptions(petsc_options, petsc_options_prefix)
-        settings = Settings(
-            grid,
-            degree,
-            method,
-            comm,
-            options,
-            memory_limit,
-            check_symmetry,
-            progress,
-            shape,
-            periodic,
-        )
-        formulation = Formulation(
-            grid.dim, forms, bcs, assembly, form_compiler_options, jit_options
-        )
+        settings, formulation = Settings.of(locals()), Formulation.of(locals())
         if initial is None:
             raise TypeError("initial must be a function of x, not None.")
         self._equation = EvolutionEquation(formulation, checked_guess(initial))
-        self._solver, self._has_solved = CombinationSolver(self._equation, settings), False
+        self._solver = CombinationSolver(self._equation, settings)
+        self._has_solved = False
 
     def solve(self, times: npt.ArrayLike) -> TimeSeries:
         """Return the solution at these ascending times, none of them negative. Collective.
@@ -84,8 +69,8 @@ class TimeDependentProblem:
             ConvergenceError: The solution blew up, or the step shrank to nothing. The
                 exception's ``result`` has the times that were reached.
         """
-        equation, self._has_solved = replace(self._equation, times=checked_times(times)), False
-        series: TimeSeries = self._solver.solve(equation=equation)
+        self._has_solved = False
+        series = self._solver.solve(equation=replace(self._equation, times=checked_times(times)))
         self._has_solved = True
         return series
 

@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 class TwoScaleFunction:
     """A sum of finite element functions on small grids that stands for one on the fine grid.
 
-    Problems and `load` make these. Every rank holds all components and no mesh, so only
+    Problems and `load` make these. Every rank holds them all, and no mesh, so only
     `to_function` and `write` are collective.
 
     Attributes:
@@ -157,13 +157,8 @@ class TwoScaleFunction:
         def rows(x: Array) -> list[Array]:
             found = [checked_callback(exact, x, self.shape, "exact")] if None in derivatives else []
             if norm != "L2" and gradient is not None:
-                found.extend(
-                    np.moveaxis(
-                        checked_callback(gradient, x, (*self.shape, self.grid.dim), "gradient"),
-                        -2,
-                        0,
-                    )
-                )
+                slopes = checked_callback(gradient, x, (*self.shape, self.grid.dim), "gradient")
+                found.extend(np.moveaxis(slopes, -2, 0))
             return found
 
         return math.sqrt(squared_error(self._combination, rows, derivatives))
@@ -175,7 +170,7 @@ class TwoScaleFunction:
 
         Args:
             when: ``"after"`` interpolates the combination on the fine grid. ``"before"``
-                interpolates each component on its own grid, and is the more accurate.
+                interpolates each solution on its own grid, and is the more accurate.
         """
         one_of(when, ("after", "before"), "when")
         if self.degree != 1:
@@ -228,7 +223,7 @@ class TwoScaleFunction:
         return plotting.plot_slice(self.sample, self.grid, coordinates, ax)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Store the components and the report, atomically, for `load`. One rank is enough."""
+        """Store the solutions and the report, atomically, for `load`. One rank is enough."""
         save(path, self._contents())
 
     def _contents(self) -> Contents:
@@ -243,13 +238,9 @@ class TwoScaleFunction:
 
 
 def _derivatives(norm: str, dim: int) -> list[int | None]:
-    parts: dict[str, list[int | None]] = {
-        "L2": [None],
-        "H1": [None, *range(dim)],
-        "H1-seminorm": [*range(dim)],
-    }
+    parts: dict[str, Any] = {"L2": [None], "H1": [None, *range(dim)], "H1-seminorm": range(dim)}
     one_of(norm, parts, "norm")
-    return parts[norm]
+    return list(parts[norm])
 
 
 def _norm(u: Combination, norm: str) -> float:

@@ -41,11 +41,8 @@ def write_for_paraview(
     if path.suffix != ".vtr":
         output.write(comm, path, grid, counts, frames, memory_limit)
         return
-    paths = (
-        [path]
-        if None in frames
-        else [path.with_stem(f"{path.stem}_{j:04}") for j in range(len(frames))]
-    )
+    paths = [path.with_stem(f"{path.stem}_{j:04}") for j in range(len(frames))]
+    paths = [path] if None in frames else paths
     with shared_errors(comm):
         if comm.rank == 0:
             points = [axis.equispaced_nodes for axis in axes_of(grid, counts, first.degree)]

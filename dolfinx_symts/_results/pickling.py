@@ -89,5 +89,5 @@ pickle_as("solve record", SolveRecord)
 pickle_as("refinement", Refinement)
 for _kind in TwoScaleFunction, EigenResult, KohnShamResult, TimeSeries:
     pickle_as("result", _kind, _result_data, _result)
-for _kind in ErrorEstimate, EigenvalueErrorEstimate:
-    pickle_as("estimate", _kind, _estimate_data, _estimate)
+pickle_as("estimate", ErrorEstimate, _estimate_data, _estimate)
+pickle_as("estimate", EigenvalueErrorEstimate, _estimate_data, _estimate)

@@ -15,10 +15,7 @@ _PIXELS = 256
 
 
 def plot_slice(
-    sample: Callable[..., Array],
-    grid: Grid,
-    coordinates: Sequence[float | None],
-    ax: "Axes | None",
+    sample: Callable[..., Array], grid: Grid, coordinates: Sequence[float | None], ax: "Axes | None"
 ) -> "Axes":
     """Draw a curve or a colour map along the axes whose coordinate is ``None``."""
     try:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
+from dolfinx_symts._parallel.errors import calling_back
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.grids.grid import Grid
 
@@ -51,7 +52,8 @@ def checked_callback(
     function: Callable[[Array], Any], x: Array, rows: Sequence[int], name: str
 ) -> Array:
     """Call ``function`` at the columns of ``x``, and return finite values of shape (*rows, m)."""
-    values, shape = np.asarray(function(x)), (*rows, x.shape[1])
+    with calling_back():
+        values, shape = np.asarray(function(x)), (*rows, x.shape[1])
     if values.shape not in ((), shape):
         raise ValueError(
             f"For points of shape {x.shape}, {name} must return shape {shape}, not {values.shape}."

@@ -131,14 +131,14 @@ class _Reader:
         return u
 
     def _term(self, entry: Mapping[str, Any]) -> tuple[complex, GridFunction]:
-        _require(len(entry["axes"]) == self._dim, "a component does not fit the grid")
+        _require(len(entry["axes"]) == self._dim, "a grid function does not fit the grid")
         axes = tuple(self._basis(k, each) for k, each in enumerate(entry["axes"]))
         sigma = as_permutation(entry["transpose"], self._dim)
         own, name = permuted(axes, inverse(sigma)), entry["values"]
         if (name, own) not in self._sources:
             shape = (*self._shape, *(axis.size for axis in own))
             self._sources[name, own] = GridFunction(own, self._array(name, math.prod(shape), "fc"))
-            _require(self._arrays[name].shape == shape, "a component does not fit its axes")
+            _require(self._arrays[name].shape == shape, "a grid function does not fit its axes")
         weight = entry["weight"]
         real, imaginary = map(_finite, weight if isinstance(weight, list) else [weight, 0])
         return number(complex(real, imaginary)), self._sources[name, own].permuted(sigma)
@@ -175,10 +175,9 @@ class _Reader:
         if name not in self._arrays:
             data = io.BytesIO(_member(self._archive, name, 4096 + 32 * most_entries))
             is_first_version = np.lib.format.read_magic(data) == (1, 0)
+            npy = np.lib.format
             read_header = (
-                np.lib.format.read_array_header_1_0
-                if is_first_version
-                else np.lib.format.read_array_header_2_0
+                npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
             )
             shape, is_fortran, dtype = read_header(data)
             _require(dtype.kind in "fc" and dtype.itemsize >= 8, f"{name} has the type {dtype}")

@@ -45,11 +45,8 @@ def write_rectilinear(
     def pieces(sampler: Sampler) -> Iterator[Array]:
         for block in blocks(shape[::-1]):  # x runs fastest
             values = sampler(pick(points, block[::-1]))
-            yield (
-                np.pad(values, [(0, 3 - len(values))] + [(0, 0)] * len(shape))
-                if is_vector
-                else values
-            ).T
+            padding = [(0, 3 - len(values))] + [(0, 0)] * len(shape)
+            yield (np.pad(values, padding) if is_vector else values).T
 
     with replacing(path) as file:
         if offsets[-1] > shutil.disk_usage(path.parent).free:

@@ -74,13 +74,8 @@ class Report:
     def __str__(self) -> str:
         rows = self._rows()
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        table = [
-            "  ".join(
-                text.ljust(width) if k in (0, 1) else text.rjust(width)
-                for k, (text, width) in enumerate(zip(row, widths, strict=True))
-            )
-            for row in rows
-        ]
+        layout = "  ".join(f"{{:{'<' if k < 2 else '>'}{width}}}" for k, width in enumerate(widths))
+        table = [layout.format(*row) for row in rows]
         return "\n".join([self._heading(), *table, *self._remarks()])
 
     __repr__ = __str__
@@ -102,9 +97,8 @@ class Report:
 
     def _rows(self) -> list[list[str]]:
         phases = list(dict.fromkeys(name for solve in self.solves for name in solve.times))
-        return [
-            ["cells", "solver", "unknowns", "iterations", *(f"{name}/s" for name in phases)]
-        ] + [
+        header = ["cells", "solver", "unknowns", "iterations", *(f"{name}/s" for name in phases)]
+        return [header] + [
             [label(solve.cells), solve.solver, str(solve.unknowns), str(solve.iterations)]
             + [f"{solve.times.get(name, 0.0):.3f}" for name in phases]
             for solve in self.solves

@@ -85,25 +85,21 @@ class _Arrays:
         self.stored.setdefault(name, array)
         return name
 
-    def term(self, weight: complex, component: GridFunction) -> dict[str, Any]:
-        source, sigma = component.origin
+    def term(self, weight: complex, part: GridFunction) -> dict[str, Any]:
+        source, sigma = part.origin
         return {
             "weight": [weight.real, weight.imag] if weight.imag else weight.real,
             "values": self.name(source.values, source),
             "transpose": sigma,
-            "axes": [self._axis(axis) for axis in component.axes],
+            "axes": [self._axis(axis) for axis in part.axes],
         }
 
     def _axis(self, axis: Basis) -> dict[str, Any]:
         if isinstance(axis, PatchBasis):
             return self._axis(axis.source) | {"patches": self.name(axis.vertices)}
         assert isinstance(axis, Axis)
-        return {
-            "vertices": self.name(axis.vertices),
-            "degree": axis.degree,
-            "trim": axis.trim,
-            "patches": None,
-        }
+        vertices = self.name(axis.vertices)
+        return {"vertices": vertices, "degree": axis.degree, "trim": axis.trim, "patches": None}
 
 
 def _tabulated(grading: Grading, coarse: int, fine: int) -> Array:

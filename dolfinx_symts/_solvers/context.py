@@ -1,7 +1,7 @@
 """The setting in which one grid is worked on."""
 
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from mpi4py import MPI
@@ -23,11 +23,11 @@ class GridContext:
     kind: SpaceKind
     comm: MPI.Comm
     options: SolverOptions
-    statistics: Statistics
     scope: Scope
     """Owns the PETSc objects of the grid."""
     progress: Progress
-    memory_limit: float | None
+    memory_limit: float | None = None
+    statistics: Statistics = field(default_factory=Statistics)
 
     @property
     def cells(self) -> Cells:

@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -12,8 +12,10 @@ from petsc4py import PETSc
 import numpy as np
 import numpy.typing as npt
 
+from dolfinx_symts._parallel.errors import calling_back
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.context import GridContext
+from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._solvers.memory import IS_COMPLEX, MemoryEstimate
 from dolfinx_symts._solvers.operator import Integrals, Load, Operator, plain_mass
 from dolfinx_symts._solvers.system import Boundary, GridSystem
@@ -29,6 +31,8 @@ from dolfinx_symts._tensor.kernels.identity import may_have_jump
 from dolfinx_symts._tensor.kernels.quadrature import Block, Data
 from dolfinx_symts._tensor.kernels.terms import Slot, Term
 from dolfinx_symts._tensor.kernels.tracing import traced
+
+_KERNEL_VECTORS = 20  # stored point values and the temporaries of a product
 
 Coefficient: TypeAlias = complex | Callable[[Sequence[Array]], npt.ArrayLike]
 
@@ -53,47 +57,31 @@ class MeshFreeDiscretisation:
             name: partial(_called, name, each) for name, each in self.coefficients.items()
         }
 
+        known = {name: self._expression(name, dim) for name in self.coefficients}
+
         def integrals(*terms: tuple[str, Slot, Slot | None]) -> Integrals:
-            names = dict.fromkeys(name for name, _, _ in terms)
-            known = {name: self._expression(name, dim) for name in names}
-            context.statistics.has_jumps |= any(map(may_have_jump, known.values()))
-            # The user's degree is for functions; numbers are integrated exactly.
-            degrees = {
-                name: self.quadrature_degree if callable(self.coefficients[name]) else exact
-                for name in names
-            }
-            own = [Term(known[name], degrees[name], test, trial) for name, test, trial in terms]
-            return Integrals(" or ".join(f"the {name}" for name in names), slab, own, data)
+            own = []
+            for name, test, trial in terms:
+                # The user's degree is for functions; numbers are integrated exactly.
+                degree = self.quadrature_degree if callable(self.coefficients[name]) else exact
+                own.append(Term(known[name], degree, test, trial))
+            names = dict.fromkeys(f"the {name}" for name, _, _ in terms)
+            return Integrals(" or ".join(names), slab, own, data)
 
         terms = [("diffusion", Slot(0, k), Slot(0, k)) for k in range(dim)]
-        terms += [("potential", Slot(), Slot())] * ("potential" in self.coefficients)
-        operator = Operator(integrals(*terms))
-        boundary = Boundary(
-            slab.on_boundary(), np.broadcast_to(PETSc.ScalarType(0), slab.owned_shape)
-        )
-        if "source" in self.coefficients:
-            return GridSystem(
-                slab,
-                boundary,
-                operator,
-                load=Load(integrals(("source", Slot(), None))),
-                is_mesh_free=True,
-            )
-        return GridSystem(
-            slab,
-            boundary,
-            operator,
-            mass=plain_mass(slab),
-            is_mesh_free=True,
-        )
+        terms += [("potential", Slot(), Slot())] if "potential" in known else []
+        zero = np.broadcast_to(PETSc.ScalarType(0), slab.owned_shape)
+        findings = Findings(has_jumps=any(map(may_have_jump, known.values())))
+        boundary, operator = Boundary(slab.on_boundary(), zero), Operator(integrals(*terms))
+        system = GridSystem(slab, boundary, operator, findings=findings, is_mesh_free=True)
+        if "source" in known:
+            return replace(system, load=Load(integrals(("source", Slot(), None))))
+        return replace(system, mass=plain_mass(slab))
 
     def memory(self, cells: Sequence[int], degree: int) -> MemoryEstimate:
-        return MemoryEstimate(
-            math.prod(
-                max(degree * count - (k not in self.periodic), 1) for k, count in enumerate(cells)
-            ),
-            0,
-        ).with_vectors(20, 0)
+        sizes = [degree * count - (0 if k in self.periodic else 1) for k, count in enumerate(cells)]
+        nodes = math.prod(max(size, 1) for size in sizes)
+        return MemoryEstimate(nodes, 0).with_vectors(_KERNEL_VECTORS, 0)
 
     def _expression(self, name: str, dim: int) -> Expression:
         coefficient = self.coefficients[name]
@@ -115,7 +103,8 @@ class MeshFreeDiscretisation:
 def _called(name: str, function: Any, block: Block, which: Symbol) -> Array:
     """Evaluate a function that could not be traced."""
     x = block.x
-    values = np.asarray(function(x))
+    with calling_back():
+        values = np.asarray(function(x))
     fits = values.ndim in (0, len(x)) and all(
         size in (1, each.size) for size, each in zip(values.shape, x, strict=False)
     )

@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, partial, reduce
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from petsc4py import PETSc
 
@@ -79,11 +79,8 @@ class Integrals:
 
     def without_mesh(self) -> "Integrals":
         """Return closed-form integrals with their variables as they are now, and nothing else."""
-        data: Data = {
-            name: copy.copy(each)
-            for name, each in self.data.items()
-            if isinstance(name, VariableName)
-        }
+        variables = [name for name in self.data if isinstance(name, VariableName)]
+        data: Data = {name: copy.copy(self.data[name]) for name in variables}
         return replace(self, data=data)
 
     def kernel(self, shift: Array | None = None) -> Kernel | None:
@@ -107,11 +104,8 @@ class Load:
         integrals, slab = self.integrals, self.integrals.slab
         with shared_errors(slab.comm):
             kernel = integrals.kernel(shift)
-            closed = (
-                kernel.load(PETSc.ScalarType)
-                if kernel
-                else np.zeros(slab.closed_shape, PETSc.ScalarType)
-            )
+            dtype = PETSc.ScalarType
+            closed = kernel.load(dtype) if kernel else np.zeros(slab.closed_shape, dtype)
         return sum((each.owned(shift) for each in integrals.rest), start=slab.add_up(closed))
 
     def checked(self) -> Array:
@@ -180,12 +174,9 @@ class Operator:
 
     @property
     def may_have_drift(self) -> bool:
-        """Whether it may have terms with one derivative that no potential can stand for."""
-        is_odd = any(
-            (term.test.derivative is None) != (term.trial.derivative is None)
-            for term in self.integrals.terms
-            if term.trial
-        )
+        """Whether it may have terms with one derivative, such as those of a magnetic field."""
+        terms: Sequence[Any] = self.integrals.terms
+        is_odd = any((t.test.derivative is None) != (t.trial.derivative is None) for t in terms)
         return (is_odd or self.integrals.has_assembled_cells) and (
             IS_COMPLEX or self.slab.components > 1
         )
@@ -198,11 +189,8 @@ class Operator:
             return sum((each.owned(shift) for each in self.rest), start=own)
 
         # The diagonal does not see how components are coupled.
-        sums = (
-            self.row_sums
-            if self.slab.components == 1
-            else self.apply(np.ones(self.slab.owned_shape))
-        )
+        ones = np.broadcast_to(1.0, self.slab.owned_shape)
+        sums = self.row_sums if self.slab.components == 1 else self.apply(ones)
         require_finite(self.slab.comm, sums, self.integrals.name)
         checked_entries(self.slab, self.diagonal, shifted, self.integrals.name)
 
@@ -253,23 +241,19 @@ def _add_assembled(summary: Summary, assembly: Assembly, slab: Slab) -> None:
         enumerate(summary.along), range(slab.components)
     ):
         size, width = slab.shape[k], along.shape[-1]
-        rows, across = (
-            np.arange(size)[slab.owned[k]],
-            tuple(j for j in range(len(slab.shape)) if j != k),
-        )
+        rows = np.arange(size)[slab.owned[k]]
+        across = tuple(j for j in range(len(slab.shape)) if j != k)
         # Columns that are further apart than the band do not meet, so about 2p + 1 products find
         # all. Those before a periodic seam get colours of their own.
-        regular = size - size % width * (k in slab.kind.periodic)
+        regular = size - size % width if k in slab.kind.periodic else size
         colours = np.append(np.arange(regular) % width, width + np.arange(size - regular))
         columns = rows[:, None] + np.arange(width) - width // 2
-        exists = (
-            np.arange(width) < size
-            if k in slab.kind.periodic
-            else (columns >= 0) & (columns < size)
-        )
+        exists = (columns >= 0) & (columns < size)
+        if k in slab.kind.periodic:
+            exists = np.arange(width) < size
         for colour in np.unique(colours):
             x = np.zeros(slab.owned_shape)
             x[component] = np.expand_dims(colours[rows] == colour, across)
             sums = _assembled_product(assembly, x)[component].sum(axis=across)
             along[component, rows] += sums[:, None] * (exists & (colours[columns % size] == colour))
-            summary.totals[component] += sums.sum() * (k == 0)
+            summary.totals[component] += sums.sum() if k == 0 else 0

@@ -40,11 +40,8 @@ class SolverOptions:
         They are saved one by one: petsc4py's ``getAll`` garbles flags and values with spaces.
         """
         database = PETSc.Options(self.prefix)
-        typed = {
-            name: value
-            for name, value in self._from_command_line().items()
-            if not self.has(_SPELLING.get(name, name))
-        }
+        typed = self._from_command_line()
+        typed = {name: typed[name] for name in typed if not self.has(_SPELLING.get(name, name))}
         with contextlib.ExitStack() as restore:
             restore.callback(PETSc.garbage_cleanup, comm)
             for given, value in (typed | self._given).items():

@@ -15,6 +15,10 @@ from dolfinx_symts._tensor.arrays import Array
 _SPIKE = 1e6
 """Entries this far above the median may come from a quadrature point on a singularity."""
 
+_ONE_CELL = 0.4  # where a cell has this part of the nodes, a spike has nothing to stand out from
+_SHIFT = 1e-6  # of the narrowest cell: far beyond round-off, and too little to change other data
+_NEAR_TOP, _COLLAPSE = 0.1, 1e-3  # entries among the largest that fall by this when shifted
+
 _CURE = (
     "choose cell counts that put it on a vertex (even ones for the centre of the box), or a "
     "quadrature degree with an even number of points, such as 3 or 7."
@@ -31,10 +35,7 @@ def require_finite(comm: MPI.Comm, entries: Array, name: str) -> None:
 
 
 def checked_entries(
-    slab: Slab,
-    entries: Array,
-    assemble_shifted: Callable[[Array], Array],
-    name: str,
+    slab: Slab, entries: Array, assemble_shifted: Callable[[Array], Array], name: str
 ) -> Array:
     """Return ``entries``, unless they are not finite or have sampled a singularity. Collective.
 
@@ -45,11 +46,10 @@ def checked_entries(
     require_finite(comm, entries, name)
     sizes = np.abs(entries)
     top = largest(comm, sizes)
-    # Where one cell has most of the nodes, there is nothing for a spike to stand out from.
-    is_tiny = math.prod(min(1, (axis.degree + 1) / axis.size) for axis in axes) > 0.4
+    is_tiny = math.prod(min(1, (axis.degree + 1) / axis.size) for axis in axes) > _ONE_CELL
     if is_tiny or anywhere(comm, 2 * np.count_nonzero(_SPIKE * sizes < top) > sizes.size):
-        shift = 1e-6 * min(axis.widths.min() for axis in axes) * np.sqrt(1 + np.arange(len(axes)))
+        shift = _SHIFT * min(axis.widths.min() for axis in axes) * np.sqrt(1 + np.arange(len(axes)))
         shifted = np.abs(assemble_shifted(shift))
-        if anywhere(comm, np.any((sizes > top / 10) & (shifted < 1e-3 * sizes))):
+        if anywhere(comm, np.any((sizes > _NEAR_TOP * top) & (shifted < _COLLAPSE * sizes))):
             raise SingularDataError(f"A quadrature point lies on a singularity of {name}: {_CURE}")
     return entries

@@ -1,11 +1,12 @@
 """The algebraic problem on one grid, whichever way it was discretised."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.context import GridContext
+from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._solvers.memory import MemoryEstimate
 from dolfinx_symts._solvers.operator import Operator
 from dolfinx_symts._solvers.statistics import Statistics
@@ -33,6 +34,7 @@ class GridSystem:
     """The second `Operator` of an eigenproblem."""
     load: Any = None
     """The `Load` of a source problem."""
+    findings: Findings = field(default_factory=Findings)
     is_mesh_free: bool = False
 
     def check(self, statistics: Statistics) -> None:

@@ -13,6 +13,8 @@ from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.operator import Assembly, Operator
 from dolfinx_symts._tensor.arrays import Array
 
+_ROUND_OFF = 1e-13  # a mass matrix is so well conditioned that this comes cheaply
+
 
 class Unknowns:
     """The nodes that are not ``fixed``. Solvers see these alone. Creating it is collective."""
@@ -49,11 +51,8 @@ class Unknowns:
 
     def shell(self, operator: Operator, apply: Callable[[Array], Array] | None = None) -> PETSc.Mat:
         """Return a new matrix that applies an operator, or a variant of it, and has no entries."""
-        matrix = PETSc.Mat().createPython(
-            (self._sizes, self._sizes),
-            _Shell(self, operator, apply or operator.apply),
-            comm=self.slab.comm,
-        )
+        shell = _Shell(self, operator, apply or operator.apply)
+        matrix = PETSc.Mat().createPython((self._sizes, self._sizes), shell, comm=self.slab.comm)
         matrix.setUp()
         return matrix
 
@@ -125,3 +124,16 @@ class _Shell:
 
     def getDiagonal(self, matrix: PETSc.Mat, out: PETSc.Vec) -> None:
         out.array[:] = self.operator.diagonal[self.unknowns.free]
+
+
+def solve_with_mass(mass: Operator, unknowns: Unknowns, moments: Array) -> Array:
+    """Return the function with these products in a mass form; zero on fixed nodes. Collective."""
+    with Scope() as scope:
+        ksp = scope.own(PETSc.KSP().create(unknowns.slab.comm))
+        ksp.setOperators(scope.own(unknowns.shell(mass)))
+        ksp.setType("cg")
+        ksp.getPC().setType("jacobi")
+        ksp.setTolerances(rtol=_ROUND_OFF, atol=0.0)
+        ksp.setErrorIfNotConverged(True)
+        ksp.solve(scope.own(unknowns.vector(moments)), x := scope.own(unknowns.vector()))
+        return unknowns.expand(x)

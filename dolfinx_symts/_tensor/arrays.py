@@ -94,12 +94,9 @@ def blocks(shape: Sequence[int], size: int = BLOCK_SIZE) -> Iterator[tuple[slice
     steps: list[int] = []
     for length in reversed(shape):
         steps.insert(0, max(1, min(length, size // math.prod(steps))))
-    return itertools.product(
-        *(
-            [slice(start, min(start + step, length)) for start in range(0, length, step)]
-            for length, step in zip(shape, steps, strict=True)
-        )
-    )
+    sides = zip(shape, steps, strict=True)
+    cuts = ([slice(i, min(i + step, end)) for i in range(0, end, step)] for end, step in sides)
+    return itertools.product(*cuts)
 
 
 def pick(vectors: Sequence[Array], block: Sequence[slice]) -> list[Array]:

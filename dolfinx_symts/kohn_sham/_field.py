@@ -41,13 +41,9 @@ class Field:
             else self._potential(guess.functions.transfer(context.axes))[0]
         )
         self._total, self._small_gaps = self._nuclear + self.state, 0
-        self.system = GridSystem(
-            slab,
-            Boundary(slab.on_boundary(), np.zeros(slab.owned_shape, PETSc.ScalarType)),
-            points.operator(gradient_terms(0.5, slab), self._total),
-            mass=plain_mass(slab),
-            is_mesh_free=True,
-        )
+        boundary = Boundary(slab.on_boundary(), np.zeros(slab.owned_shape, PETSc.ScalarType))
+        operator = points.operator(gradient_terms(0.5, slab), self._total)
+        self.system = GridSystem(slab, boundary, operator, plain_mass(slab), is_mesh_free=True)
 
     def move_to(self, state: Array) -> None:
         np.add(self._nuclear, state, out=self._total)

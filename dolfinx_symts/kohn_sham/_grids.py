@@ -42,12 +42,8 @@ def molecule_grid(
     """
     checked, step = checked_nuclei(nuclei), _STEP / positive_number(resolution, "resolution")
     positive_number(margin, "margin")
-    maps = [
-        _axis_map(
-            [(each.position[k], _CORE / each.charge ** (4 / 3)) for each in checked], margin, step
-        )
-        for k in range(3)
-    ]
+    cores = [(each.position, _CORE / each.charge ** (4 / 3)) for each in checked]
+    maps = [_axis_map([(at[k], core) for at, core in cores], margin, step) for k in range(3)]
     low, high = zip(*(each.ends for each in maps), strict=True)
     coarse = [each.cells for each in maps]
     return TwoScaleGrid(coarse, [2 * count for count in coarse], box=(low, high), grading=maps)

@@ -37,21 +37,17 @@ class OrbitalSolver:
         self, system: GridSystem, context: GridContext, envelope: Array, spares: int
     ) -> None:
         """Orbitals without a guess start as noise times ``envelope``, on the owned nodes."""
-        self._system, self._context, self._envelope, self._spares = (
-            system,
-            context,
-            envelope,
-            spares,
-        )
+        self._system = system
+        self._context = context
+        self._envelope = envelope
+        self._spares = spares
         self._unknowns = Unknowns(system.slab, system.boundary.fixed)
         self._kinetic = Operator(Integrals("T", system.slab, gradient_terms(0.5, system.slab)))
         self._inverse = cache(self._shifted_inverse)
         self._vectors: Array | None = None
         self._room: Array | None = None
-        context.statistics.unknowns, context.statistics.solver = (
-            self._unknowns.count,
-            f"lobpcg + {NAME}",
-        )
+        context.statistics.unknowns = self._unknowns.count
+        context.statistics.solver = f"lobpcg + {NAME}"
 
     def refresh(self) -> None:
         """Nothing depends on the potential between two solves."""

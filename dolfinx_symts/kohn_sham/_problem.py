@@ -13,7 +13,6 @@ from dolfinx_symts._method.settings import PREFIX, Settings
 from dolfinx_symts._method.solver import CombinationSolver
 from dolfinx_symts._results.estimate import EigenvalueErrorEstimate
 from dolfinx_symts._results.spectrum import KohnShamResult
-from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._tensor.checks import one_of, positive_number
 from dolfinx_symts._tensor.grids.grid import Grid
 from dolfinx_symts.kohn_sham._equation import KohnShamEquation
@@ -60,10 +59,7 @@ class KohnShamProblem:
             scf_tol: The relative change of the potential at which the iteration stops.
             form_compiler_options: Of no effect, like ``jit_options``: no form is compiled.
         """
-        options = SolverOptions(petsc_options, petsc_options_prefix)
-        settings = Settings(
-            grid, degree, method, comm, options, memory_limit, check_symmetry, progress
-        )
+        settings = Settings.of(locals())
         one_of(xc, ("xalpha", "lda"), "xc")
         if xc == "lda" and alpha is not None:
             raise ValueError('alpha belongs to xc="xalpha"; in the LDA it is 2/3.')
@@ -79,12 +75,8 @@ class KohnShamProblem:
                     f"such as that of molecule_grid; this one is {grid.box}."
                 )
         neutral = sum(each.charge for each in checked)
-        molecule = Molecule(
-            checked,
-            _paired(neutral if electrons is None else electrons),
-            positive_number(alpha, "alpha"),
-            has_correlation=xc == "lda",
-        )
+        pairs = _paired(neutral if electrons is None else electrons)
+        molecule = Molecule(checked, pairs, positive_number(alpha, "alpha"), xc == "lda")
         iteration = Iteration(scf_tol, max_iterations, damping)
         self._solver = CombinationSolver(KohnShamEquation(molecule, iteration, grid.fine), settings)
 

@@ -21,11 +21,14 @@ from dolfinx_symts._solvers.unknowns import Unknowns
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.grids.axis import gauss_rule
 
-_MEMORY = 12
-_LONGEST_STEP = 0.3
-_PATIENCE = 60
-"""Steps without progress after which the residual is taken to have no energy."""
-_REFIT_EVERY = 8
+_MEMORY = 12  # pairs that L-BFGS keeps; more gain little
+_LONGEST_STEP = 0.3  # on the unit sphere; a longer one may leave the basin
+_PATIENCE = 60  # steps without progress after which the residual is taken to have no energy
+_REFIT_EVERY = 8  # steps; the operator changes slowly, and a fit costs a few of them
+_PATH_POINTS = 16  # Gauss points that give a difference of energies to round-off
+_TRIALS, _FLATTENED, _GROWTH, _INSIDE = 8, 0.8, 4, 0.05
+"""The line search: its trials, Wolfe's curvature constant, the factor by which it extends a step,
+and the part of a bracket that it keeps away from the ends."""
 
 
 class Point(NamedTuple):
@@ -88,7 +91,7 @@ class Descent:
         overlap = self._comm.allreduce(np.vdot(other.u, one.dual))
         chord = other.u * (overlap / abs(overlap) if overlap else 1) - one.u
         rise = 0.0
-        for t, weight in zip(*gauss_rule(np.array([0.0, 1.0]), 16), strict=True):
+        for t, weight in zip(*gauss_rule(np.array([0.0, 1.0]), _PATH_POINTS), strict=True):
             u = one.u + t * chord
             point = self.at(u)
             rise += 2 * weight * self._dot(point.gradient, chord) / self._dot(point.dual, u)
@@ -116,17 +119,17 @@ class Descent:
         """Look for a point along the direction at which the slope has flattened."""
         first = self._dot(point.gradient, direction)
         low, high, t = (0.0, first), None, min(1.0, longest)
-        for _ in range(8):
+        for _ in range(_TRIALS):
             trial = self.at(point.u + t * direction)
             slope = self._dot(trial.gradient, direction)
-            if abs(slope) <= 0.8 * abs(first) or (slope < 0 and t >= longest):
+            if abs(slope) <= _FLATTENED * abs(first) or (slope < 0 and t >= longest):
                 break
             low, high = ((t, slope), high) if slope < 0 else (low, (t, slope))
             if high is None:
-                t = min(4 * t, longest)
+                t = min(_GROWTH * t, longest)
             else:
                 t = low[0] + (high[0] - low[0]) * float(
-                    np.clip(low[1] / (low[1] - high[1]), 0.05, 0.95)
+                    np.clip(low[1] / (low[1] - high[1]), _INSIDE, 1 - _INSIDE)
                 )
         return trial
 

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
 
 from petsc4py import PETSc
 from slepc4py import SLEPc
@@ -9,7 +11,7 @@ from slepc4py import SLEPc
 import numpy as np
 
 from dolfinx_symts._parallel.collective import Scope
-from dolfinx_symts._parallel.errors import ConvergenceError, UnresolvedError
+from dolfinx_symts._parallel.errors import UnresolvedError
 from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.eigen.hermitian import require_hermitian
 from dolfinx_symts._solvers.eigen.pencil import Pencil
@@ -18,6 +20,7 @@ from dolfinx_symts._solvers.eigen.shift_invert import (
     factorising_is_quicker,
     iteration_budget,
 )
+from dolfinx_symts._solvers.fallback import AttemptError, Fallbacks
 from dolfinx_symts._solvers.linear.linearisation import (
     assembled_matrix,
     describe,
@@ -37,9 +40,24 @@ TOLERANCE = 1e-10
 ROUGH = 1e-3
 """The tolerance for eigenvalues that only have to show where the gaps are."""
 
-_ITERATIONS = 300
-_DENSE_FALLBACK = 2000
+_FEWEST_ITERATIONS, _ITERATIONS, _LAST_ITERATIONS = 40, 300, 3000  # the last if no fallback is left
+_DENSE_FALLBACK = 2000  # LAPACK takes seconds for this many unknowns
+_DENSE_SIZE = 100  # up to here LAPACK is the quickest
+_LEAST_ROOM, _AMPLE_ROOM = 5, 10  # unknowns for each vector of a block: SLEPc's limit, and ours
+_SCALE_CHANGE = 30  # a solve whose scale was overestimated by more than this is repeated
+_DEFINITE = 1e-3  # the margin below the spectrum, in spacings, of a preconditioner's matrix
+_SPARES_PER_MODE = 1 / 8  # with two more, they keep the rate up if the count cuts through a cluster
+_BASIS_BLOCKS, _BASIS_SPARES = 4, 6  # Davidson restarts after this many blocks and further vectors
 _PRECONDITIONED = ("lobpcg", "gd", "jd", "rqcg")
+_SHIFT_INVERT = "shift-and-invert"
+
+
+class _Strategy(NamedTuple):
+    method: str
+    """SLEPc's name for it, or `_SHIFT_INVERT`."""
+    preconditioner: str = "python"
+    by_dolfinx: bool = False
+    """Whether DOLFINx assembles the matrices of a factorisation."""
 
 
 class EigenSolver:
@@ -64,7 +82,7 @@ class EigenSolver:
         """The order of the distance between the eigenvalues of the last solve."""
         self._is_repeated = is_repeated
         self._chosen = context.options.has("eps_type", "eps_max_it", "st_type", "st_pc_type")
-        self._untried: list[str] = []
+        self._fallbacks: Fallbacks[_Strategy] | None = None
         self._scope = context.scope.enter_context(Scope())
         require_hermitian(system)
         if self.size:
@@ -85,83 +103,60 @@ class EigenSolver:
                 f"{label(self._context.cells)} cells has only {self.size} unknowns. "
                 "Ask for fewer, or use a finer coarse grid."
             )
-        self._untried = self._untried or self._strategies(count)
+        cure = "Allow more iterations with eps_max_it, or choose another solver with petsc_options."
+        self._fallbacks = self._fallbacks or Fallbacks(
+            self._strategies(count), self._context.statistics, "The eigensolver", cure
+        )
         while True:
-            modes = self._first_success(count, guess, tolerance)
+            modes = self._fallbacks.run(partial(self._attempt, count, guess, tolerance))
             # Large coefficients inflate the first idea of the scale, and so the tolerance.
             self.spacing = self._pencil.scale(modes)
-            if self.spacing > self._pencil.scale(guess) / 30:
+            if self.spacing > self._pencil.scale(guess) / _SCALE_CHANGE:
                 return modes
             guess = modes
 
-    def _strategies(self, count: int) -> list[str]:
-        """Return what to try, in order: preconditioners for LOBPCG, and other methods."""
+    def _strategies(self, count: int) -> list[_Strategy]:
+        """Return what to try, in order."""
+        method, transform = map(self._options.value, ("eps_type", "st_type"))
         if self._is_semidefinite:  # the block methods orthogonalise in m
-            return ["sinvert"]
+            return [_Strategy(_SHIFT_INVERT)]
+        if transform == "sinvert" and method in (None, "krylovschur"):
+            return [_Strategy(_SHIFT_INVERT, by_dolfinx=True)]
         if self._chosen:
-            is_krylov = self._options.value("eps_type") in (None, "krylovschur")
-            return [
-                "sinvert" if is_krylov and self._options.value("st_type") == "sinvert" else "python"
-            ]
-        types = preconditioner_types(self._system.operator, self._unknowns, False)
-        strategies = ["sinvert" if each == "lu" else each for each in types]
-        if not self._pencil.is_separable:
-            is_quicker = not self._is_repeated and factorising_is_quicker(self._unknowns, count)
-            others = strategies[1:] or ["python"]
-            strategies = ["sinvert", "python"] if is_quicker else ["gd", *others]
-        return strategies + ["dense"] * (self.size <= _DENSE_FALLBACK)
-
-    def _first_success(self, count: int, guess: Modes | None, tolerance: float) -> Modes:
-        failures: list[str] = []
-        statistics = self._context.statistics
-        while self._untried:
-            with Scope() as scope:
-                outcome = self._attempt(count, guess, tolerance, scope)
-            if isinstance(outcome, Modes):
-                statistics.note_fallback(failures)
-                return outcome
-            failures.append(f"{statistics.solver} {outcome}")
-            del self._untried[0]
-        raise ConvergenceError(
-            f"The eigensolver did not converge on {self.size} unknowns: {'; '.join(failures)}. "
-            "Allow more iterations with eps_max_it, or choose another solver with petsc_options."
+            default = "lobpcg" if transform in (None, "precond") else "krylovschur"
+            return [_Strategy(method or default)]
+        block, *others = (
+            _Strategy(_SHIFT_INVERT, by_dolfinx=True) if each == "lu" else _Strategy("lobpcg", each)
+            for each in preconditioner_types(self._system.operator, self._unknowns, False)
         )
+        if self._pencil.is_separable:
+            strategies = [block, *others]
+        elif not self._is_repeated and factorising_is_quicker(self._unknowns, count):
+            strategies = [_Strategy(_SHIFT_INVERT), block]
+        else:
+            strategies = [_Strategy("gd"), *(others or [block])]
+        return [*strategies, _Strategy("lapack")] if self.size <= _DENSE_FALLBACK else strategies
 
     def _attempt(
-        self, count: int, guess: Modes | None, tolerance: float, scope: Scope
-    ) -> Modes | str:
-        """Return the modes, or what went wrong."""
-        strategy = self._untried[0]
-        # Spare vectors keep the rate up when the count cuts through a cluster.
-        needs_spares = count > 1 and tolerance < ROUGH and not self._pencil.is_separable
-        block = count + needs_spares * (2 + count // 8)
-        transform = self._options.value("st_type")
-        kind = self._options.value("eps_type") or (
-            "gd"
-            if strategy == "gd"
-            else "lobpcg"
-            if transform in (None, "precond")
-            else "krylovschur"
-        )
-        too_small = self.size < (5 * block if self._chosen else max(10 * block, 100))
-        if self._is_semidefinite and (too_small or kind == "lapack"):
-            return self._semidefinite_densely(count, scope)
-        if (
-            kind == "lapack"
-            or strategy == "dense"
-            or (too_small and (kind == "lobpcg" or strategy != "python"))
-        ):
-            eps = self._create(count, self._dense_matrices(scope), scope)
-            eps.setType(SLEPc.EPS.Type.LAPACK)
-        elif strategy == "sinvert":
-            return self._by_shift_invert(count)
-        else:
-            eps = self._iterative(kind, count, block, guess, tolerance, scope)
-        return self._run(eps, count, scope, float)
+        self, count: int, guess: Modes | None, tolerance: float, strategy: _Strategy
+    ) -> Modes:
+        block = count
+        if count > 1 and tolerance < ROUGH and not self._pencil.is_separable:
+            block += 2 + int(_SPARES_PER_MODE * count)
+        fewest = max(_AMPLE_ROOM * block, _DENSE_SIZE)
+        if self._chosen:
+            fewest = _LEAST_ROOM * block if strategy.method in ("lobpcg", _SHIFT_INVERT) else 0
+        with Scope() as scope:
+            if self.size < fewest or "lapack" in (strategy.method, self._options.value("eps_type")):
+                return self._densely(count, scope)
+            if strategy.method == _SHIFT_INVERT:
+                return self._by_shift_invert(count, strategy.by_dolfinx)
+            eps = self._iterative(strategy, count, block, guess, tolerance, scope)
+            return self._run(eps, count, scope, float)
 
     def _run(
         self, eps: SLEPc.EPS, count: int, scope: Scope, eigenvalue: Callable[[float], float]
-    ) -> Modes | str:
+    ) -> Modes:
         statistics = self._context.statistics
         with self._options.blamed():
             eps.setUp()
@@ -172,10 +167,10 @@ class EigenSolver:
             eps.solve()
         except PETSC_ERRORS as error:  # the basis for the Ritz step has become singular
             raise_python_cause(error)
-            return "broke down"
+            raise AttemptError("broke down") from None
         statistics.iterations += eps.getIterationNumber()
         if eps.getConverged() < count:
-            return _failure(eps, count)
+            raise _failure(eps, count)
         found = np.array([eigenvalue(eps.getEigenvalue(j).real) for j in range(eps.getConverged())])
         lowest, x = np.argsort(found, kind="stable")[:count], scope.own(self._unknowns.vector())
 
@@ -185,30 +180,31 @@ class EigenSolver:
 
         return self._pencil.modes(found[lowest], map(vector, lowest))
 
-    def _semidefinite_densely(self, count: int, scope: Scope) -> Modes | str:
-        """LAPACK needs a definite second matrix, so find the largest 1/(λ - σ)."""
-        (shifted, mass), shift = (
-            self._dense_matrices(scope),
-            self._pencil.floor - self._pencil.spacing,
-        )
-        shifted.axpy(-shift, mass, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-        eps = self._create(count, [mass, shifted], scope)
+    def _densely(self, count: int, scope: Scope) -> Modes:
+        operator, mass = self._dense_matrices(scope)
+        if not self._is_semidefinite:
+            eps = self._create(count, [operator, mass], scope)
+            eps.setType(SLEPc.EPS.Type.LAPACK)
+            return self._run(eps, count, scope, float)
+        # LAPACK needs a definite second matrix, so find the largest 1/(λ - σ).
+        shift = self._pencil.floor - self._pencil.spacing
+        operator.axpy(-shift, mass, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        eps = self._create(count, [mass, operator], scope)
         eps.setType(SLEPc.EPS.Type.LAPACK)
         eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
-        return self._run(
-            eps, count, scope, lambda value: shift + 1 / value if value > 0 else math.inf
-        )
+        return self._run(eps, count, scope, lambda mu: shift + 1 / mu if mu > 0 else math.inf)
 
-    def _by_shift_invert(self, count: int) -> Modes | str:
+    def _by_shift_invert(self, count: int, by_dolfinx: bool) -> Modes:
         if self._shift_invert is None:
-            is_default = self._untried[1:2] == ["python"] or self._is_semidefinite
-            matrices = self._matrices(self._scope, by_dolfinx=not is_default)
+            matrices, context = self._matrices(self._scope, by_dolfinx), self._context
             self._shift_invert = ShiftInvert(
-                self._pencil, self.size, matrices, self._context, self._scope
+                self._pencil, self.size, matrices, context, self._scope
             )
         eps = self._shift_invert.eps
         self._context.statistics.solver = describe(eps.getType(), eps.getST().getKSP().getPC())
-        return self._shift_invert.lowest(count) or _failure(eps, count)
+        if modes := self._shift_invert.lowest(count):
+            return modes
+        raise _failure(eps, count)
 
     def _matrices(self, scope: Scope, by_dolfinx: bool) -> list[PETSc.Mat]:
         operators, unknowns = (self._system.operator, self._system.mass), self._unknowns
@@ -239,24 +235,29 @@ class EigenSolver:
         return eps
 
     def _iterative(
-        self, kind: str, count: int, block: int, guess: Modes | None, tolerance: float, scope: Scope
+        self,
+        strategy: _Strategy,
+        count: int,
+        block: int,
+        guess: Modes | None,
+        tolerance: float,
+        scope: Scope,
     ) -> SLEPc.EPS:
-        pencil, options, pc_type = self._pencil, self._options, self._untried[0]
-        is_tuned = kind == "lobpcg" or pc_type == "gd"
-        pc_type = "python" if pc_type == "gd" else pc_type
+        pencil, options, (kind, pc_type, _) = self._pencil, self._options, strategy
+        is_tuned = kind == "lobpcg" or not self._chosen
         is_ours = kind in _PRECONDITIONED and pc_type == "python" and not options.has("st_pc_type")
         has_entries = not is_ours and self._system.operator.whole is not None
         matrices = self._matrices(scope, by_dolfinx=True) if has_entries else self._shells(scope)
         eps, start = self._create(count, matrices, scope), pencil.start(block, guess)
         with options.blamed():
             eps.setType(kind)
-        # The others lock converged vectors, and stall behind a rough one.
+        # SLEPc's other methods lock a vector once it has converged, and stall if it is rough.
         eps.setTolerances(tolerance if is_tuned else TOLERANCE, self._most_iterations(block))
         if kind in _PRECONDITIONED:
             shifted = matrices[0]
             if has_entries:
                 shifted = scope.own(shifted.copy())
-                shifted.axpy(1e-3 * pencil.spacing - pencil.floor, matrices[1])
+                shifted.axpy(_DEFINITE * pencil.spacing - pencil.floor, matrices[1])
             st = eps.getST()
             st.setType(SLEPc.ST.Type.PRECOND)
             st.setPreconditionerMat(shifted)
@@ -274,7 +275,7 @@ class EigenSolver:
         eps.setDimensions(count, *eps.getDimensions()[1:])
         eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
         if options.value("st_type") == "sinvert":
-            eps.setTarget(pencil.floor - 0.1 * pencil.spacing)
+            eps.setTarget(pencil.target)
             eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
         if is_tuned and eps.getConvergenceTest() == SLEPc.EPS.Conv.ABS:
             relative, iterations = eps.getTolerances()
@@ -288,9 +289,11 @@ class EigenSolver:
 
     def _most_iterations(self, block: int) -> int:
         """Give up once a factorisation would have been done."""
-        if self._untried[1:2] == ["sinvert"]:
-            return int(np.clip(iteration_budget(self._unknowns, block), 40, _ITERATIONS))
-        return _ITERATIONS * (1 if len(self._untried) > 1 else 10)
+        following = self._fallbacks.following if self._fallbacks else None
+        if following and following.method == _SHIFT_INVERT:
+            budget = iteration_budget(self._unknowns, block)
+            return int(min(max(budget, _FEWEST_ITERATIONS), _ITERATIONS))
+        return _ITERATIONS if following else _LAST_ITERATIONS
 
 
 def _set_block_size(eps: SLEPc.EPS, count: int, block: int) -> None:
@@ -300,12 +303,13 @@ def _set_block_size(eps: SLEPc.EPS, count: int, block: int) -> None:
     eps.setGDBlockSize(count)
     eps.setGDInitialSize(block)
     eps.setGDRestart(block + 2, count)
-    eps.setDimensions(count, block + 5 * count + 6, block + 4 * count + 6)
+    basis = block + _BASIS_BLOCKS * count + _BASIS_SPARES
+    eps.setDimensions(count, basis + count, basis)
 
 
-def _failure(eps: SLEPc.EPS, count: int) -> str:
+def _failure(eps: SLEPc.EPS, count: int) -> AttemptError:
     reason = reason_name(SLEPc.EPS.ConvergedReason, eps.getConvergedReason())
-    return (
+    return AttemptError(
         f"stopped with {reason} after {eps.getIterationNumber()} iterations, "
         f"with {eps.getConverged()} of {count} eigenpairs"
     )

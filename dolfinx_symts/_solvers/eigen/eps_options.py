@@ -32,12 +32,8 @@ def refuse_other_wishes(
     ):
         return
     target = complex((options.value("eps_target") or "0").replace("i", "j")).real
-    solver = EigenSolver(
-        system,
-        replace(
-            context, options=SolverOptions(None, f"{options.prefix}_"), statistics=Statistics()
-        ),
-    )
+    no_options = SolverOptions(None, f"{options.prefix}_")
+    solver = EigenSolver(system, replace(context, options=no_options, statistics=Statistics()))
     if solver.size > count:
         lowest, *_, following = solver.solve(count + 1, tolerance=ROUGH).eigenvalues
         if target > (lowest + following) / 2 + ROUGH * solver.spacing:

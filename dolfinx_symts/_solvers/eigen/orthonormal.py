@@ -3,20 +3,19 @@
 import itertools
 from collections.abc import Callable
 
-from petsc4py import PETSc
-
 import numpy as np
 
-from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.system import GridSystem
-from dolfinx_symts._solvers.unknowns import Unknowns
+from dolfinx_symts._solvers.unknowns import Unknowns, solve_with_mass
 from dolfinx_symts._tensor.arrays import Array, apply_kronecker, folded, products
 from dolfinx_symts._tensor.functions.alignment import Modes, Spectrum, inverse_square_root, rotated
 from dolfinx_symts._tensor.functions.norms import gram_of
 from dolfinx_symts._tensor.grids.axis import gram_matrix
 from dolfinx_symts._tensor.grids.scheme import Scheme
 from dolfinx_symts._tensor.grids.space import SpaceKind
+
+_SAME_PRODUCT = 1e-9  # two ways to compute one product differ by round-off alone
 
 
 def orthonormalised(
@@ -38,10 +37,10 @@ def orthonormalised(
     ]
     if densities[0] is not None and None not in densities:
         gram = densities[0] * gram_of(spectrum.functions())
-    elif scheme.is_multilevel:  # each component is orthonormal, so their sum is to its own accuracy
+    elif scheme.is_multilevel:  # each grid's modes are orthonormal, so their sums nearly are
         return spectrum
     else:
-        gram = _weighted_gram(spectrum, coarse_system(), fine.scope)
+        gram = _weighted_gram(spectrum, coarse_system())
     return spectrum.rotated(inverse_square_root(gram))
 
 
@@ -52,32 +51,21 @@ def _constant_density(modes: Modes, kind: SpaceKind) -> float | None:
     mismatch = np.abs(
         folded(density * plain - modes.duals, [k - len(modes.axes) for k in kind.periodic])
     ).max()
-    return float(density) if mismatch <= 1e-9 * np.abs(modes.duals).max() else None
+    return float(density) if mismatch <= _SAME_PRODUCT * np.abs(modes.duals).max() else None
 
 
-def _weighted_gram(spectrum: Spectrum, system: GridSystem, scope: Scope) -> Array:
+def _weighted_gram(spectrum: Spectrum, system: GridSystem) -> Array:
     """Return the m-products of the combined functions, from each grid's own mass matrix.
 
     Functions that are fine along different axes meet on no grid that was assembled. Their
     product is taken to be that of their projections onto the coarse space, which is exact for
     nested grids and a weight that is a product of functions of one coordinate.
     """
-    unknowns, slab = (
-        Unknowns(system.slab, system.boundary.fixed | (system.mass.diagonal == 0)),
-        system.slab,
-    )
-    ksp = scope.own(PETSc.KSP().create(slab.comm))
-    ksp.setOperators(scope.own(unknowns.shell(system.mass)))
-    ksp.setType("cg")
-    ksp.getPC().setType("jacobi")
-    ksp.setTolerances(rtol=1e-13, atol=0.0)
-    ksp.setErrorIfNotConverged(True)
+    slab = system.slab
+    unknowns = Unknowns(slab, system.boundary.fixed | (system.mass.diagonal == 0))
 
     def project(moments: Array) -> Array:
-        with Scope() as brief:
-            b, x = (brief.own(unknowns.vector(each)) for each in (slab.local_dual(moments), None))
-            ksp.solve(b, x)
-            return slab.gather(unknowns.expand(x))
+        return slab.gather(solve_with_mass(system.mass, unknowns, slab.local_dual(moments)))
 
     modes = spectrum.modes
     tested = [

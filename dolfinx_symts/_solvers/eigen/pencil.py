@@ -18,6 +18,15 @@ from dolfinx_symts._solvers.unknowns import Unknowns
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.functions.alignment import Modes, ritz_pairs
 
+_TARGET_MARGIN = 0.1  # in spacings; closer to the spectrum, a shifted matrix could be singular
+_FAR_SHIFT = 1000  # in spacings; so far out the shifted operator is mostly M
+_EXACT = 1e-7  # the error of an exact inverse, on the worst grids
+_LEAST_SCALE = 1e-7  # in spacings of the fit; an eigenvalue may lie right on the floor
+_REFACTOR = 1.5  # a shift that is off by a smaller factor costs hardly any iterations
+_NOISE = 1e-4  # enough to seed a missing mode, and too little to spoil a good start
+_ROUND_OFF = 50 * np.finfo(float).eps  # of a product, relative to its diagonal part
+_AVOIDED = 1e-2  # of the largest density; where it is less, the modes do not feel the potential
+
 
 class Pencil:
     """The operators A and M of a system, as they are now. Everything is collective."""
@@ -49,16 +58,11 @@ class Pencil:
         if slab.components > 1:  # Gershgorin's bound on the coupling
             units = np.eye(slab.components).reshape(-1, slab.components, *[1] * len(slab.axes))
             columns = [operator.apply(np.broadcast_to(unit, slab.owned_shape)) for unit in units]
-            potential = np.sum(
-                [
-                    np.where(unit, each.real, -np.abs(each))
-                    for unit, each in zip(units, columns, strict=True)
-                ],
-                axis=0,
-            )
+            images = np.array(columns)
+            potential = np.where(units, images.real, -np.abs(images)).sum(axis=0)
         ratios = potential[free & has_mass] / self._node_masses[free & has_mass]
         floor = self._comm.allreduce(ratios.min(initial=np.inf), MPI.MIN)
-        if operator.may_have_drift:  # a vector potential adds its square, which a gauge takes away
+        if operator.may_have_drift:  # a magnetic potential A adds |A|² here, but not to the modes
             return float(floor - largest(self._comm, ratios))
         if slab.components == 1 and not anywhere(self._comm, np.any(free & ~has_mass)):
             ground = np.abs(self.separable.lowest_modes(1)[0]) * free
@@ -68,17 +72,22 @@ class Pencil:
             floor = max(floor, self._comm.allreduce(ratios.min(initial=np.inf), MPI.MIN))
         return float(floor)
 
+    @property
+    def target(self) -> float:
+        """The shift for shift-and-invert."""
+        return self.floor - _TARGET_MARGIN * self.spacing
+
     @cached_property
     def is_separable(self) -> bool:
         """Whether the fit is the pencil itself, so that its modes are the eigenvectors."""
         system, free = self.system, self.unknowns.free
         x = self._noise()
-        for margin in 1, 1000:  # two shifts tell A from M
+        for margin in 1, _FAR_SHIFT:  # two shifts tell A from M
             shift = margin * self.separable.spacing - self.separable.lowest
             self.separable.factor(shift)
             self._margin = 0.0
             product = system.operator.apply(x) + shift / self._density * system.mass.apply(x)
-            if largest(self._comm, (self.separable.solve(product * free) - x) * free) > 1e-7:
+            if largest(self._comm, (self.separable.solve(product * free) - x) * free) > _EXACT:
                 return False
         return True
 
@@ -86,9 +95,8 @@ class Pencil:
         """Return the order of the distance between the lowest eigenvalues."""
         if known is None or self.is_separable:
             return self.spacing
-        return float(
-            np.clip(abs(known.eigenvalues[-1] - self.floor), 1e-7 * self.spacing, self.spacing)
-        )
+        height = abs(known.eigenvalues[-1] - self.floor)
+        return float(np.clip(height, _LEAST_SCALE * self.spacing, self.spacing))
 
     def aim_at(self, eigenvalues: npt.ArrayLike) -> None:
         """Shift the fit so that it resembles A - λM for these λ, but stays definite."""
@@ -96,7 +104,7 @@ class Pencil:
         values = np.real(eigenvalues) * self._density
         depth = max(0.0, separable.lowest - values.mean()) if len(values) else 0.0
         margin = separable.spacing + depth
-        if margin > 1.5 * self._margin:
+        if margin > _REFACTOR * self._margin:
             self._margin = margin
             separable.factor(margin - separable.lowest)
 
@@ -125,7 +133,7 @@ class Pencil:
         # Smooth noise lets in modes of another parity, which all candidates may lack.
         for j in range(len(guess) if guess is not None and is_own else 0, size):
             noise = self.separable.solve(self._noise())[free]
-            start[j] += (1e-4 * self._norm(start[j]) or 1.0) * noise / self._norm(noise)
+            start[j] += (_NOISE * self._norm(start[j]) or 1.0) * noise / self._norm(noise)
         return start
 
     def round_off(self, vectors: Array) -> float:
@@ -136,7 +144,7 @@ class Pencil:
         )
         squares = np.abs(vectors) ** 2
         rounding, norm = (self._comm.allreduce(squares @ each) for each in (stiffness**2, mass))
-        return float(50 * np.finfo(float).eps * np.sqrt(np.max(rounding / norm)))
+        return float(_ROUND_OFF * np.sqrt(np.max(rounding / norm)))
 
     def modes(self, eigenvalues: Array, vectors: Iterable[Array]) -> Modes:
         """Normalise eigenvectors on the owned nodes, and give them to every rank."""
@@ -151,7 +159,7 @@ class Pencil:
         potential = np.where(has_mass, self.system.operator.row_sums.real, np.inf) / np.where(
             has_mass, self._node_masses, 1
         )
-        is_avoided = slab.local(density) < 1e-2 * density.max()
+        is_avoided = slab.local(density) < _AVOIDED * density.max()
         least, avoided = (
             self._comm.allreduce(potential.min(initial=np.inf, where=where), MPI.MIN)
             for where in (True, is_avoided)
@@ -161,13 +169,11 @@ class Pencil:
     def _ritz_pairs(self, candidates: Sequence[Array]) -> tuple[Array, Array]:
         free = self.unknowns.free
         basis = np.array([each[free] for each in candidates], PETSc.ScalarType)
-        stiffness, mass = (
-            summed(
-                self._comm,
-                basis.conj() @ np.array([matrix.apply(each)[free] for each in candidates]).T,
-            )
-            for matrix in (self.system.operator, self.system.mass)
+        operators = self.system.operator, self.system.mass
+        images = (
+            np.array([matrix.apply(each)[free] for each in candidates]) for matrix in operators
         )
+        stiffness, mass = (summed(self._comm, basis.conj() @ each.T) for each in images)
         values, mixtures = self._comm.bcast(ritz_pairs(stiffness, mass))
         return values, mixtures.T @ basis
 

@@ -15,26 +15,38 @@ from dolfinx_symts._solvers.linear.linearisation import fill_per_row, use_precon
 from dolfinx_symts._solvers.unknowns import Unknowns
 from dolfinx_symts._tensor.functions.alignment import Modes
 
-_ROUGH = 1e-4
+_ROUGH, _ROUGH_MARGIN = 1e-4, 1e-3  # the tolerance of a look at the next eigenvalue, and its error
+_TOLERANCE, _RESTARTS = 1e-12, 1000
+_SPARE_VECTORS = 15  # SLEPc's own default for the Krylov space
+_SAME = 1e-9  # copies of one eigenvalue differ by less than this
+_STEP_DOWN = 3  # spreads of the found eigenvalues; more of them may lie below
+_USUAL_ITERATIONS = 30  # of a block method
+
+# Seconds on one core, for each unknown. Only their ratios matter much.
+_ENTRY, _FLOP, _SOLVE, _FILL = 1.5e-7, 5e-10, 1e-7, 4e-10
+_PRODUCT, _ORTHOGONALISING = 1.2e-7, 1e-8
+_CALL, _SET_UP = 4e-4, 0.02  # seconds for each vector of a block method, and for its start
+_SOLVES, _SOLVES_PER_MODE = 50, 8
+_PARALLEL_FROM, _TINY = 1e5, 500  # unknowns from which ranks help, and up to which set-up is all
 
 
 def factorising_is_quicker(unknowns: Unknowns, block: int) -> bool:
     """Tell whether shift-and-invert should beat a block method."""
-    return len(unknowns.slab.shape) <= 3 and iteration_budget(unknowns, block) < 30
+    return len(unknowns.slab.shape) <= 3 and iteration_budget(unknowns, block) < _USUAL_ITERATIONS
 
 
-def iteration_budget(unknowns: Unknowns, block: int) -> int:
-    """Estimate how many iterations of a block method take as long as shift-and-invert.
-
-    The constants are seconds on one core, but only their ratios matter much.
-    """
+def iteration_budget(unknowns: Unknowns, block: int) -> float:
+    """Estimate how many iterations of a block method take as long as shift-and-invert."""
     slab, count = unknowns.slab, unknowns.count
+    if count <= _TINY and block == 1:
+        return math.inf
     dim, degree = len(slab.shape), slab.axes[0].degree
     section = slab.components * math.prod(sorted(slab.shape)[:-1])
-    factor = count * (1.5e-7 * slab.components * (degree + 2) ** dim + 5e-10 * section ** (dim / 2))
-    solves = count * (50 + 8 * block) * (1e-7 + 4e-10 * fill_per_row(slab))
-    iteration = block * (4e-4 + count * (1.2e-7 + 1e-8 * block)) / slab.comm.size ** (count > 1e5)
-    return int(max(factor + solves - 0.02, 0) / iteration) if count > 500 or block > 1 else 1000
+    factor = count * (_ENTRY * slab.components * (degree + 2) ** dim + _FLOP * section ** (dim / 2))
+    solves = count * (_SOLVES + _SOLVES_PER_MODE * block) * (_SOLVE + _FILL * fill_per_row(slab))
+    iteration = block * (_CALL + count * (_PRODUCT + _ORTHOGONALISING * block))
+    ranks = slab.comm.size if count > _PARALLEL_FROM else 1
+    return max(factor + solves - _SET_UP, 0) / iteration * ranks
 
 
 class ShiftInvert:
@@ -60,7 +72,7 @@ class ShiftInvert:
         self.eps = eps = scope.own(SLEPc.EPS().create(context.comm))
         eps.setOperators(*matrices)
         eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-        eps.setTolerances(1e-12, 1000)
+        eps.setTolerances(_TOLERANCE, _RESTARTS)
         eps.getST().setType(SLEPc.ST.Type.SINVERT)
         ksp = eps.getST().getKSP()
         ksp.setType("preonly")
@@ -70,7 +82,7 @@ class ShiftInvert:
         eps.setMonitor(context.monitor)
         context.options.apply_to(eps)
         eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
-        eps.setTarget(pencil.floor - 0.1 * pencil.spacing)
+        eps.setTarget(pencil.target)
 
     def lowest(self, count: int) -> Modes | None:
         """Return the lowest eigenpairs, or ``None`` if the search has failed."""
@@ -93,7 +105,9 @@ class ShiftInvert:
         eps.setTolerances(*tolerances)
         target = eps.getTarget().real
         if has_converged:
-            self._complete_below = target + (eps.getEigenvalue(0).real - target) * (1 - 10 * _ROUGH)
+            self._complete_below = target + (eps.getEigenvalue(0).real - target) * (
+                1 - _ROUGH_MARGIN
+            )
         return target < value <= self._complete_below
 
     def _run(self, count: int) -> bool:
@@ -101,7 +115,7 @@ class ShiftInvert:
         start = self._scope.own(unknowns.vector())
         start.array[:] = self._random.standard_normal(start.getLocalSize())
         room = self._size - len(self._found)
-        eps.setDimensions(count, min(max(2 * count, count + 15), room))
+        eps.setDimensions(count, min(max(2 * count, count + _SPARE_VECTORS), room))
         eps.setInitialSpace([start])
         if self._found:
             eps.setDeflationSpace([vector for _, vector in self._found])
@@ -121,7 +135,7 @@ class ShiftInvert:
         self._found.sort(key=lambda each: each[0])
         target, lowest = eps.getTarget().real, min(values)
         if lowest < target:  # the floor was too high, so look again from further down
-            eps.setTarget(lowest - 3 * (max(values) - lowest) - self._pencil.spacing)
+            eps.setTarget(lowest - _STEP_DOWN * (max(values) - lowest) - self._pencil.spacing)
         else:
-            self._complete_below = lowest + 1e-9 * (lowest - target)
+            self._complete_below = lowest + _SAME * (lowest - target)
         return True

@@ -1,108 +1,103 @@
 """Linear solves on one grid: GMRES with fast diagonalisation, and fallbacks."""
 
+import math
+from dataclasses import replace
+
 from petsc4py import PETSc
 
 import numpy as np
 
 from dolfinx_symts._parallel.collective import Scope, anywhere
-from dolfinx_symts._parallel.errors import ConvergenceError
 from dolfinx_symts._solvers.context import GridContext
-from dolfinx_symts._solvers.linear.linearisation import Linearisation, describe
+from dolfinx_symts._solvers.fallback import AttemptError, Fallbacks
+from dolfinx_symts._solvers.findings import Findings
+from dolfinx_symts._solvers.linear.linearisation import (
+    KSP_CHOICES,
+    Linearisation,
+    describe,
+    preconditioner_types,
+)
 from dolfinx_symts._solvers.linear.nullspace import null_space, refuse_floating
-from dolfinx_symts._solvers.operator import Operator
 from dolfinx_symts._solvers.options import reason_name
+from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._solvers.unknowns import Unknowns
 from dolfinx_symts._tensor.arrays import Array
 
 _DIRECT = ("lu", "cholesky")
+_TRUE_RESIDUAL = 1e-7  # relative; the preconditioned one is far smaller if all is well
+_ROUND_OFF = 100 * np.finfo(float).eps  # of a product, relative to its diagonal part
+_SETTLED = 1e-3  # a correction, or a residual from round-off, that leaves three digits alone
+_REFINEMENTS = 3  # iterative refinement that works gains several digits with each step
 
 
-class LinearSolver:
-    """Solves with one operator for any number of loads. Every method is collective."""
+def solve_linear(
+    system: GridSystem, load: Array, context: GridContext, nullspace_name: str | None
+) -> tuple[Array, Findings]:
+    """Return the solution on this rank's nodes, for the load on them. Collective."""
+    operator, boundary, statistics = system.operator, system.boundary, context.statistics
+    unknowns = Unknowns(system.slab, boundary.fixed)
+    nullspace = null_space(nullspace_name, system.slab, boundary.fixed)
+    statistics.unknowns = unknowns.count
+    if unknowns.count == 0:
+        return boundary.values, system.findings
+    if nullspace:
+        nullspace.require_of(operator, unknowns.free)
+    refuse_floating(operator, boundary.fixed, nullspace)
+    if anywhere(context.comm, boundary.values.any()):
+        load = load - operator.apply(boundary.values)
+    linearisation = Linearisation(operator, unknowns, context, nullspace)
+    cure = "Check that the problem has a unique solution, or choose a solver with petsc_options."
+    choices = preconditioner_types(operator, unknowns, context.options.has(*KSP_CHOICES))
+    fallbacks = Fallbacks(choices, statistics, "The linear solve", cure)
 
-    def __init__(
-        self, operator: Operator, fixed: Array, context: GridContext, nullspace: str | None = None
-    ) -> None:
-        self._operator, self._context = operator, context
-        self._unknowns = unknowns = Unknowns(operator.slab, fixed)
-        context.statistics.unknowns = unknowns.count
-        self._nullspace = null_space(nullspace, operator.slab, fixed)
-        if unknowns.count == 0:
-            return
-        if self._nullspace:
-            self._nullspace.require_of(operator, unknowns.free)
-        refuse_floating(operator, fixed, self._nullspace)
-        self._linearisation = Linearisation(operator, unknowns, context, self._nullspace)
-        self._failures: list[str] = []
-        self._start_next()
-
-    def solve(self, load: Array, boundary_values: Array) -> Array:
-        """Return the solution on this rank's nodes, from the data on them."""
-        unknowns, statistics = self._unknowns, self._context.statistics
-        if unknowns.count == 0:
-            return boundary_values
-        if anywhere(self._context.comm, boundary_values.any()):
-            load = load - self._operator.apply(boundary_values)
+    def attempt(pc_type: str) -> Array:
         with Scope() as scope:
+            ksp = scope.own(PETSc.KSP().create(context.comm))
+            ksp.setOperators(*linearisation.configure(ksp, pc_type, not fallbacks.following, scope))
             b, x = scope.own(unknowns.vector(load)), scope.own(unknowns.vector())
-            while failure := self._attempt(b, x):
-                self._failures.append(f"{statistics.solver} {failure}")
-                if not self._linearisation.untried:
-                    raise ConvergenceError(
-                        f"The linear solve on {unknowns.count} unknowns did not converge: "
-                        f"{'; '.join(self._failures)}. Check that the problem has a unique "
-                        "solution, or choose another solver with petsc_options."
-                    )
-                self._start_next()
-            statistics.note_fallback(self._failures)
-            solution = unknowns.expand(x, boundary_values)
-            if self._nullspace is None:
-                return solution
-            removed = self._linearisation.penalty * self._nullspace.parts(unknowns.expand(x))
-            statistics.unbalanced = self._nullspace.share_of(load, removed)
-            return self._nullspace.without(solution)
+            with context.options.blamed():
+                ksp.solve(b, x)
+            statistics.solver = describe(ksp.getType(), ksp.getPC())
+            statistics.iterations += ksp.getIterationNumber()
+            if (reason := ksp.getConvergedReason()) < 0:
+                name = reason_name(PETSc.KSP.ConvergedReason, reason)
+                raise AttemptError(
+                    f"stopped with {name} after {ksp.getIterationNumber()} iterations"
+                )
+            if ksp.getType() == "preonly" or not context.options.has("ksp_rtol", "ksp_atol"):
+                _check_residual(ksp, b, x, unknowns.of(operator.diagonal), scope)
+            return unknowns.expand(x)
 
-    def _start_next(self) -> None:
-        self._ksp = self._context.scope.own(PETSc.KSP().create(self._context.comm))
-        self._matrix, for_pc = self._linearisation.configure(self._ksp, self._context.scope)
-        self._ksp.setOperators(self._matrix, for_pc)
+    inside = fallbacks.run(attempt)
+    if nullspace is None:
+        return inside + boundary.values, system.findings
+    unbalanced = nullspace.share_of(load, linearisation.penalty * nullspace.parts(inside))
+    solution = nullspace.without(inside + boundary.values)
+    return solution, replace(system.findings, unbalanced=unbalanced)
 
-    def _attempt(self, b: PETSc.Vec, x: PETSc.Vec) -> str | None:
-        """Solve, and return what went wrong if anything did."""
-        ksp, options, statistics = self._ksp, self._context.options, self._context.statistics
-        with options.blamed():
-            ksp.solve(b, x)
-        statistics.solver = describe(ksp.getType(), ksp.getPC())
-        statistics.iterations += ksp.getIterationNumber()
-        if (reason := ksp.getConvergedReason()) < 0:
-            name = reason_name(PETSc.KSP.ConvergedReason, reason)
-            return f"stopped with {name} after {ksp.getIterationNumber()} iterations"
-        if ksp.getType() != "preonly" and options.has("ksp_rtol", "ksp_atol"):
-            return None
-        return self._check_residual(b, x)
 
-    def _check_residual(self, b: PETSc.Vec, x: PETSc.Vec) -> str | None:
-        """Check the true residual: a poor preconditioner makes its own one look too good.
+def _check_residual(
+    ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, diagonal: Array, scope: Scope
+) -> None:
+    """Check the true residual: a poor preconditioner makes its own one look too good.
 
-        A factorisation of an ill-conditioned matrix leaves a large residual but a small backward
-        error. So does that of a singular one, but there iterative refinement does not settle.
-        """
-        is_direct = self._ksp.getType() == "preonly" and self._ksp.getPC().getType() in _DIRECT
-        with Scope() as scope:
-            work, correction = scope.own(b.duplicate()), scope.own(b.duplicate())
-            size, is_settled = b.norm(), False
-            for remaining in reversed(range(4 if is_direct else 1)):
-                work.array[:] = self._unknowns.of(self._operator.diagonal) * x.array_r
-                round_off = 100 * np.finfo(float).eps * work.norm()
-                self._matrix.mult(x, work)
-                work.aypx(-1.0, b)
-                residual = work.norm()
-                if residual <= 1e-7 * size + (
-                    round_off if is_settled else min(round_off, 1e-3 * size) * (not is_direct)
-                ):
-                    return None
-                if remaining:
-                    self._ksp.solve(work, correction)
-                    x.axpy(1.0, correction)
-                    is_settled = correction.norm() <= 1e-3 * x.norm() and residual < size
-        return f"left a relative residual of {residual / size:.1e}"
+    A factorisation of an ill-conditioned matrix leaves a large residual but a small backward
+    error. So does that of a singular one, but there iterative refinement does not settle.
+    """
+    is_direct = ksp.getType() == "preonly" and ksp.getPC().getType() in _DIRECT
+    work, correction = scope.own(b.duplicate()), scope.own(b.duplicate())
+    size = b.norm()
+    most_round_off = 0.0 if is_direct else _SETTLED * size
+    for remaining in reversed(range(1 + _REFINEMENTS if is_direct else 1)):
+        work.array[:] = diagonal * x.array_r
+        round_off = min(_ROUND_OFF * work.norm(), most_round_off)
+        ksp.getOperators()[0].mult(x, work)
+        work.aypx(-1.0, b)
+        if (residual := work.norm()) <= _TRUE_RESIDUAL * size + round_off:
+            return
+        if remaining:
+            ksp.solve(work, correction)
+            x.axpy(1.0, correction)
+            is_settled = correction.norm() <= _SETTLED * x.norm() and residual < size
+            most_round_off = math.inf if is_settled else 0.0
+    raise AttemptError(f"left a relative residual of {residual / size:.1e}")

@@ -4,8 +4,6 @@ from typing import Any
 
 from petsc4py import PETSc
 
-import numpy as np
-
 from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._parallel.memory import has_room
 from dolfinx_symts._parallel.slab import Slab
@@ -16,21 +14,23 @@ from dolfinx_symts._solvers.linear.preconditioner import SeparablePreconditioner
 from dolfinx_symts._solvers.memory import SCALAR_BYTES, assembled_memory, matrix_bytes, require_room
 from dolfinx_symts._solvers.operator import Operator
 from dolfinx_symts._solvers.unknowns import Unknowns
-from dolfinx_symts._tensor.arrays import Array, outer
+from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.grids.grid import label
 
-_RTOL = 1e-11
-"""On the preconditioned residual, which is close to the error."""
-_ITERATIONS = 150
-_MULTIGRID_FROM = 50_000
-"""Below this many unknowns a factorisation is cheap enough to be the first fallback."""
+KSP_CHOICES = ("ksp_type", "pc_type", "ksp_max_it")  # with any of these there are no fallbacks
+RESTART = 50  # GMRES loses little by a restart this late, and its basis stays affordable
+ITERATIONS, LAST_ITERATIONS = 150, 4500  # before a fallback, and when there is none left
+_RTOL = 1e-11  # on the preconditioned residual, which is close to the error
+_MULTIGRID_FROM = 50_000  # for fewer unknowns a factorisation is the first fallback
+_WEAK_PENALTY = 1e-5  # entries get s times the mass in place of sWWᵀ, so there s must be small
+_MATRIX_COPIES = 3  # DOLFINx's matrix, its restriction to the unknowns, and PETSc's copy of that
+_FILL_2D, _FILL_3D = 200, 25  # entries in a row of LU's factors; in 3D for each node across
 
 
 class Linearisation:
-    """Serves the KSP of a linear solve, of Newton's method or of a time step. Collective.
+    """Serves the KSP of a linear solve or of Newton's method. Collective.
 
     Attributes:
-        untried: PETSc's names of the preconditioners that are left, in order.
         penalty: The factor s of the null space's term sWWᵀ.
     """
 
@@ -39,29 +39,21 @@ class Linearisation:
         operator: Operator,
         unknowns: Unknowns,
         context: GridContext,
-        nullspace: NullSpace | None = None,
+        nullspace: NullSpace | None,
     ) -> None:
-        self._operator, self._unknowns, self._context, self._nullspace = (
-            operator,
-            unknowns,
-            context,
-            nullspace,
-        )
+        self._operator, self._unknowns = operator, unknowns
+        self._context, self._nullspace = context, nullspace
         self.separable = SeparablePreconditioner(unknowns)
-        is_chosen = context.options.has(
-            "ksp_type", "pc_type", "ksp_max_it"
-        )  # then a failure is reported
-        self.untried = preconditioner_types(operator, unknowns, is_chosen)
         self.penalty = 0.0
 
     def configure(
-        self, ksp: PETSc.KSP, scope: Scope, needs_entries: bool = False
+        self, ksp: PETSc.KSP, pc_type: str, is_last: bool, scope: Scope, needs_entries: bool = False
     ) -> tuple[PETSc.Mat, PETSc.Mat]:
-        """Set a new KSP up for the next preconditioner, and return its two matrices."""
-        pc_type, context, operator = self.untried.pop(0), self._context, self._operator
+        """Set a new KSP up for a preconditioner, and return its two matrices."""
+        context, operator = self._context, self._operator
         ksp.setType("preonly" if pc_type == "lu" and not self._nullspace else "gmres")
-        ksp.setGMRESRestart(50)
-        ksp.setTolerances(rtol=_RTOL, atol=0.0, max_it=_ITERATIONS * (1 if self.untried else 30))
+        ksp.setGMRESRestart(RESTART)
+        ksp.setTolerances(rtol=_RTOL, atol=0.0, max_it=LAST_ITERATIONS if is_last else ITERATIONS)
         use_preconditioner(ksp.getPC(), pc_type, self.separable)
         ksp.setMonitor(context.monitor)
         context.options.apply_to(ksp)
@@ -69,8 +61,7 @@ class Linearisation:
         if self._is_ours or self._nullspace:
             self.separable.prepare_for_linear_solve(operator.summary)
         if self._nullspace:
-            # A matrix with entries gets s times the mass in place of sWWᵀ, so s must be small.
-            self.penalty = self.separable.spacing * (1 if self._is_ours else 1e-5)
+            self.penalty = self.separable.spacing * (1 if self._is_ours else _WEAK_PENALTY)
         shell = scope.own(self._unknowns.shell(operator, self.apply))
         if (self._is_ours and not needs_entries) or operator.whole is None:
             self._entries: PETSc.Mat = None
@@ -101,17 +92,9 @@ class Linearisation:
 
     def _regularise(self) -> None:
         if self._nullspace:
-            slab = self._unknowns.slab
-            volumes = np.broadcast_to(
-                outer(
-                    [axis.integrals[part] for axis, part in zip(slab.axes, slab.owned, strict=True)]
-                ),
-                slab.owned_shape,
-            )
-            with Scope() as scope:
-                self._entries.setDiagonal(
-                    scope.own(self._unknowns.vector(self.penalty * volumes)), PETSc.InsertMode.ADD
-                )
+            masses = self._unknowns.vector(self.penalty * self._unknowns.slab.node_volumes)
+            self._entries.setDiagonal(masses, PETSc.InsertMode.ADD)
+            masses.destroy()
 
 
 def preconditioner_types(operator: Operator, unknowns: Unknowns, solver_chosen: bool) -> list[str]:
@@ -119,7 +102,9 @@ def preconditioner_types(operator: Operator, unknowns: Unknowns, solver_chosen: 
     types, slab = ["python"], unknowns.slab
     if solver_chosen or operator.whole is None:
         return types
-    matrix = 3 * matrix_bytes(unknowns.count, slab.axes[0].degree, len(slab.shape), slab.components)
+    matrix = _MATRIX_COPIES * matrix_bytes(
+        unknowns.count, slab.axes[0].degree, len(slab.shape), slab.components
+    )
     if unknowns.count > _MULTIGRID_FROM and has_room(slab.comm, matrix, None):
         types.append("gamg")
     if has_room(slab.comm, matrix + unknowns.count * fill_per_row(slab) * SCALAR_BYTES, None):
@@ -129,7 +114,7 @@ def preconditioner_types(operator: Operator, unknowns: Unknowns, solver_chosen: 
 
 def fill_per_row(slab: Slab) -> float:
     """Estimate the entries in a row of the LU factors."""
-    return slab.components * (25 * min(slab.shape) if len(slab.shape) == 3 else 200)
+    return slab.components * (_FILL_3D * min(slab.shape) if len(slab.shape) == 3 else _FILL_2D)
 
 
 def use_preconditioner(pc: PETSc.PC, pc_type: str, ours: Any) -> None:
@@ -144,7 +129,7 @@ def use_preconditioner(pc: PETSc.PC, pc_type: str, ours: Any) -> None:
 def assembled_matrix(operator: Operator, unknowns: Unknowns, context: GridContext) -> PETSc.Mat:
     """Have DOLFINx assemble the operator, if there is room. Collective."""
     slab = unknowns.slab
-    memory = assembled_memory(context.cells, slab.axes[0].degree, 3, slab.components)
+    memory = assembled_memory(context.cells, slab.axes[0].degree, _MATRIX_COPIES, slab.components)
     require_room(
         context.comm, memory, context.memory_limit, f"The matrix on {label(context.cells)} cells"
     )

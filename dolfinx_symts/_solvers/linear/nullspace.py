@@ -11,12 +11,15 @@ import numpy as np
 from dolfinx_symts._parallel.collective import anywhere, largest, summed
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.operator import Operator, plain_mass
-from dolfinx_symts._tensor.arrays import Array, products
+from dolfinx_symts._tensor.arrays import Array, pick, products
 from dolfinx_symts._tensor.checks import one_of
 from dolfinx_symts._tensor.functions.alignment import inverse_square_root, rotated
 from dolfinx_symts._tensor.grids.space import SpaceKind
 
 KINDS = (None, "constant", "rigid")
+_FREE = 1e-10  # a mode of size one that is this small on the fixed nodes is not held by them
+_ROW_NOISE = 1e-14  # the round-off of a row's product with a mode, relative to the diagonal
+_WIDTH_NOISE = 10  # how often the round-off of the cell sizes enters the product with a rotation
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,18 +108,14 @@ def _free_modes(slab: Slab, fixed: Array, with_rotations: bool) -> Array:
     if is_held:
         return np.zeros((0, *slab.owned_shape))
     size = max(np.ptp(axis.vertices) for axis in slab.axes)
-    x = np.ix_(
-        *(
-            (axis.nodes[part] - axis.vertices[[0, -1]].mean()) / size
-            for axis, part in zip(slab.axes, slab.owned, strict=True)
-        )
-    )
+    centred = [(axis.nodes - axis.vertices[[0, -1]].mean()) / size for axis in slab.axes]
+    x = np.ix_(*pick(centred, slab.owned))
     modes = np.zeros((slab.components + len(planes), *slab.owned_shape))
     for c in range(slab.components):
         modes[c, c] = 1
     for mode, (i, j) in zip(modes[slab.components :], planes, strict=True):
         mode[i], mode[j] = -x[j], x[i]
-    return rotated(modes, _null_vectors(slab.comm, modes[:, fixed], 1e-10))
+    return rotated(modes, _null_vectors(slab.comm, modes[:, fixed], _FREE))
 
 
 def _annihilated(modes: Array, operator: Operator, free: Array) -> Array:
@@ -130,12 +129,11 @@ def _annihilated(modes: Array, operator: Operator, free: Array) -> Array:
     residuals = np.array([each[free] for each in images]) / (
         np.abs(operator.diagonal[free]) + np.finfo(float).tiny ** 0.5
     )
-    noise = (
-        1.0
-        if slab.components == 1
-        else 10 * max(np.abs(a.vertices).max() / a.widths.min() for a in slab.axes)
-    )
-    return _null_vectors(slab.comm, residuals, 1e-14 * noise * math.sqrt(math.prod(slab.shape))).T
+    amplified = max(np.abs(a.vertices).max() / a.widths.min() for a in slab.axes)
+    noise = 1.0 if slab.components == 1 else _WIDTH_NOISE * amplified
+    return _null_vectors(
+        slab.comm, residuals, _ROW_NOISE * noise * math.sqrt(math.prod(slab.shape))
+    ).T
 
 
 def _null_vectors(comm: MPI.Comm, rows: Array, tolerance: float) -> Array:

@@ -13,11 +13,15 @@ from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.unknowns import Unknowns
 from dolfinx_symts._tensor.arrays import Array, outer
 from dolfinx_symts._tensor.band import Band
+from dolfinx_symts._tensor.grids.axis import Axis
 from dolfinx_symts._tensor.kernels.fast_diagonalisation import FastDiagonalisation
 from dolfinx_symts._tensor.kernels.quadrature import gauss_line
 from dolfinx_symts._tensor.kernels.summary import Summary
 
 NAME = "fast diagonalisation"
+_UNIFORM = 1e-8  # a density that varies less has no effect on the iterations
+_ROW_NOISE = 1e-12  # the round-off of a row sum, relative to the diagonal
+_NEARLY_SINGULAR = 1e-3  # in spacings; a fit whose lowest eigenvalue is less gets a shift
 
 
 class SeparableFit:
@@ -55,12 +59,7 @@ class SeparableFit:
             diagonals = summary.along[k][self._component].real * (
                 np.ptp(axis.vertices) / self._slab.volume
             )
-            gram = (
-                gauss_line(axis, 2 * axis.degree + 1)
-                .pairs(False, False)
-                .combine_rows(np.ones(1))
-                .reshape(diagonals.shape)
-            )
+            gram = _gram(axis)
             if stiffness:  # every axis sees the mean of the potential; count it once
                 diagonals = (
                     diagonals - summary.totals[self._component].real / self._slab.volume * gram
@@ -69,6 +68,15 @@ class SeparableFit:
             stiffness.append((band + band.T) / 2)
             mass.append(self._matrix(gram, k))
         self.inverse = FastDiagonalisation(stiffness, mass)
+
+    def uniform_density(self, mass: Summary) -> float | None:
+        """Return the positive factor by which an operator differs from the L2 product, if any."""
+        slab, total = self._slab, float(mass.totals[0].real)
+        is_uniform = total > 0 and all(
+            np.allclose(along * np.ptp(axis.vertices), total * _gram(axis), _UNIFORM, 0)
+            for along, axis in zip(mass.along, slab.axes, strict=True)
+        )
+        return total / slab.volume if is_uniform else None
 
     def factor(self, shift: float) -> None:
         """Get ready to invert the fit plus ``shift`` times the mass matrix."""
@@ -118,12 +126,16 @@ class SeparableFit:
         size = self._slab.shape[k]
         if k in self._slab.kind.periodic:
             return slice(0, size)
-        nodes, planes = (
-            np.arange(size)[self._slab.owned[k]],
-            np.moveaxis(free[self._component], k, 0),
-        )
+        nodes = np.arange(size)[self._slab.owned[k]]
+        planes = np.moveaxis(free[self._component], k, 0)
         low, high = (anywhere(self._comm, planes[nodes == end].any()) for end in (0, size - 1))
         return slice(0 if low else 1, size if high else size - 1)
+
+
+def _gram(axis: Axis) -> Array:
+    """Return the diagonals of an axis's mass matrix."""
+    pairs = gauss_line(axis, 2 * axis.degree + 1).pairs(False, False)
+    return pairs.combine_rows(np.ones(1)).reshape(axis.size, -1)
 
 
 class SeparablePreconditioner:
@@ -131,11 +143,9 @@ class SeparablePreconditioner:
 
     def __init__(self, unknowns: Unknowns) -> None:
         self._unknowns, slab = unknowns, unknowns.slab
-        self._fits = [
-            SeparableFit(slab, unknowns.free, component)
-            for component in range(slab.components)
-            if anywhere(slab.comm, unknowns.free[component].any())
-        ]
+        self._stepped: tuple[Summary, Summary] | None = None
+        solved = [c for c in range(slab.components) if anywhere(slab.comm, unknowns.free[c].any())]
+        self._fits = [SeparableFit(slab, unknowns.free, c) for c in solved]
 
     def fit(self, summary: Summary) -> None:
         """Fit an operator. Call `factor` next."""
@@ -151,15 +161,27 @@ class SeparablePreconditioner:
         """Fit and factor, keeping the fit definite if the operator is so itself."""
         self.fit(summary)
         free, comm = self._unknowns.free, self._unknowns.slab.comm
-        potential = summary.row_sums.real + 1e-12 * np.abs(summary.diagonal)
+        potential = summary.row_sums.real + _ROW_NOISE * np.abs(summary.diagonal)
         is_definite = not anywhere(comm, np.any(potential[free] < 0))
         for each in self._fits:
-            inverse, shift = each.inverse, 0.0
-            if is_definite and not inverse.is_clearly_definite:
-                shift = (inverse.spacing - inverse.lowest) * (
-                    inverse.lowest < 1e-3 * inverse.spacing
-                )
-            each.factor(shift)
+            inverse = each.inverse
+            is_doubtful = is_definite and not inverse.is_clearly_definite
+            needs_shift = is_doubtful and inverse.lowest < _NEARLY_SINGULAR * inverse.spacing
+            each.factor(inverse.spacing - inverse.lowest if needs_shift else 0.0)
+
+    def prepare_for_step(self, stiffness: Summary, mass: Summary, shift: float) -> None:
+        """Do the same for stiffness plus ``shift`` times mass.
+
+        With a uniform density the fits of all shifts share their modes, which are computed once.
+        """
+        if self._stepped != (stiffness, mass):
+            self._stepped, self._density = (stiffness, mass), self._fits[0].uniform_density(mass)
+            if self._density:
+                self.fit(stiffness)
+        if self._density:
+            self.factor(shift * self._density)
+        else:
+            self.prepare_for_linear_solve(stiffness.plus(shift, mass))
 
     @property
     def lowest(self) -> float:

@@ -1,20 +1,30 @@
 """Newton's method on one grid, through SNES."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from petsc4py import PETSc
 
 import numpy as np
 
 from dolfinx_symts._parallel.collective import Scope
-from dolfinx_symts._parallel.errors import ConvergenceError
 from dolfinx_symts._solvers.context import GridContext
-from dolfinx_symts._solvers.linear.linearisation import Linearisation, describe
+from dolfinx_symts._solvers.fallback import AttemptError, Fallbacks
+from dolfinx_symts._solvers.findings import Findings
+from dolfinx_symts._solvers.linear.linearisation import (
+    KSP_CHOICES,
+    Linearisation,
+    describe,
+    preconditioner_types,
+)
 from dolfinx_symts._solvers.linear.nullspace import null_space
 from dolfinx_symts._solvers.options import reason_name
 from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._solvers.unknowns import Unknowns
 from dolfinx_symts._tensor.arrays import Array
+
+_RTOL, _STOL = 1e-12, 1e-8  # convergence is quadratic, so a step this small leaves round-off
+_STEPS = 50  # a run that converges takes far fewer
 
 
 def solve_nonlinear(
@@ -23,7 +33,7 @@ def solve_nonlinear(
     start: Array,
     context: GridContext,
     nullspace_name: str | None,
-) -> Array:
+) -> tuple[Array, Findings]:
     """Return the zero of ``system.load`` on this rank's nodes, from a first guess. Collective.
 
     ``move_to`` sets the state on which the load and the operator, its Jacobian, depend.
@@ -33,7 +43,7 @@ def solve_nonlinear(
     nullspace = null_space(nullspace_name, system.slab, system.boundary.fixed)
     statistics.unknowns = unknowns.count
     if unknowns.count == 0:
-        return values
+        return values, system.findings
     if nullspace:
         nullspace.require_of(system.operator, unknowns.free)
         start = nullspace.without(start)
@@ -51,49 +61,46 @@ def solve_nonlinear(
         for each in matrices:
             each.assemble()
 
-    def finished(x: PETSc.Vec) -> Array:
-        solution = unknowns.expand(x, values)
-        if nullspace is None:
-            return solution
-        move_to(solution)
-        nullspace.require_of(system.operator, unknowns.free)
-        move_to(0 * solution)
-        removed = linearisation.penalty * nullspace.parts(unknowns.expand(x))
-        statistics.unbalanced = nullspace.share_of(np.nan_to_num(system.load.vector()), removed)
-        return nullspace.without(solution)
+    cure = "Check that a solution exists and is unique, or give a better `initial` guess."
+    choices = preconditioner_types(system.operator, unknowns, context.options.has(*KSP_CHOICES))
+    fallbacks = Fallbacks(choices, statistics, "Newton's method", cure)
 
-    failures: list[str] = []
-    while linearisation.untried:
-        with Scope() as attempt:
-            snes = attempt.own(PETSc.SNES().create(context.comm))
-            snes.setFunction(residual, attempt.own(unknowns.vector()))
-            # Newton's method converges quadratically, so a step this small leaves round-off.
-            snes.setTolerances(rtol=1e-12, stol=1e-8, max_it=50)
+    def attempt(pc_type: str) -> Array:
+        with Scope() as scope:
+            snes = scope.own(PETSc.SNES().create(context.comm))
+            snes.setFunction(residual, scope.own(unknowns.vector()))
+            snes.setTolerances(rtol=_RTOL, stol=_STOL, max_it=_STEPS)
             snes.setMonitor(lambda _snes, _step, norm: statistics.history.append(float(norm)))
             by_differences = context.options.has("snes_fd", "snes_fd_color")
+            is_last = not fallbacks.following
             move_to(start)
-            matrices = linearisation.configure(snes.getKSP(), attempt, needs_entries=by_differences)
+            matrices = linearisation.configure(
+                snes.getKSP(), pc_type, is_last, scope, by_differences
+            )
             if by_differences:
                 matrices[1].setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
                 matrices[1].setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
             snes.setJacobian(update_jacobian, *matrices)
             context.options.apply_to(snes)
-            x = attempt.own(unknowns.vector(start))
+            x = scope.own(unknowns.vector(start))
             statistics.history.clear()
             with context.options.blamed():
                 snes.solve(None, x)
-            statistics.iterations += snes.getIterationNumber()
+            statistics.iterations += (steps := snes.getIterationNumber())
             statistics.solver = describe(snes.getType(), snes.getKSP().getPC())
             if (reason := snes.getConvergedReason()) > 0:
-                statistics.note_fallback(failures)
-                return finished(x)
-            failures.append(
-                f"{statistics.solver} stopped with {reason_name(PETSc.SNES.ConvergedReason, reason)} "
-                f"after {snes.getIterationNumber()} steps"
+                return unknowns.expand(x)
+            name = reason_name(PETSc.SNES.ConvergedReason, reason)
+            raise AttemptError(
+                f"stopped with {name} after {steps} steps", name != "DIVERGED_LINEAR_SOLVE"
             )
-        if reason != PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE:
-            break
-    raise ConvergenceError(
-        f"Newton's method did not converge on {unknowns.count} unknowns: {'; '.join(failures)}. "
-        "Check that a solution exists and is unique, or give a better `initial` guess."
-    )
+
+    inside = fallbacks.run(attempt)
+    if nullspace is None:
+        return inside + values, system.findings
+    move_to(inside + values)
+    nullspace.require_of(system.operator, unknowns.free)
+    move_to(np.zeros_like(inside))
+    removed = linearisation.penalty * nullspace.parts(inside)
+    unbalanced = nullspace.share_of(np.nan_to_num(system.load.vector()), removed)
+    return nullspace.without(inside + values), replace(system.findings, unbalanced=unbalanced)

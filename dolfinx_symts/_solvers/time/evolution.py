@@ -7,7 +7,8 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from dolfinx_symts._parallel.slab import Slab
-from dolfinx_symts._solvers.operator import Load, Operator, plain_mass
+from dolfinx_symts._solvers.findings import Findings
+from dolfinx_symts._solvers.operator import Load, Operator
 from dolfinx_symts._solvers.system import Boundary
 from dolfinx_symts._tensor.arrays import Array
 
@@ -25,6 +26,7 @@ class Evolution:
     is_linear: bool
     has_timed_forms: bool
     has_timed_boundary: bool
+    findings: Findings
 
     @property
     def slab(self) -> Slab:
@@ -34,11 +36,8 @@ class Evolution:
     def at(self, t: float, u: Array, u_t: Array) -> Array:
         """Return the residual. A linear one with constant operators takes two products."""
         if self.has_constant_operators:
-            return np.asarray(
-                self.stiffness.apply(u)
-                + self.mass.apply(u_t)
-                + self._forcing(t * self.has_timed_forms)
-            )
+            forcing = self._forcing(t if self.has_timed_forms else 0.0)
+            return np.asarray(self.stiffness.apply(u) + self.mass.apply(u_t) + forcing)
         self.move_to(t, u, u_t)
         return self.residual.vector()
 
@@ -57,14 +56,6 @@ class Evolution:
         return self.is_linear and not (
             self.stiffness.integrals.varies or self.mass.integrals.varies
         )
-
-    @cached_property
-    def uniform_density(self) -> float | None:
-        """The factor of u_t, if it is one positive number and the operators never change."""
-        if not self.has_constant_operators:
-            return None
-        ratio = self.mass.summary.ratio_to(plain_mass(self.slab).summary)
-        return ratio if ratio is not None and ratio > 0 else None
 
     @cached_property
     def _forcing(self) -> Callable[[float], Array]:

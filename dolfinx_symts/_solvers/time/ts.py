@@ -15,7 +15,12 @@ import numpy as np
 
 from dolfinx_symts._parallel.collective import Scope, anywhere, largest
 from dolfinx_symts._solvers.context import GridContext
+from dolfinx_symts._solvers.fallback import AttemptError, Fallbacks
 from dolfinx_symts._solvers.linear.linearisation import (
+    ITERATIONS,
+    KSP_CHOICES,
+    LAST_ITERATIONS,
+    RESTART,
     assembled_matrix,
     describe,
     preconditioner_types,
@@ -27,17 +32,20 @@ from dolfinx_symts._solvers.operator import plain_mass
 from dolfinx_symts._solvers.options import TIME_STEP
 from dolfinx_symts._solvers.system import Boundary
 from dolfinx_symts._solvers.time.evolution import Evolution
-from dolfinx_symts._solvers.unknowns import Unknowns
+from dolfinx_symts._solvers.unknowns import Unknowns, solve_with_mass
 from dolfinx_symts._tensor.arrays import Array
 
-RTOL = 1e-6
-_FIRST_STEP, _LEAST_STEP = 1e-3, 1e-13
-"""As parts of the whole interval."""
-_FEWEST_SAMPLES = 50
-"""Of data that depend on time. Longer steps could skip a pulse."""
+RTOL = 1e-6  # below the error in space of most runs
+_FIRST_STEP, _LEAST_STEP, _SAME_TIME = 1e-3, 1e-13, 1e-16  # as parts of the whole interval
+_FEWEST_SAMPLES = 50  # of data that depend on time; longer steps could skip a pulse
 _DIRK, _STAGES = "s7511sal", 11
-_ITERATIONS = 150
-_MOST_LINEAR_FAILURES = 3
+_MOST_LINEAR_FAILURES = 3  # a shorter step may mend one or two
+_TIGHTER = 16.0  # at order 4, a tolerance that is this much tighter halves the steps
+_NEWTON_STEPS, _NEWTON_STOL, _FORCING = 20, 30, 1e-3  # an update of 30 tolerances leaves far less
+_LINEAR_SHARE, _ROUND_OFF = 0.03, 1e-13  # of the tolerance, and the least that is asked for
+_MOST_REJECTIONS = 100  # in one step; each shortens it severalfold
+_STRETCH = 1.001  # a step is stretched by this rather than leave a sliver
+_SMALLEST_COMPONENT, _HUGE = 1e-6, 1e150  # a tolerance must be neither zero nor infinite
 
 
 @dataclass
@@ -66,38 +74,26 @@ def integrate(
     """
     unknowns = Unknowns(evolution.slab, evolution.boundary_at(0.0).fixed)
     context.statistics.unknowns = unknowns.count
-    is_chosen = context.options.has("ksp_type", "pc_type", "ksp_max_it")
-    pc_types = preconditioner_types(evolution.stiffness, unknowns, is_chosen)
-    failures: list[str] = []
     start = _consistent(initial, evolution.boundary_at(0.0), unknowns)
-    for index, pc_type in enumerate(pc_types):
+    choices = preconditioner_types(evolution.stiffness, unknowns, context.options.has(*KSP_CHOICES))
+    fallbacks = Fallbacks(choices, context.statistics, "A time step", "")
+
+    def attempt(pc_type: str) -> Steps:
         with Scope() as scope:
-            stepper = _Stepper(evolution, unknowns, context, scope)
-            stepper.configure(
-                pc_type, index + 1 < len(pc_types), max(times, default=0) or 1.0, refinement
-            )
-            if (steps := stepper.run(initial, start, times)) is not None:
-                context.statistics.note_fallback(failures)
-                return steps
-        failures.append(f"{context.statistics.solver} did not converge")
-    raise AssertionError("the last preconditioner never gives up")
+            stepper, span = _Stepper(evolution, unknowns, context, scope), max(times, default=0)
+            stepper.configure(pc_type, bool(fallbacks.following), span or 1.0, refinement)
+            return stepper.run(initial, start, times)
+
+    return fallbacks.run(attempt)
 
 
 def _consistent(initial: Array, boundary: Boundary, unknowns: Unknowns) -> Array:
     """Return the closest function in L2 that has the boundary values, as in a sudden quench."""
     slab, gap = unknowns.slab, np.where(boundary.fixed, boundary.values - initial, 0)
-    if unknowns.count == 0 or largest(slab.comm, gap) <= 1e-12 * largest(slab.comm, initial):
+    if unknowns.count == 0 or largest(slab.comm, gap) <= _ROUND_OFF * largest(slab.comm, initial):
         return np.asarray(initial + gap)
     mass = plain_mass(slab)
-    with Scope() as scope:
-        ksp = scope.own(PETSc.KSP().create(slab.comm))
-        ksp.setOperators(scope.own(unknowns.shell(mass)))
-        ksp.setType("cg")
-        ksp.getPC().setType("jacobi")
-        ksp.setTolerances(rtol=1e-13, atol=0.0)
-        b, x = scope.own(unknowns.vector(-mass.apply(gap))), scope.own(unknowns.vector())
-        ksp.solve(b, x)
-        return np.asarray(initial + unknowns.expand(x, gap))
+    return np.asarray(initial + gap - solve_with_mass(mass, unknowns, mass.apply(gap)))
 
 
 class _Stepper:
@@ -131,22 +127,24 @@ class _Stepper:
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
         ts.setTimeStep(_FIRST_STEP * span)
         ts.setTolerances(rtol=RTOL, atol=0.0)
-        ts.setMaxSNESFailures(10**6)
-        ts.setMaxStepRejections(100)
+        ts.setMaxSNESFailures(-1)  # no limit, since `_LEAST_STEP` ends a run that is stuck
+        ts.setMaxStepRejections(_MOST_REJECTIONS)
         ts.setErrorIfStepFails(False)
         snes = ts.getSNES()
         snes.setType("ksponly" if evolution.is_linear else "newtonls")
         # Newton's method ends on a small update, which leaves a far smaller error. Its residual
         # is of no use for that: the Dirichlet rows have another scale than the rest.
-        accuracy = min(float(context.options.value("ts_rtol") or RTOL), RTOL) / 16.0**refinement
-        snes.setTolerances(rtol=1e-12, stol=30 * accuracy, atol=0.0, max_it=20)
+        accuracy = min(float(context.options.value("ts_rtol") or RTOL), RTOL) / _TIGHTER**refinement
+        snes.setTolerances(
+            rtol=_ROUND_OFF, stol=_NEWTON_STOL * accuracy, atol=0.0, max_it=_NEWTON_STEPS
+        )
         ksp = snes.getKSP()
         ksp.setType("preonly" if pc_type == "lu" else "gmres")
-        ksp.setGMRESRestart(50)
+        ksp.setGMRESRestart(RESTART)
         ksp.setTolerances(
-            rtol=max(0.03 * accuracy, 1e-13) if evolution.is_linear else 1e-3,
+            rtol=max(_LINEAR_SHARE * accuracy, _ROUND_OFF) if evolution.is_linear else _FORCING,
             atol=0.0,
-            max_it=_ITERATIONS * (1 if may_give_up else 10),
+            max_it=ITERATIONS if may_give_up else LAST_ITERATIONS,
         )
         use_preconditioner(ksp.getPC(), pc_type, self)
         context.options.apply_to(ksp)
@@ -164,14 +162,14 @@ class _Stepper:
             span / _FEWEST_SAMPLES * (_STAGES / 2 if ts.getType() == "dirk" else 1)
         )
         rtol, atol = ts.getTolerances()
-        self._rtol, self._atol = rtol / 16.0**refinement, atol / 16.0**refinement
+        self._rtol, self._atol = rtol / _TIGHTER**refinement, atol / _TIGHTER**refinement
         ts.setTimeStep(ts.getTimeStep() / 2.0**refinement)
         self._tolerances = self._scope.own(self._nodes.vector())
         ts.setTolerances(rtol=self._rtol, atol=self._tolerances)
         context.statistics.solver = describe(ts.getType(), ksp.getPC())
 
-    def run(self, initial: Array, start: Array, times: Sequence[float]) -> Steps | None:
-        """Return the steps, or ``None`` if another preconditioner should try."""
+    def run(self, initial: Array, start: Array, times: Sequence[float]) -> Steps:
+        """Return the steps, unless another preconditioner should try."""
         ts, steps = self._ts, self._steps
         x = self._scope.own(self._nodes.vector(start))
         ts.setSolution(x)
@@ -180,14 +178,11 @@ class _Stepper:
         with self._context.options.blamed():
             ts.setUp()
             for target in times:
-                while (
-                    steps.failure is None
-                    and ts.getTime() < target - 1e-3 * _LEAST_STEP * self._span
-                ):
+                while steps.failure is None and ts.getTime() < target - _SAME_TIME * self._span:
                     ts.monitor(ts.getStepNumber(), ts.getTime(), x)
                     steps.failure = self._step_towards(target, x)
                     if self._may_give_up and self._linear_failures >= _MOST_LINEAR_FAILURES:
-                        return None
+                        raise AttemptError("did not converge")
                 if steps.failure is not None:
                     break
                 steps.states.append(self._nodes.expand(x) if target else initial)
@@ -202,14 +197,14 @@ class _Stepper:
             evolution.has_timed_forms or evolution.has_timed_boundary
         ) and not self._context.options.has(TIME_STEP):
             proposed = min(proposed, self._longest_timed_step)
-        ts.setTimeStep(remaining if remaining < 1.001 * proposed else proposed)
+        ts.setTimeStep(remaining if remaining < _STRETCH * proposed else proposed)
         self._context.step(f"t = {now:.4g}, step {ts.getTimeStep():.1e}")
         ts.step()
         u = self._nodes.expand(x)
         if ts.getConvergedReason() < 0 or anywhere(self._context.comm, not np.isfinite(u).all()):
             return f"no step succeeded {self._whereabouts(now)}"
         self._accept(u)
-        if math.isclose(ts.getTime() - now, remaining, rel_tol=1e-9):
+        if math.isclose(ts.getTime() - now, remaining):
             ts.setTime(target)
             ts.setTimeStep(max(ts.getTimeStep(), proposed))  # this one was cut short
         elif ts.getTimeStep() < _LEAST_STEP * self._span:
@@ -235,9 +230,9 @@ class _Stepper:
 
     def _measure_errors_against(self, sizes: Array) -> None:
         """Errors count against each component's largest value, and not on Dirichlet nodes."""
-        floor = 1e-6 * max(self._peak, float(sizes.max())) + 1e-150
+        floor = _SMALLEST_COMPONENT * max(self._peak, float(sizes.max())) + 1 / _HUGE
         tolerances = np.where(
-            self._fixed, 1e150, self._atol or self._rtol * np.maximum(sizes, floor)
+            self._fixed, _HUGE, self._atol or self._rtol * np.maximum(sizes, floor)
         )
         self._tolerances.array[:] = tolerances.ravel()
 
@@ -268,22 +263,14 @@ class _Stepper:
         evolution, self._shift = self._evolution, shift
         has_changed = evolution.linearise(t, self._nodes.expand(x), self._nodes.expand(rate))
         # Our preconditioner follows the step size, and a changing operator once in each step.
-        wanted = shift, ts.getStepNumber() * has_changed
+        wanted = shift, ts.getStepNumber() if has_changed else 0
         if self._entries is not None and (has_changed or wanted != self._prepared_for):
             self._refresh_entries(has_changed)
         elif self._entries is None and wanted != self._prepared_for:
-            self._prepare_separable(shift)
+            stiffness, mass = evolution.stiffness.summary, evolution.mass.summary
+            self._separable.prepare_for_step(stiffness, mass, shift)
         self._prepared_for = wanted
         matrices[0].assemble()
-
-    def _prepare_separable(self, shift: float) -> None:
-        stiffness, mass = self._evolution.stiffness.summary, self._evolution.mass.summary
-        if (density := self._evolution.uniform_density) is None:
-            self._separable.prepare_for_linear_solve(stiffness.plus(shift, mass))
-            return
-        if math.isnan(self._prepared_for[0]):  # all step sizes share the modes of one fit
-            self._separable.fit(stiffness)
-        self._separable.factor(shift * density)
 
     def _combined_entries(self) -> PETSc.Mat:
         stiffness, mass = self._parts

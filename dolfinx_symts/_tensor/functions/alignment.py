@@ -62,11 +62,9 @@ class Modes:
     @cached_property
     def functions(self) -> GridFunction:
         """The eigenfunctions."""
-        return (
-            self.mirrors[0].functions.permuted(self.mirrors[1])
-            if self.mirrors
-            else GridFunction(self.axes, self.vectors)
-        )
+        if self.mirrors:
+            return self.mirrors[0].functions.permuted(self.mirrors[1])
+        return GridFunction(self.axes, self.vectors)
 
     def permuted(self, sigma: Permutation, moves_components: bool = False) -> "Modes":
         """Apply R_σ to every eigenfunction, as `GridFunction.permuted` does."""
@@ -76,13 +74,8 @@ class Modes:
             )
             return moved.permuted(sigma)
         vectors, duals = transposed(self.vectors, sigma), transposed(self.duals, sigma)
-        return replace(
-            self,
-            axes=permuted(self.axes, sigma),
-            vectors=vectors,
-            duals=duals,
-            mirrors=(self, sigma),
-        )
+        axes = permuted(self.axes, sigma)
+        return replace(self, axes=axes, vectors=vectors, duals=duals, mirrors=(self, sigma))
 
     def duals_on(self, axes: tuple[Basis, ...]) -> Array:
         """Return the m-products of the eigenfunctions with the basis functions of another grid.
@@ -156,14 +149,8 @@ def align(modes: Modes, coarse: Modes, is_rough: bool = False) -> Alignment:
     best, rest = np.sort(ranking[: len(coarse)]), ranking[len(coarse) :]
     # Each axis that is refined lowers the overlap by a factor of its own.
     refined = sum(own != other for own, other in zip(modes.axes, coarse.axes, strict=True))
-    return Alignment(
-        modes,
-        best,
-        overlap[best],
-        modes.eigenvalues[rest],
-        overlap[rest],
-        _ROUGH_COSINE ** max(refined, 1) if is_rough else _MINIMUM_COSINE,
-    )
+    cosine = _ROUGH_COSINE ** max(refined, 1) if is_rough else _MINIMUM_COSINE
+    return Alignment(modes, best, overlap[best], modes.eigenvalues[rest], overlap[rest], cosine)
 
 
 @dataclass(frozen=True, eq=False)
@@ -238,13 +225,11 @@ def combine_modes(weights: Sequence[float], alignments: Sequence[Alignment]) -> 
     mixtures = [
         np.eye(len(each.modes))[:, each.matched] @ each.rotation @ basis for each in alignments
     ]
-    return Spectrum(
-        eigenvalues,
-        weights,
+    modes, ambiguity = (
         [each.modes for each in alignments],
-        mixtures,
         max(each.ambiguity for each in alignments),
-    ).canonical()
+    )
+    return Spectrum(eigenvalues, weights, modes, mixtures, ambiguity).canonical()
 
 
 def _canonical_rotation(eigenvalues: Array, moments: Array) -> Array:

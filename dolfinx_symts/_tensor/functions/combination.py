@@ -1,4 +1,4 @@
-"""A weighted sum of components, evaluated without the fine grid."""
+"""A weighted sum of grid functions, evaluated without the fine grid."""
 
 import math
 from collections import defaultdict
@@ -20,14 +20,14 @@ _POINTS_AT_ONCE = 2**13
 
 @dataclass(frozen=True, eq=False)
 class Combination:
-    """The function ``sum(weight * component for weight, component in terms)``."""
+    """The function ``sum(weight * part for weight, part in terms)``."""
 
     terms: tuple[tuple[complex, GridFunction], ...]
 
     @classmethod
-    def of(cls, weights: Iterable[float], components: Iterable[GridFunction]) -> "Combination":
-        """Pair weights with components."""
-        return cls(tuple(zip(weights, components, strict=True)))
+    def of(cls, weights: Iterable[complex], parts: Iterable[GridFunction]) -> "Combination":
+        """Pair weights with parts."""
+        return cls(tuple(zip(weights, parts, strict=True)))
 
     def __add__(self, other: "Combination") -> "Combination":
         return Combination(self.terms + other.terms)
@@ -40,13 +40,13 @@ class Combination:
         return Combination(tuple((factor * weight, each) for weight, each in self.terms))
 
     def merged(self) -> "Combination":
-        """Return the same function with one term for each component, and none that cancels."""
+        """Return the same function with one term for each part, and none that cancels."""
         weights: dict[Hashable, complex] = defaultdict(float)
-        components = {}
+        parts = {}
         for weight, each in self.terms:
             weights[each.origin] += weight
-            components[each.origin] = each
-        kept = tuple((weights[key], each) for key, each in components.items() if weights[key])
+            parts[each.origin] = each
+        kept = tuple((weights[key], each) for key, each in parts.items() if weights[key])
         return Combination(kept or ((0.0, self.terms[0][1]),))
 
     @property
@@ -67,15 +67,9 @@ class Combination:
     def rows(self, count: int) -> list["Combination"]:
         """Split along the first leading axis of the values."""
         single = cache(lambda source, c: GridFunction(source.axes, source.values[c]))
-        origins = [(weight, *each.origin) for weight, each in self.terms]
-        return [
-            Combination(
-                tuple(
-                    (weight, single(source, c).permuted(sigma)) for weight, source, sigma in origins
-                )
-            )
-            for c in range(count)
-        ]
+        weights, origins = [weight for weight, _ in self.terms], [u.origin for _, u in self.terms]
+        rows = ([single(u, c).permuted(sigma) for u, sigma in origins] for c in range(count))
+        return [Combination.of(weights, row) for row in rows]
 
     @property
     def degree(self) -> int:
@@ -90,7 +84,7 @@ class Combination:
         )
 
     def bases(self, k: int) -> list[Basis]:
-        """Return the distinct bases that the components have along axis ``k``."""
+        """Return the distinct bases that the parts have along axis ``k``."""
         return list(dict.fromkeys(each.axes[k] for _, each in self.terms))
 
     def sample(self, points: Sequence[Array], derivative: int | None = None) -> Array:
@@ -162,10 +156,8 @@ def _at_points_densely(values: Array, tables: Sequence[tuple[Array, Array]]) -> 
             (each[part] for each in factors),
         )
 
-    matrix, result = (
-        values.reshape(math.prod(values.shape[:half]), -1),
-        np.empty(count, values.dtype),
-    )
+    matrix = values.reshape(math.prod(values.shape[:half]), -1)
+    result = np.empty(count, values.dtype)
     for (part,) in blocks([count], max(BLOCK_SIZE // max(matrix.shape), 16)):
         result[part] = np.einsum(
             "ij,ij->i", tensor_rows(rows[:half], part) @ matrix, tensor_rows(rows[half:], part)

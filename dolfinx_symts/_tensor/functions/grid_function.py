@@ -20,11 +20,11 @@ class GridFunction:
     axes: tuple[Basis, ...]
     values: Array
     mirrors: "tuple[GridFunction, Permutation] | None" = None
-    """The component that `permuted` made this one from, and its σ."""
+    """The function that `permuted` made this one from, and its σ."""
 
     @property
     def origin(self) -> "tuple[GridFunction, Permutation]":
-        """The component that holds the values of this one's orbit, and the σ that leads here."""
+        """The function that holds the values of this one's orbit, and the σ that leads here."""
         return self.mirrors or (self, tuple(range(len(self.axes))))
 
     def permuted(self, sigma: Permutation, moves_components: bool = False) -> "GridFunction":
@@ -34,18 +34,13 @@ class GridFunction:
                 sigma
             )
         source, earlier = self.origin
-        return GridFunction(
-            permuted(self.axes, sigma),
-            transposed(self.values, sigma),
-            (source, permuted(earlier, sigma)),
-        )
+        mirrors = source, permuted(earlier, sigma)
+        return GridFunction(permuted(self.axes, sigma), transposed(self.values, sigma), mirrors)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return (
-            (GridFunction.permuted, self.mirrors)
-            if self.mirrors
-            else (GridFunction, (self.axes, self.values))
-        )
+        if self.mirrors:
+            return (GridFunction.permuted, self.mirrors)
+        return (GridFunction, (self.axes, self.values))
 
     def sample(self, points: Sequence[Array], derivative: int | None = None) -> Array:
         """Evaluate on the tensor grid of ``points``, or differentiate along one axis there."""

@@ -1,6 +1,6 @@
-"""Inner products of sums of many components, without pairing their terms.
+"""Inner products of sums of many parts, without pairing their terms.
 
-Along each axis the bases are put into a chain of nested spaces. That splits every component
+Along each axis the bases are put into a chain of nested spaces. That splits every part
 into mutually orthogonal details, one for each tuple of levels below its own. Details of the same
 levels are added before anything is squared, so a difference of close functions keeps its digits.
 """
@@ -38,13 +38,10 @@ class _Chain:
         )
         is_walled = all(getattr(each, "trim", None) == (1, 1) for each in ordered)
         self.level = {basis: j for j, basis in enumerate(ordered)}
+        trim = (1, 1) if is_walled else (0, 0)
+        heads = [ordered[: j + 1] for j in range(len(ordered))]
         self.spaces = [
-            Axis(
-                common_vertices(ordered[: j + 1]),
-                max(each.degree for each in ordered[: j + 1]),
-                (1, 1) if is_walled else (0, 0),
-            )
-            for j in range(len(ordered))
+            Axis(common_vertices(h), max(each.degree for each in h), trim) for h in heads
         ]
         self.derivative = derivative
         self._dense = cache(lambda basis: self._details(basis, np.eye(basis.size)))
@@ -78,11 +75,9 @@ class _Chain:
     def metric(self, level: int) -> tuple[int, Matrix | None]:
         """Return the size of a level's details, and their Gram matrix if it is not the identity."""
         space, frame = self.spaces[level], self._frames[level]
-        return (
-            (space.size, gram_matrix(space, space, self.derivative))
-            if frame is None
-            else (len(frame), None)
-        )
+        if frame is None:
+            return (space.size, gram_matrix(space, space, self.derivative))
+        return (len(frame), None)
 
     @cached_property
     def _frames(self) -> list[Array | None]:
@@ -100,15 +95,11 @@ class _Chain:
         if self.derivative and not any(space.trim):  # a seminorm leaves a constant open
             gram = gram.copy()
             gram[0, 0] *= 2
-        solve, tested = (
-            scipy.sparse.linalg.splu(gram).solve,
-            gram_matrix(space, basis, self.derivative) @ lines,
-        )
-        return np.asarray(
-            solve(tested.real) + 1j * solve(tested.imag)
-            if np.iscomplexobj(tested)
-            else solve(tested)
-        )
+        solve = scipy.sparse.linalg.splu(gram).solve
+        tested = gram_matrix(space, basis, self.derivative) @ lines
+        if np.iscomplexobj(tested):
+            return np.asarray(solve(tested.real) + 1j * solve(tested.imag))
+        return np.asarray(solve(tested))
 
 
 def multilevel_gram(functions: Sequence[Combination], derivative: int | None) -> Array | None:

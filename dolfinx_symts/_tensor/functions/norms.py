@@ -6,14 +6,7 @@ from functools import reduce
 
 import numpy as np
 
-from dolfinx_symts._tensor.arrays import (
-    Array,
-    apply_kronecker,
-    blocks,
-    outer,
-    pick,
-    products,
-)
+from dolfinx_symts._tensor.arrays import Array, apply_kronecker, blocks, outer, pick, products
 from dolfinx_symts._tensor.functions.combination import Combination
 from dolfinx_symts._tensor.functions.grid_function import GridFunction
 from dolfinx_symts._tensor.functions.multilevel import multilevel_gram
@@ -49,11 +42,11 @@ def _on_grid(u: Combination, axes: tuple[Basis, ...]) -> Array:
     return sum(own, start=np.zeros([axis.size for axis in axes], u.dtype))
 
 
-def inner_products(components: Sequence[GridFunction], derivative: int | None = None) -> Array:
+def inner_products(parts: Sequence[GridFunction], derivative: int | None = None) -> Array:
     """Return ``G[i, j, a, b]``: the L2 product of function a of part i with b of part j."""
-    count, dtype = len(components[0].values), np.result_type(*(each.values for each in components))
-    found = np.zeros((len(components), len(components), count, count), dtype)
-    for (i, test), (j, trial) in itertools.combinations_with_replacement(enumerate(components), 2):
+    count, dtype = len(parts[0].values), np.result_type(*(each.values for each in parts))
+    found = np.zeros((len(parts), len(parts), count, count), dtype)
+    for (i, test), (j, trial) in itertools.combinations_with_replacement(enumerate(parts), 2):
         matrices = [
             gram_matrix(*pair, k == derivative)
             for k, pair in enumerate(zip(test.axes, trial.axes, strict=True))

@@ -48,7 +48,7 @@ class PatchBasis(Basis):
 
 
 def postprocessed(u: Combination, patches: Sequence[Basis] | None) -> Combination:
-    """Interpolate on the patches of these axes, or each component on its own."""
+    """Interpolate on the patches of these axes, or each grid function on its own."""
 
     @cache
     def on_patches(source: GridFunction, own_patches: tuple[Basis, ...]) -> GridFunction:
@@ -60,10 +60,6 @@ def postprocessed(u: Combination, patches: Sequence[Basis] | None) -> Combinatio
     terms = []
     for weight, each in u.terms:
         source, sigma = each.origin
-        terms.append(
-            (
-                weight,
-                on_patches(source, permuted(patches or each.axes, inverse(sigma))).permuted(sigma),
-            )
-        )
+        own_patches = permuted(patches or each.axes, inverse(sigma))
+        terms.append((weight, on_patches(source, own_patches).permuted(sigma)))
     return Combination(tuple(terms))

@@ -1,15 +1,17 @@
 """The schemes with one cell count halved or doubled, which an error estimate compares."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from dolfinx_symts._tensor.grids.grid import Cells, Grid, SparseGrid, TwoScaleGrid
 from dolfinx_symts._tensor.grids.scheme import Scheme, full_scheme, sparse_scheme, two_scale_scheme
 
-_MOST_AXES_AT_ONCE = 3
+_MOST_AXES_AT_ONCE = 3  # beyond that, doubling every coarse count costs too much
+_Rungs: TypeAlias = Sequence[tuple[Scheme, float]]
 
 
 @dataclass(frozen=True)
@@ -19,11 +21,11 @@ class Ladder:
     finer: Scheme
     finer_grid: Grid | None
     """The grid that ``finer`` belongs to, if there is one."""
-    coarser: Sequence[tuple[Scheme, float]]
+    coarser: _Rungs
     """Schemes to try in turn, each with the ratio of the counts."""
     smooth_rate: float
     """The factor by which a doubling lowers the error of a smooth function."""
-    further: Sequence[tuple[Scheme, int]] = ()
+    further: _Rungs = ()
     """Far finer schemes to try in turn, each with the ratio of the counts."""
     is_tiny: bool = False
     """Whether the halved grid has too few nodes to show a rate."""
@@ -45,46 +47,37 @@ def doubled(grid: Grid, name: str) -> Grid:
 
 def full_ladders(grid: Grid, degree: int) -> dict[str, Ladder]:
     """Return the ladder of the standard method."""
-    finer = doubled(grid, "fine")
     coarser = [(full_scheme(half), ratio) for half, ratio in _halves(grid.fine)]
     further = _further(grid.fine, grid.fine)
-    return {
-        "fine": Ladder(
-            full_scheme(finer.fine),
-            finer,
-            coarser,
-            0.5 ** (degree + 1),
-            further,
-            _is_tiny(grid.fine, degree),
-        )
-    }
+    return _fine_ladder(grid, degree, lambda each: full_scheme(each.fine), coarser, further)
+
+
+def _fine_ladder(
+    grid: Grid, degree: int, scheme: Callable[[Any], Scheme], coarser: _Rungs, further: _Rungs
+) -> dict[str, Ladder]:
+    finer, rate, is_tiny = doubled(grid, "fine"), 0.5 ** (degree + 1), _is_tiny(grid.fine, degree)
+    return {"fine": Ladder(scheme(finer), finer, coarser, rate, further, is_tiny)}
 
 
 def two_scale_ladders(grid: TwoScaleGrid, degree: int) -> dict[str, Ladder]:
     """Return a ladder for each count that causes an error."""
-    coarse, fine, finer = grid.coarse, grid.fine, doubled(grid, "fine")
+    coarse, fine = grid.coarse, grid.fine
     coarser = [(two_scale_scheme(coarse, half), ratio) for half, ratio in _halves(fine)]
-    rate, further = 0.5 ** (degree + 1), _further(coarse, fine)
-    ladders = {
-        "fine": Ladder(
-            two_scale_scheme(coarse, finer.fine),
-            finer,
-            coarser,
-            rate,
-            further,
-            _is_tiny(fine, degree),
-        )
-    }
+    ladders = _fine_ladder(
+        grid,
+        degree,
+        lambda each: two_scale_scheme(coarse, each.fine),
+        coarser,
+        _further(coarse, fine),
+    )
     if np.count_nonzero(np.less(coarse, fine)) < 2:  # the combination is the full grid's solution
         return ladders
     twice = tuple(min(2 * count, limit) for count, limit in zip(coarse, fine, strict=True))
     coarser = [(two_scale_scheme(half, fine), ratio) for half, ratio in _halves(coarse)]
+    scheme, finer = two_scale_scheme(twice, fine), replace(grid, coarse=twice)
+    ladder = Ladder(scheme, finer, coarser, ladders["fine"].smooth_rate ** 2)
     if grid.dim > _MOST_AXES_AT_ONCE:
-        ladder = Ladder(_doubled_in_pairs(coarse, twice, fine), None, coarser, rate**2)
-    else:
-        ladder = Ladder(
-            two_scale_scheme(twice, fine), replace(grid, coarse=twice), coarser, rate**2
-        )
+        ladder = replace(ladder, finer=_doubled_in_pairs(coarse, twice, fine), finer_grid=None)
     return ladders | {
         "coarse": replace(ladder, is_tiny=_is_tiny(coarse, degree), is_last=twice == fine)
     }
@@ -92,7 +85,7 @@ def two_scale_ladders(grid: TwoScaleGrid, degree: int) -> dict[str, Ladder]:
 
 def sparse_ladders(grid: SparseGrid, degree: int) -> dict[str, Ladder]:
     """Return the ladder of the levels, which double the fine count."""
-    scheme, finer = sparse_scheme(grid), replace(grid, levels=grid.levels + 1)
+    scheme = sparse_scheme(grid)
     coarser = [(sparse_scheme(replace(grid, levels=grid.levels - 1)), 2.0)] if grid.levels else []
     along_axes = two_scale_scheme(grid.coarse, grid.fine)
     less = [
@@ -102,27 +95,16 @@ def sparse_ladders(grid: SparseGrid, degree: int) -> dict[str, Ladder]:
         (scheme.plus([*less, *zip(each.weights, each.grids, strict=True)]), ratio)
         for each, ratio in _further(grid.coarse, grid.fine)
     ]
-    return {
-        "fine": Ladder(
-            sparse_scheme(finer),
-            finer,
-            coarser,
-            0.5 ** (degree + 1),
-            further,
-            _is_tiny(grid.fine, degree),
-        )
-    }
+    return _fine_ladder(grid, degree, sparse_scheme, coarser, further)
 
 
 def _doubled_in_pairs(coarse: Cells, twice: Cells, fine: Cells) -> Scheme:
     """Add the mixed difference along each two axes, which is what two scales leave out first."""
+    pairs = itertools.combinations(range(len(coarse)), 2)
     return two_scale_scheme(coarse, fine).plus(
-        (
-            (-1) ** len(axes),
-            tuple(twice[k] if k in axes else count for k, count in enumerate(coarse)),
-        )
-        for i, j in itertools.combinations(range(len(coarse)), 2)
-        for axes in [(), (i,), (j,), (i, j)]
+        (sign, tuple(twice[k] if k in axes else count for k, count in enumerate(coarse)))
+        for i, j in pairs
+        for sign, axes in [(1, ()), (-1, (i,)), (-1, (j,)), (1, (i, j))]
     )
 
 

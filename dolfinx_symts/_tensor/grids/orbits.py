@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Collection, Hashable, Iterable, Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from dolfinx_symts._tensor.grids.grid import Cells
 from dolfinx_symts._tensor.ordering import Permutation
@@ -25,11 +25,18 @@ def classes_without(broken: Collection[Swap], dim: int) -> AxisClasses:
     return tuple(map(tuple, classes))
 
 
-def representative(cells: Cells, classes: AxisClasses) -> tuple[Cells, list[Swap]]:
+class Mirror(NamedTuple):
+    """The grid that is solved for another, and the swaps that turn it into that other."""
+
+    source: Cells
+    swaps: tuple[Swap, ...]
+
+
+def representative(cells: Cells, classes: AxisClasses) -> Mirror:
     """Return the grid that stands for the orbit of ``cells``, and the swaps that lead back.
 
-    The representative is finest along the first axis of each class, as in the paper. A grid
-    on the way back has the same swaps up to there, so the ways of an orbit form a tree.
+    The representative is finest along the first axis of each class, as in the paper. The swaps
+    for a grid that is passed on the way back are the first few of these.
     """
     counts, swaps = list(cells), []
     for axes in classes:
@@ -38,7 +45,7 @@ def representative(cells: Cells, classes: AxisClasses) -> tuple[Cells, list[Swap
             if j != i:
                 counts[i], counts[j] = counts[j], counts[i]
                 swaps.append((i, j))
-    return tuple(counts), swaps[::-1]
+    return Mirror(tuple(counts), tuple(swaps[::-1]))
 
 
 def composed(swaps: Iterable[Swap], dim: int) -> Permutation:

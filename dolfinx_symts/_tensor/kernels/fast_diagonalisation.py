@@ -40,16 +40,10 @@ class FastDiagonalisation:
         self._first = stiffness[0], mass[0]
         # A periodic axis is banded too, once its nodes are taken from both ends in turn.
         size = mass[0].shape[0]
-        self._zigzag = (
-            np.argsort(np.minimum(np.arange(size), np.arange(size)[::-1] + 0.5))
-            if size > _SHORT_AXIS and mass[0][[0], [size - 1]].any()
-            else None
-        )
-        ordered = (
-            self._first
-            if self._zigzag is None
-            else [each[self._zigzag][:, self._zigzag] for each in self._first]
-        )
+        self._zigzag, ordered = None, list(self._first)
+        if size > _SHORT_AXIS and mass[0][[0], [size - 1]].any():
+            self._zigzag = np.argsort(np.minimum(np.arange(size), np.arange(size)[::-1] + 0.5))
+            ordered = [each[self._zigzag][:, self._zigzag] for each in ordered]
         self._stiffness, self._mass = _lower_bands(ordered)
         self._first_modes: tuple[Array, Array] = np.empty(0), np.empty(0)
 

@@ -213,18 +213,9 @@ class Kernel:
 
     def _matrix_key(self, term: Term, k: int, factor: Expression) -> Hashable:
         exact = 2 * self._quadrature.axes[k].degree
-        degree = (
-            term.quadrature_degree
-            if isinstance(factor, Node)
-            else min(term.quadrature_degree, exact)
-        )
-        return (
-            k,
-            factor,
-            degree,
-            term.test.derivative == k,
-            term.trial and term.trial.derivative == k,
-        )
+        degree = min(term.quadrature_degree, math.inf if isinstance(factor, Node) else exact)
+        slopes = term.test.derivative == k, term.trial and term.trial.derivative == k
+        return k, factor, degree, slopes
 
     def _matrix(self, term: Term, k: int, factor: Expression) -> Band:
         """Return the Galerkin matrix of a factor along its axis."""

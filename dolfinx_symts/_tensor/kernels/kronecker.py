@@ -52,10 +52,8 @@ class KroneckerSum:
             stage: dict[tuple[int, int], Band] = {}
             for source, tail in enumerate(tails):
                 for head, scale, rest in _branches(tail):
-                    edge, matrix = (
-                        (source, following.setdefault(rest, len(following))),
-                        matrices[head],
-                    )
+                    edge = (source, following.setdefault(rest, len(following)))
+                    matrix = matrices[head]
                     entries = scale * matrix.entries + (stage[edge].entries if edge in stage else 0)
                     stage[edge] = Band(matrix.first, entries, matrix.shape[1])
             self._stages.append(stage)

@@ -166,10 +166,9 @@ Data: TypeAlias = Mapping[Hashable, Callable[[Block, Symbol], Any]]
 
 def evaluate_on(block: Block, program: Program, data: Data) -> list[Any]:
     """Return the values of expressions on a block."""
-    return program(
-        lambda which: (
-            block.coordinate(which.component)
-            if which.name == COORDINATE
-            else data[which.name](block, which)
-        )
-    )
+
+    def lookup(which: Symbol) -> Any:
+        is_x = which.name == COORDINATE
+        return block.coordinate(which.component) if is_x else data[which.name](block, which)
+
+    return program(lookup)

@@ -31,17 +31,9 @@ class Summary:
     def plus(self, factor: float, other: "Summary") -> "Summary":
         """Return the summary of this operator plus a multiple of another."""
         along = [own + factor * theirs for own, theirs in zip(self.along, other.along, strict=True)]
-        diagonal, row_sums = (
-            self.diagonal + factor * other.diagonal,
-            self.row_sums + factor * other.row_sums,
-        )
+        diagonal = self.diagonal + factor * other.diagonal
+        row_sums = self.row_sums + factor * other.row_sums
         return Summary(diagonal, row_sums, along, self.totals + factor * other.totals)
-
-    def ratio_to(self, other: "Summary") -> float | None:
-        """Return the real factor from another summary to this one along all axes, if one exists."""
-        own, theirs = (np.concatenate(each.along, axis=None) for each in (self, other))
-        factor = float((self.totals[0] / other.totals[0]).real)
-        return factor if np.allclose(own, factor * theirs, rtol=1e-8, atol=0) else None
 
 
 def summarise(
@@ -81,13 +73,9 @@ def summarise(
 
     per_axis = [(partial(to_axis, k), partial(tables_of_axis, k)) for k in range(len(sizes))]
     if kernel is not None:
+        totals_request = to_totals, partial(tables_of_axis, -1)
         kernel.integrals(
-            [
-                (to_diagonal, squares_of),
-                (to_row_sums, tests_of),
-                *per_axis,
-                (to_totals, partial(tables_of_axis, -1)),
-            ]
+            [(to_diagonal, squares_of), (to_row_sums, tests_of), *per_axis, totals_request]
         )
     return Summary(diagonal, row_sums, along, totals)
 

@@ -19,7 +19,6 @@ from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._parallel.progress import Progress
 from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.options import SolverOptions
-from dolfinx_symts._solvers.statistics import Statistics
 from dolfinx_symts._solvers.unknowns import Unknowns
 from dolfinx_symts._tensor.grids.axis import Axis
 from dolfinx_symts._tensor.grids.space import SpaceKind
@@ -93,16 +92,8 @@ def system_of(forms, axes, assembly, kind):
         len(axes), forms, None, assembly, None, {"cffi_extra_compile_args": ["-O0"]}
     )
     with Scope() as scope:
-        context = GridContext(
-            axes,
-            kind,
-            COMM,
-            SolverOptions(None, "test_"),
-            Statistics(),
-            scope,
-            Progress(COMM, False),
-            None,
-        )
+        options, quiet = SolverOptions(None, "test_"), Progress(COMM, False)
+        context = GridContext(axes, kind, COMM, options, scope, quiet)
         yield FormDiscretisation(formulation, eigen=False).system(context)
 
 

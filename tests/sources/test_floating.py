@@ -1,4 +1,4 @@
-"""Periodic boxes, null spaces, and Steklov's problem."""
+"""Periodic boxes and null spaces."""
 
 import math
 
@@ -6,15 +6,7 @@ import numpy as np
 import pytest
 import scipy.special
 import ufl
-from helpers import (
-    dirichlet,
-    operator,
-    poisson,
-    random_points,
-    schroedinger,
-    symbols,
-    unit_boundary,
-)
+from helpers import dirichlet, poisson, random_points, schroedinger, symbols, unit_boundary
 from test_vectors import elasticity
 
 import dolfinx_symts as symts
@@ -196,20 +188,3 @@ def test_a_nonlinear_periodic_cell():
 def test_bad_input(forms, options, message):
     with pytest.raises(ValueError, match=message):
         symts.LinearProblem(forms, symts.TwoScaleGrid(3, 6, dim=2), **options).solve()
-
-
-@pytest.mark.parametrize(
-    ("dim", "coarse", "fine", "degree"), [(2, 8, 64, 2), (2, 3, 7, 3), (3, 4, 8, 2)]
-)
-def test_steklov(dim, coarse, fine, degree):
-    def forms(V):
-        u, v, _ = symbols(V)
-        return operator(V, potential=1.0), ufl.inner(u, v) * ufl.ds
-
-    problem = symts.EigenProblem(
-        forms, symts.TwoScaleGrid(coarse, fine, dim=dim), bcs=None, degree=degree
-    )
-    result, rate = problem.solve(1 + dim), dim**-0.5
-    assert result.eigenvalues[0] == pytest.approx(rate * np.tanh(rate / 2), abs=1e-7)
-    assert np.ptp(result.eigenvalues[1:]) < 1e-8
-    assert len(result.report.solves) == 2

@@ -1,0 +1,120 @@
+"""Deciding which ranks work on which grid, and giving each grid its context."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from dolfinx_symts._method.equation import Equation
+from dolfinx_symts._method.settings import Settings
+from dolfinx_symts._parallel.collective import Scope, T
+from dolfinx_symts._parallel.memory import has_room
+from dolfinx_symts._parallel.progress import Progress
+from dolfinx_symts._parallel.side_by_side import divide_work, needs_all_ranks, side_by_side
+from dolfinx_symts._parallel.threads import fair_threads
+from dolfinx_symts._solvers.context import GridContext
+from dolfinx_symts._solvers.memory import MemoryEstimate, require_room
+from dolfinx_symts._solvers.statistics import Statistics
+from dolfinx_symts._tensor.grids.grid import Cells, axes_of, label
+
+_LEAST_PATIENCE, _PATIENCE_FACTOR = 0.5, 3
+"""A callback that takes this many seconds, plus this multiple of its usual time, is stuck."""
+
+
+class Scheduler:
+    """Works on large grids with all ranks, and on small ones side by side. All is collective.
+
+    Attributes:
+        statistics: What the work on each grid has cost so far.
+    """
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings, self._progress = settings, Progress(settings.comm, settings.progress)
+        self.statistics: dict[Cells, Statistics] = {}
+        self._callbacks_need_all_ranks: bool | None = None
+
+    @contextmanager
+    def working(self) -> Iterator[None]:
+        """Put the user's options, the thread limits and the progress bar in force for a block."""
+        comm = self._settings.comm
+        with self._settings.options.in_force(comm), fair_threads(comm), self._progress.shown():
+            yield
+
+    @contextmanager
+    def context(
+        self, cells: Cells, comm: MPI.Comm | None = None, statistics: Statistics | None = None
+    ) -> Iterator[GridContext]:
+        """Work on one grid, by default with all ranks, and destroy its PETSc objects afterwards."""
+        settings, comm = self._settings, comm or self._settings.comm
+        with Scope() as scope:
+            scope.callback(PETSc.garbage_cleanup, comm)
+            axes = axes_of(settings.grid, cells, settings.degree)
+            limit, cost = settings.memory_limit, statistics or Statistics()
+            yield GridContext(
+                axes, settings.kind, comm, settings.options, scope, self._progress, limit, cost
+            )
+
+    def require_room(self, equation: Equation, cells: Cells, max_nodes: float) -> None:
+        """Raise a ``MemoryError`` if a grid is too large to be solved."""
+        settings, memory = self._settings, self._memory(equation, cells)
+        if memory.nodes > max_nodes:
+            raise MemoryError(
+                f"The grid of {label(cells)} cells has {memory.nodes} nodes, more than "
+                f"max_nodes={max_nodes}. Raise max_nodes, or use a higher degree or a grading."
+            )
+        what = f"The solve on {label(cells)} cells"
+        require_room(settings.comm, memory, settings.memory_limit, what)
+
+    def run(
+        self, equation: Equation, grids: Sequence[Cells], work: Callable[[GridContext], T]
+    ) -> Iterator[tuple[Cells, T]]:
+        """Do the work on each grid, and yield its outcome on every rank."""
+        self._progress.plan(len(grids))
+        statistics = [self.statistics.setdefault(cells, Statistics()) for cells in grids]
+
+        def work_on(task: int, comm: MPI.Comm) -> tuple[T, Statistics]:
+            with self.context(grids[task], comm, statistics[task]) as context:
+                context.step("set-up")
+                context.statistics.ranks, outcome = comm.size, work(context)
+            self._progress.finish()
+            return outcome, context.statistics
+
+        together, groups = self._divide(equation, grids)
+        for task in sorted(together):
+            yield grids[task], work_on(task, self._settings.comm)[0]
+        if groups:
+            for task, (outcome, cost) in side_by_side(self._settings.comm, groups, work_on).items():
+                self.statistics[grids[task]] = cost
+                yield grids[task], outcome
+            self._progress.finish(sum(map(len, groups[1:])))
+
+    def _memory(self, equation: Equation, cells: Cells) -> MemoryEstimate:
+        return equation.memory(cells, self._settings.degree).times(self._settings.kind.components)
+
+    def _divide(
+        self, equation: Equation, grids: Sequence[Cells]
+    ) -> tuple[list[int], list[list[int]]]:
+        """Return the grids for all ranks together, and those for each group of ranks."""
+        comm, needs = self._settings.comm, [self._memory(equation, cells) for cells in grids]
+        together, groups = divide_work([each.nodes for each in needs], comm.size)
+        if comm.size > 1 and groups:
+            peaks = [max((needs[j].total(comm.size) for j in each), default=0) for each in groups]
+            fits = has_room(comm, sum(peaks), self._settings.memory_limit)
+            if fits and not (equation.has_callbacks and self._needs_all_ranks(equation)):
+                return together, groups
+        return list(range(len(grids))), []
+
+    def _needs_all_ranks(self, equation: Equation) -> bool:
+        """Find out, once, whether the user's callbacks work on a part of the ranks."""
+        comm, (cells, statistics) = self._settings.comm, next(iter(self.statistics.items()))
+
+        def build() -> None:
+            with self.context(cells, MPI.COMM_SELF) as context:
+                equation.build(context)
+
+        if self._callbacks_need_all_ranks is None:
+            usual = statistics.times.get("mesh", 0) + statistics.times.get("forms", 0)
+            patience = _LEAST_PATIENCE + _PATIENCE_FACTOR * comm.size * usual
+            self._callbacks_need_all_ranks = needs_all_ranks(comm, build, patience)
+        return self._callbacks_need_all_ranks
