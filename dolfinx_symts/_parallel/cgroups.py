@@ -6,8 +6,8 @@ from pathlib import Path
 
 ROOT = Path("/")
 _MEMORY_FILES = {
-    1: ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
-    2: ("memory.max", "memory.current", "inactive_file"),
+    1: ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+    2: ("memory.max", "memory.current", ""),
 }
 
 
@@ -15,14 +15,17 @@ def free_memory(root: Path = ROOT) -> float:
     """Return the bytes that the tightest group around this process has left."""
     free = math.inf
     for version, folder in _groups(root, "memory"):
-        limit_file, usage_file, cache_name = _MEMORY_FILES[version]
+        limit_file, usage_file, prefix = _MEMORY_FILES[version]
         limit, usage, statistics = (
             _words(folder / name) for name in (limit_file, usage_file, "memory.stat")
         )
         if limit and limit[0].isdigit():
-            # The kernel drops cached files before it kills.
-            cached = dict(zip(statistics[::2], statistics[1::2], strict=False)).get(cache_name, 0)
-            free = min(free, int(limit[0]) - max(int(usage[0] if usage else 0) - int(cached), 0))
+            # The kernel drops cached files before it kills, however often they have been read.
+            counts = dict(zip(statistics[::2], statistics[1::2], strict=False))
+            cached = sum(
+                int(counts.get(prefix + name, 0)) for name in ("inactive_file", "active_file")
+            )
+            free = min(free, int(limit[0]) - max(int(usage[0] if usage else 0) - cached, 0))
     return free
 
 

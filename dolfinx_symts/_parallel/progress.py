@@ -16,12 +16,12 @@ import tqdm
 
 from dolfinx_symts._parallel.collective import anywhere
 
-_QUIET_SECONDS = 3.0
+_QUIET_SECONDS, _REPAINT, _REPAINT_LOG = 3.0, 0.2, 1.0  # seconds; a log keeps every line
 _LAYOUT = "{n}/{total} grids |{bar:12}| {elapsed}{postfix}"
 
 
 class Progress:
-    """Shows a bar at once if ``wanted``, and by default when the work has taken a while."""
+    """Shows a bar at once if ``wanted``. By default it waits a while, and stays out of logs."""
 
     def __init__(self, comm: MPI.Comm, wanted: bool | None) -> None:
         self._comm, self._wanted = comm, wanted if comm.rank == 0 else False
@@ -34,7 +34,7 @@ class Progress:
         with contextlib.ExitStack() as stack:
             if self._comm.size > 1 and threading.current_thread() is threading.main_thread():
                 stack.enter_context(self._deferring_interrupts())
-            if self._wanted is None or self._wanted:
+            if self._wanted or (self._wanted is None and _is_watched()):
                 finished = threading.Event()
                 painter = threading.Thread(target=self._paint, args=[finished], daemon=True)
                 painter.start()
@@ -84,7 +84,7 @@ class Progress:
             show, interval = tqdm.tqdm.status_printer(sys.stderr), 0.0
             while not finished.wait(interval):
                 show(self._line(time.time() - started))
-                interval = 0.2 if sys.stderr.isatty() else 1.0
+                interval = _REPAINT if _is_watched() else _REPAINT_LOG
             show(self._line(time.time() - started))  # the final count
             print(file=sys.stderr)
 
@@ -99,3 +99,9 @@ class Progress:
             postfix=self._text,
         )
         return line
+
+
+def _is_watched() -> bool:
+    """Tell whether the bar would go to a terminal or to a notebook."""
+    is_terminal = getattr(sys.stderr, "isatty", bool)()
+    return is_terminal or type(sys.stderr).__module__.startswith("ipykernel")

@@ -73,7 +73,7 @@ class LinearProblem:
             memory_limit: Bytes that a solve may need on all ranks together; by default what
                 is free. ``math.inf`` turns the check off.
             progress: Shows a bar on rank 0 if true, none if false, and by default one after
-                three seconds.
+                three seconds, in a terminal or a notebook.
         """
         settings, formulation = Settings.of(locals()), Formulation.of(locals())
         check_nullspace_kind(nullspace, settings.kind, grid.dim)

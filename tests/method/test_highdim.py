@@ -114,10 +114,8 @@ x = np.random.default_rng(0).random((6, 100_000))
 print(np.linalg.norm(u(x) - exact(x)) / np.linalg.norm(exact(x)), len(u.report.solves))
 print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
 """
-    script = (
-        f"import sys; sys.path += {[str(ROOT / 'tests'), str(ROOT / 'tests/method'), str(ROOT / 'demos')]}"
-        + script
-    )
+    folders = [str(ROOT / each) for each in ("tests", "tests/method", "demos")]
+    script = f"import sys; sys.path += {folders}" + script
     error, solves, memory = map(float, run_python("-c", script).stdout.split())
     assert (error < 0.02, solves, memory < 2e9) == (True, 2, True)
 

@@ -1,13 +1,15 @@
 """The limits of containers, batch systems and shells, and the progress bar."""
 
+import contextlib
 import math
+import os
 import re
 
 import pytest
 from helpers import poisson, run_python
 
 import dolfinx_symts as symts
-from dolfinx_symts._parallel import cgroups
+from dolfinx_symts._parallel import cgroups, progress
 
 pytestmark = pytest.mark.serial
 GB = 10**9
@@ -18,7 +20,7 @@ MACHINES = {
         V1 + "memory.limit_in_bytes": 9223372036854771712,
         V1 + "job/memory.limit_in_bytes": 2 * GB,
         V1 + "job/memory.usage_in_bytes": GB,
-        V1 + "job/memory.stat": f"cache 7\ntotal_inactive_file {GB // 2}\n",
+        V1 + "job/memory.stat": f"total_active_file {GB // 4}\ntotal_inactive_file {GB // 4}",
         "sys/fs/cgroup/cpu/job/cpu.cfs_quota_us": 150000,
         "sys/fs/cgroup/cpu/job/cpu.cfs_period_us": 100000,
     },
@@ -33,7 +35,8 @@ MACHINES = {
     "a container that sees its own group at the top": {
         "proc/self/cgroup": "0::/docker/abc\n",
         V2 + "memory.max": 2 * GB,
-        V2 + "memory.current": GB // 2,
+        V2 + "memory.current": 2 * GB,
+        V2 + "memory.stat": f"anon {GB // 2}\ninactive_file {GB // 2}\nactive_file {GB}",
         V2 + "cpu.max": "150000 100000",
     },
 }
@@ -66,10 +69,10 @@ def test_wider_indices_do_not_help_a_rank_with_too_many_nodes():
     assert "64-bit" not in str(raised.value)
 
 
-@pytest.mark.parametrize("progress", [True, False, None])
-def test_quick_work_shows_a_bar_only_on_request(progress, capsys):
-    symts.LinearProblem(poisson(), symts.TwoScaleGrid(4, 8, dim=2), progress=progress).solve()
-    assert ("2/2 grids" in capsys.readouterr().err) == bool(progress)
+@pytest.mark.parametrize("wanted", [True, False, None])
+def test_quick_work_shows_a_bar_only_on_request(wanted, capsys):
+    symts.LinearProblem(poisson(), symts.TwoScaleGrid(4, 8, dim=2), progress=wanted).solve()
+    assert ("2/2 grids" in capsys.readouterr().err) == bool(wanted)
 
 
 def test_a_log_on_a_full_disk_does_not_block_the_users_own_bar():
@@ -81,3 +84,17 @@ highdim.LinearProblem(TwoScaleGrid(2, 4), source=1.0, progress=True).solve()
 tqdm.tqdm(desc="solved", file=sys.stdout).close()
 """
     assert "solved" in run_python("-c", script, check=False).stdout
+
+
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_by_default_the_bar_is_for_terminals_only(is_terminal, monkeypatch):
+    reader, writer = os.openpty() if is_terminal else os.pipe()
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0.0)
+    with open(writer, "w") as stream, contextlib.redirect_stderr(stream):
+        symts.LinearProblem(poisson(), symts.TwoScaleGrid(4, 8, dim=2)).solve()
+        print("end", file=stream, flush=True)
+        written = b""
+        while b"end" not in written:
+            written += os.read(reader, 4096)
+    os.close(reader)
+    assert (b"2/2 grids" in written) == is_terminal
