@@ -16,6 +16,7 @@ from helpers import COMM, poisson, schroedinger
 
 import dolfinx_symts as symts
 from dolfinx_symts._parallel import collective
+from dolfinx_symts._parallel.side_by_side import side_by_side
 
 TINY = symts.TwoScaleGrid(2, 3, dim=2)
 
@@ -37,6 +38,22 @@ def cold_cache(folder):
         jit = {"cache_dir": Path(folder) / name}
         u = symts.LinearProblem(poisson(), TINY, comm=comm, jit_options=jit).solve()
         assert u.norm() > 0
+
+
+def pending_receive(_):
+    """The user waits for any message throughout a solve, and frees the communicator after it."""
+    comm, inbox = COMM.Dup(), np.zeros(1000)
+    request = comm.Irecv(inbox)
+    symts.LinearProblem(poisson(), TINY, comm=comm).solve()
+    comm.Send(np.ones(1), 1 - comm.rank)
+    request.Wait()
+    comm.Free()
+    assert inbox.sum() == 1
+
+
+def large_results(_):
+    results = side_by_side(COMM, [[0], [1]], lambda task, comm: np.ones(task * 2**28 + 9))
+    assert results[1].nbytes > 2**31 and results[1].all()
 
 
 def many_solves(_):
@@ -86,7 +103,7 @@ def interrupted(_):
     """Ctrl-C reaches the last rank in the middle of an iteration that would not end."""
     endless = {"ksp_type": "richardson", "ksp_richardson_scale": 1e-12, "ksp_max_it": 10**9}
     problem = symts.LinearProblem(
-        poisson(), symts.TwoScaleGrid(8, 16, dim=2), petsc_options=endless
+        poisson(), symts.TwoScaleGrid(8, 16, dim=2), petsc_options=endless, progress=True
     )
     if COMM.rank == COMM.size - 1:
         threading.Timer(4.5, os.kill, [os.getpid(), signal.SIGINT]).start()

@@ -21,6 +21,7 @@ _PATIENCE = 60.0
 _FORWARDING_TIME = 2.0
 """Seconds between printing and aborting: mpirun drops the output it has not yet passed on."""
 
+_DUPLICATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, duplicate: duplicate.Free())
 T = TypeVar("T")
 
 
@@ -36,6 +37,17 @@ class Scope(ExitStack):
 def _all_or_one(is_world: bool) -> MPI.Comm:
     """Pickles of release 0.1 call this by name."""
     return MPI.COMM_WORLD if is_world else MPI.COMM_SELF
+
+
+def private(comm: MPI.Comm) -> MPI.Comm:
+    """Return a duplicate, whose messages no receive of the user's can take. Collective.
+
+    There is one for each communicator, which is freed with it.
+    """
+    if comm.Get_attr(_DUPLICATE) is None:
+        comm.Set_attr(_DUPLICATE, comm.Dup())
+    duplicate: Any = comm.Get_attr(_DUPLICATE)
+    return duplicate
 
 
 def anywhere(comm: MPI.Comm, condition: Any) -> bool:

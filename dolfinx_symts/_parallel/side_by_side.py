@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 import numpy as np
 
@@ -57,8 +58,9 @@ def side_by_side(
     failures = comm.allgather(failure and portable(failure))
     if first := failure or next(filter(None, failures), None):
         raise first
+    large = pkl5.Intracomm(comm)  # an ordinary message holds 2 GiB at most
     return {
-        task: comm.bcast(results.get(task), root=int(leader))
+        task: large.bcast(results.get(task), root=int(leader))
         for leader, tasks in zip(leaders, groups, strict=False)
         for task in tasks
     }

@@ -8,13 +8,11 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_symts._parallel.collective import own_share, shares, summed
+from dolfinx_symts._parallel.collective import own_share, private, shares, summed
 from dolfinx_symts._tensor.arrays import Array, folded, outer
 from dolfinx_symts._tensor.grids.axis import Axis
 from dolfinx_symts._tensor.grids.space import SpaceKind
 from dolfinx_symts._tensor.kernels.terms import Quadrature
-
-_TAG = 7421
 
 
 class Slab:
@@ -30,6 +28,7 @@ class Slab:
 
     def __init__(self, comm: MPI.Comm, axes: Sequence[Axis], kind: SpaceKind) -> None:
         self.comm, self.axes = comm, tuple(axes)
+        self._messages = private(comm) if comm.size > 1 else comm
         self.kind, self.components = kind, kind.components
         self.shape = tuple(axis.size - (k in kind.periodic) for k, axis in enumerate(axes))
         self._wrapped = sorted(kind.periodic - {longest_axis([axis.cells for axis in axes])})
@@ -153,7 +152,7 @@ class Slab:
     def _exchange(self, plane: Array, to: int, source: int) -> Array | None:
         shape = [1 if k == 1 + self.long else size for k, size in enumerate(plane.shape)]
         received = np.empty(shape, plane.dtype)
-        self.comm.Sendrecv(np.ascontiguousarray(plane), to, _TAG, received, source, _TAG)
+        self._messages.Sendrecv(np.ascontiguousarray(plane), to, recvbuf=received, source=source)
         return None if source == MPI.PROC_NULL else received
 
 

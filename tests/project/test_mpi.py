@@ -12,7 +12,13 @@ SCENARIOS = ROOT / "tests" / "mpi_scenarios.py"
 
 @pytest.mark.parametrize(
     ("name", "ranks"),
-    [("empty_ranks", 4), ("cold_cache", 2), pytest.param("many_solves", 2, marks=pytest.mark.slow)],
+    [
+        ("empty_ranks", 4),
+        ("cold_cache", 2),
+        ("pending_receive", 2),
+        pytest.param("large_results", 2, marks=pytest.mark.long),
+        pytest.param("many_solves", 2, marks=pytest.mark.slow),
+    ],
 )
 def test_scenario(name, ranks, folder):
     assert run_python(SCENARIOS, name, folder, ranks=ranks).stdout.count("finished") == ranks
