@@ -19,7 +19,7 @@ _NOT_CONVERGED = (71, 81, 82, 91)
 
 TIME_STEP = "ts_time_step" if PETSc.Sys.getVersion() >= (3, 25) else "ts_dt"
 _SPELLING = {"ts_dt": TIME_STEP, "ts_time_step": TIME_STEP}
-"""PETSc would copy a deprecated option to its new name, and leave that for later solves."""
+"""The time step has changed its name, and either may be given to any version."""
 
 
 class SolverOptions:
@@ -35,23 +35,22 @@ class SolverOptions:
 
     @contextmanager
     def in_force(self, comm: MPI.Comm) -> Iterator[None]:
-        """Put the options into PETSc's database, and leave it as it was afterwards.
-
-        They are saved one by one: petsc4py's ``getAll`` garbles flags and values with spaces.
-        """
+        """Put the options into PETSc's database, and leave it as it was afterwards."""
         database = PETSc.Options(self.prefix)
         typed = self._from_command_line()
         typed = {name: typed[name] for name in typed if not self.has(_SPELLING.get(name, name))}
-        with contextlib.ExitStack() as restore:
-            restore.callback(PETSc.garbage_cleanup, comm)
-            for given, value in (typed | self._given).items():
-                name = _SPELLING.get(given, given)
-                if self.has(name):
-                    restore.callback(database.setValue, name, self.value(name) or None)
-                else:
-                    restore.callback(database.delValue, name)
-                database.setValue(name, value)
+        before = self._values()
+        try:
+            for name, value in (typed | self._given).items():
+                database.setValue(_SPELLING.get(name, name), value)
             yield
+        finally:
+            # PETSc adds options of its own, such as the new name of a deprecated one.
+            for name in self.names() - before.keys():
+                database.delValue(name)
+            for name, value in before.items():
+                database.setValue(name, value or None)
+            PETSc.garbage_cleanup(comm)
 
     @contextmanager
     def with_defaults(self, **defaults: Any) -> Iterator[None]:
@@ -72,6 +71,15 @@ class SolverOptions:
             for word, value in itertools.pairwise(words)
             if word.startswith(flag)
         }
+
+    def names(self, *beginnings: str) -> set[str]:
+        """Return the names of the user's options, or of those that begin in one of these ways."""
+        full = tuple(self.prefix + each for each in beginnings or [""])
+        found = filter(self.has, (each[len(self.prefix) :] for each in _all_names(full)))
+        return set(found)
+
+    def _values(self) -> dict[str, str | None]:
+        return {name: self.value(name) for name in sorted(self.names())}
 
     def has(self, *names: str) -> bool:
         """Tell whether the user has set any of these options."""
@@ -100,10 +108,7 @@ class SolverOptions:
                 raise ConvergenceError(
                     f"PETSc stopped a solver that did not converge: {original}"
                 ) from None
-            if names := [name for name in PETSc.Options().getAll() if name.startswith(self.prefix)]:
-                options = {
-                    (own := name.removeprefix(self.prefix)): self.value(own) for name in names
-                }
+            if options := self._values():
                 raise ValueError(f"PETSc cannot use the options {options}: {original}") from None
             raise
 
@@ -115,6 +120,13 @@ def raise_python_cause(error: BaseException) -> None:
         cause = cause.__cause__
     if cause is not None:
         raise cause from None
+
+
+def _all_names(beginnings: tuple[str, ...]) -> list[str]:
+    """petsc4py's ``getAll`` garbles flags and values with spaces, so its values are of no use."""
+    options = PETSc.Options().getAll()
+    words = " ".join([*options, *filter(None, options.values())]).split()
+    return [word.lstrip("-") for word in words if word.lstrip("-").startswith(beginnings)]
 
 
 def _is_name(word: str) -> bool:

@@ -95,6 +95,7 @@ def test_prefixed_options_are_honoured_and_kept(monkeypatch):
         ({"st_type": "sinvert", "eps_target": 100.0}, "inside the spectrum"),
         ({"eps_nev": 3}, "eps_nev=3 is not the count"),
         ({"eps_largest_real": None}, "cannot be honoured"),
+        ({"rg_type": "interval", "rg_interval_endpoints": "0,100"}, "rg_.* cannot be honoured"),
     ],
 )
 def test_options_that_ask_for_other_eigenvalues_are_refused(options, message):
@@ -152,3 +153,14 @@ def test_an_error_for_divergence_is_a_convergence_error():
         newton(20.0, snes_error_if_not_converged=None)
     with pytest.raises(symts.ConvergenceError):
         source(petsc_options={"ksp_error_if_not_converged": True, "ksp_max_it": 1})
+
+
+def test_an_option_that_petsc_renames_does_not_leak():
+    def heat(V, u, u_t, t):
+        v = ufl.TestFunction(V)
+        return (ufl.inner(u_t, v) + ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx
+
+    before, grid = PETSc.Options().getAll(), symts.TwoScaleGrid(2, 2, dim=2)
+    options = {"initial": lambda x: x[0], "petsc_options": {"ts_max_reject": 50}}
+    symts.TimeDependentProblem(heat, grid, **options).solve([0.01])
+    assert PETSc.Options().getAll() == before

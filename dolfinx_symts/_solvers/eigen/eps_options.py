@@ -11,6 +11,7 @@ from dolfinx_symts._solvers.system import GridSystem
 _OTHER_PARTS = [
     *("eps_largest_magnitude", "eps_largest_real", "eps_largest_imaginary"),
     *("eps_smallest_imaginary", "eps_target_imaginary", "eps_interval", "eps_all"),
+    *("rg_", "eps_threshold", "st_filter"),
 ]
 _CURE = "Problems find the lowest eigenvalues only: ask for enough of them with solve(count=...)."
 
@@ -23,7 +24,7 @@ def refuse_other_wishes(
     A target is judged on the first grid, by a rough solve without the user's options.
     """
     options = context.options
-    for name in filter(options.has, _OTHER_PARTS):
+    for name in sorted(options.names(*_OTHER_PARTS)):
         raise ValueError(f"The option {name} cannot be honoured. {_CURE}")
     if options.value("eps_nev") not in (None, str(count)):
         raise ValueError(f"eps_nev={options.value('eps_nev')} is not the count, {count}. {_CURE}")
