@@ -18,6 +18,8 @@ from dolfinx_symts._tensor.kernels.terms import Slot, Term
 from dolfinx_symts.kohn_sham._model import Molecule, Nucleus, distance
 from dolfinx_symts.kohn_sham._points import Points
 
+_CLOUD_RATE = 4.5  # per distance from the walls; then 1e-8 of a cloud is outside the box
+
 
 def gaussian_sum(least: float, most: float, step: float) -> tuple[Array, Array]:
     """Return rates t and weights w with 1/r ≈ Σ w exp(-t²r²) for 1/most ≪ r ≪ 1/least.
@@ -67,19 +69,21 @@ def _projected(line: Line, centre: float, rates: Array) -> Array:
 class Hartree:
     """The potential of the electrons in free space. Everything is collective.
 
-    It is that of a Gaussian cloud with the same charge, in closed form, plus that of the neutral
-    rest. For the rest Coulomb's integral gives the boundary values, with all multipoles.
+    It is that of Gaussian clouds with the same charge, in closed form, plus that of the neutral
+    rest. The clouds sit on the nuclei, where the cells are small enough to resolve them.
+    For the rest Coulomb's integral gives the boundary values, with all multipoles.
     """
 
     def __init__(self, molecule: Molecule, points: Points) -> None:
-        self._points, slab, centre = points, points.slab, molecule.centre
-        clearance = min(
-            np.abs(axis.vertices[[0, -1]] - at).min()
-            for axis, at in zip(slab.axes, centre, strict=True)
-        )
-        rate, r = 4.5 / clearance, distance(points.x, centre)  # 1e-8 of the cloud is outside
-        self._cloud_potential = molecule.electrons * scipy.special.erf(rate * r) / r
-        self._cloud = molecule.electrons * (rate**2 / math.pi) ** 1.5 * np.exp(-((rate * r) ** 2))
+        self._points, slab = points, points.slab
+        ends = np.array([axis.vertices[[0, -1]] for axis in slab.axes]).T
+        clearance = min(np.abs(ends - position).min() for _, position in molecule.nuclei)
+        rate, share = _CLOUD_RATE / clearance, molecule.electrons / molecule.charge
+        self._cloud, self._cloud_potential = np.zeros((2, *points.shape))
+        for charge, position in molecule.nuclei:
+            r = distance(points.x, position)
+            self._cloud_potential += share * charge * scipy.special.erf(rate * r) / r
+            self._cloud += share * charge * (rate**2 / math.pi) ** 1.5 * np.exp(-((rate * r) ** 2))
         self._laplacian = Operator(Integrals("the Laplacian", slab, gradient_terms(1.0, slab)))
         self._free = ~slab.on_boundary()
         self._inverse = SeparablePreconditioner(Unknowns(slab, ~self._free))

@@ -45,10 +45,9 @@ class Molecule:
     has_correlation: bool
 
     @property
-    def centre(self) -> Array:
-        """The centre of the nuclear charge."""
-        charges, positions = zip(*self.nuclei, strict=True)
-        return np.asarray(np.average(positions, axis=0, weights=charges))
+    def charge(self) -> float:
+        """The total charge of the nuclei."""
+        return sum(each.charge for each in self.nuclei)
 
     @property
     def repulsion(self) -> float:
@@ -58,7 +57,7 @@ class Molecule:
 
     def screening_guess(self, x: Sequence[Array]) -> Array:
         """Return a first potential of the electrons that already puts s below p levels."""
-        share = (self.electrons - 0.5) / sum(each.charge for each in self.nuclei)
+        share = (self.electrons - 0.5) / self.charge
         distances = ((charge, distance(x, position)) for charge, position in self.nuclei)
         return np.asarray(sum(share * z * -np.expm1(-(z ** (1 / 3)) * r) / r for z, r in distances))
 

@@ -236,3 +236,12 @@ def test_the_density_is_written(folder):
     assert density.integral() == pytest.approx(2, abs=1e-4)
     density.write(folder / "density.vtr")
     assert probe(read(folder / "density.vtr"), "u", x) == pytest.approx(result.density(x), rel=1e-2)
+
+
+@pytest.mark.slow
+@pytest.mark.serial
+def test_distant_atoms_have_twice_the_energy_of_one():
+    nuclei = [(2, (0, 0, -25)), (2, (0, 0, 25))]
+    grid = symts.kohn_sham.molecule_grid(nuclei)
+    result = symts.kohn_sham.KohnShamProblem(grid, nuclei=nuclei, xc="lda", degree=4).solve()
+    assert result.energy == pytest.approx(-2 * 2.834836, abs=2e-4)
