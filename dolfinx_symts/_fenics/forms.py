@@ -16,6 +16,7 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives,
 from ufl.classes import Grad, ScalarValue
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from dolfinx_symts._solvers.memory import IS_COMPLEX
 from dolfinx_symts._tensor.kernels.quadrature import default_degree
 
 _VECTORISING_FLAGS = (
@@ -116,6 +117,19 @@ def _check_terminals(form: ufl.Form, name: str, V: dolfinx.fem.FunctionSpace) ->
             f"The trial and test functions of {name} must be in the given space V. For a vector "
             "unknown pass shape=(k,)."
         )
+
+
+def compiler_refusal(form: ufl.Form) -> str | None:
+    """Return why FFCx would fail on a form, or would compile another one."""
+    for each in extract_type(form, ufl.classes.BesselFunction):
+        is_ordinary = isinstance(each, ufl.classes.BesselJ | ufl.classes.BesselY)
+        if not is_ordinary or float(each.ufl_operands[0]) % 1 or IS_COMPLEX:
+            return (
+                f"DOLFINx cannot assemble {each}: it has the Bessel functions J and Y only, real "
+                'and of whole order. Keep it in a cell integral with assembly="auto", or '
+                "interpolate it into a Function."
+            )
+    return None
 
 
 def bounded_quadrature(form: ufl.Form, element_degree: int, given: int | None) -> ufl.Form:

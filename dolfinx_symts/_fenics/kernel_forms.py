@@ -1,6 +1,7 @@
 """Dividing a form between the tensor kernels and DOLFINx."""
 
 import itertools
+import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
@@ -142,9 +143,12 @@ def _field(function: Any, adapter: Adapter) -> Field | None:
     points = gauss_rule(np.array([0.0, 1.0]), degree + 1)[0]
     reference = np.array(list(itertools.product(points, repeat=dim)))
     table = space.element.basix_element.tabulate(0, reference)[0, :, :, 0]
-    rows = function.x.array.reshape(-1, space.dofmap.bs).T
+    # The DOFs of a sub-space come one by one, and those of a vector space in blocks.
     dofs = adapter.by_cell(space.dofmap.list)
-    values = (rows[:, dofs] @ table.T).reshape(len(rows), *dofs.shape[:-1], *[degree + 1] * dim)
+    by_node = function.x.array.reshape(-1, space.dofmap.bs)[dofs]
+    shape = *dofs.shape[:-1], table.shape[1], math.prod(function.ufl_shape)
+    rows = np.moveaxis(by_node.reshape(shape), -1, 0)
+    values = (rows @ table.T).reshape(len(rows), *dofs.shape[:-1], *[degree + 1] * dim)
     interleaved = values.transpose(0, *(1 + k + side * dim for k in range(dim) for side in (0, 1)))
     bases = [BrokenAxis(axis.vertices, degree) for axis in axes]
     return Field(

@@ -8,6 +8,8 @@ import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_type
 
+from dolfinx_symts._fenics.tags import tags_of
+
 _MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS", "vertex": "dP"}
 _CELL_SIZES = (classes.CellDiameter, classes.Circumradius, classes.MaxCellEdgeLength)
 
@@ -19,12 +21,13 @@ def marked_parts(form: ufl.Form) -> dict[str, bool]:
         for each in form.integrals()
         if hasattr(each.subdomain_data(), "indices")
     }
-    return {
-        f"{_MEASURES.get(kind, kind)}({marker})": bool(np.isin(tags[kind].values, marker).any())
-        for each in form.integrals()
-        if (kind := each.integral_type()) in tags
-        and (marker := each.subdomain_id()) != "everywhere"
-    }
+    found: dict[str, bool] = {}
+    for each in form.integrals():
+        kind, marker = each.integral_type(), each.subdomain_id()
+        if marker != "everywhere" and hasattr(own := tags_of(each, tags.get(kind)), "indices"):
+            name = f"{_MEASURES.get(kind, kind)}({marker})"
+            found[name] = found.get(name, False) or bool(np.isin(own.values, marker).any())
+    return found
 
 
 def may_jump(form: ufl.Form) -> bool:

@@ -102,7 +102,7 @@ class MeshFreeDiscretisation:
 
 def _called(name: str, function: Any, block: Block, which: Symbol) -> Array:
     """Evaluate a function that could not be traced."""
-    x = block.x
+    x = tuple(each.copy() for each in block.x)  # the function may change its argument
     with calling_back():
         values = np.asarray(function(x))
     fits = values.ndim in (0, len(x)) and all(

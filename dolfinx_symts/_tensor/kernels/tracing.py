@@ -53,6 +53,7 @@ class _StandIn(NDArrayOperatorsMixin):
         if ufunc in _LOGIC or (are_boolean and ufunc is not np.multiply):
             return NotImplemented
         operation = _ARITHMETIC.get(ufunc, partial(call, ufunc))
+        ufunc(*[np.empty(0)] * ufunc.nin)  # raises if it needs integers, which become floats here
         result = operation(*map(_as_number, inputs))
         if are_boolean:
             return _StandIn(call(np.not_equal, result, 0.0), True)

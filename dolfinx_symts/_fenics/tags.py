@@ -1,0 +1,54 @@
+"""Several sets of mesh tags in one form. DOLFINx allows one for each type of integral."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+
+
+def with_merged_tags(form: ufl.Form, domain: dolfinx.mesh.Mesh) -> ufl.Form:
+    """Return the same form with one set of tags for each type of integral. Collective."""
+    integrals = []
+    for kind in dict.fromkeys(each.integral_type() for each in form.integrals()):
+        own = form.integrals_by_type(kind)
+        marked = [each for each in own if each.subdomain_id() != "everywhere"]
+        if len(sets := _tag_sets(own)) > 1:
+            whole = [each for each in own if each.subdomain_id() == "everywhere"]
+            tags, retagged = _merged(marked, (_tag_sets(marked) or sets)[0], domain)
+            own = [each.reconstruct(subdomain_data=tags) for each in (*whole, *retagged)]
+        integrals += own
+    return ufl.Form(integrals)
+
+
+def tags_of(integral: Any, default: Any) -> Any:
+    """Return the tags of an integral. One without any shares those of the others."""
+    return default if integral.subdomain_data() is None else integral.subdomain_data()
+
+
+def _tag_sets(integrals: Sequence[Any]) -> list[Any]:
+    found = {id(each.subdomain_data()): each.subdomain_data() for each in integrals}
+    return [each for each in found.values() if each is not None]
+
+
+def _merged(marked: Sequence[Any], first: Any, domain: dolfinx.mesh.Mesh) -> tuple[Any, list[Any]]:
+    """Give each entity a marker that tells which of the integrals cover it."""
+    sets = [tags_of(each, first) for each in marked]
+    if not all(isinstance(each, dolfinx.mesh.MeshTags) for each in (first, *sets)):
+        raise ValueError("A form with several kinds of subdomain_data needs all to be MeshTags.")
+    covered = [
+        tags.indices[np.isin(tags.values, each.subdomain_id())]
+        for tags, each in zip(sets, marked, strict=True)
+    ]
+    entities = np.unique(np.concatenate([first.indices, *covered]))
+    patterns = np.array([np.ones(len(entities), bool), *(np.isin(entities, c) for c in covered)]).T
+    known = np.concatenate(domain.comm.allgather(np.unique(patterns, axis=0)))
+    distinct, markers = np.unique(np.vstack([known, patterns]), axis=0, return_inverse=True)
+    markers = markers.ravel()[len(known) :].astype(np.int32)
+    retagged = [
+        each.reconstruct(subdomain_id=int(marker))
+        for each, covers in zip(marked, distinct.T[1:], strict=True)
+        for marker in (np.flatnonzero(covers) if covers.any() else [len(distinct)])
+    ]
+    return dolfinx.mesh.meshtags(domain, first.dim, entities, markers), retagged
