@@ -46,7 +46,9 @@ def mode_vectors(count: int) -> int:
 
 def spectra(add_up: Callable[..., Spectrum | Retry]) -> Combiner[Modes, Spectrum]:
     """Return what combines eigenpairs, given how they are added up."""
-    return Combiner(add_up, mode_concern, eigenvalue_distance, eigenvalue_size, eigen_result)
+    return Combiner(
+        add_up, mode_concern, eigenvalue_distance, eigenvalue_size, np.asarray, eigen_result
+    )
 
 
 def eigen_result(combined: Spectrum, grid: Grid, report: Report, comm: MPI.Comm) -> EigenResult:
@@ -92,10 +94,10 @@ class EigenEquation:
         with context.phase("solve"):
             solver = EigenSolver(system, context)
             refuse_other_wishes(system, context, self.count, is_first=warm.start is None)
-            wanted = max(self.count, min(self._size(warm), solver.size))
+            wanted = max(self.count, self._size(warm))
             if warm.coarse is None and not warm.is_alone:
-                return _solve_to_gap(solver, wanted, warm.start), system.findings
-            return solver.solve(wanted, warm.start), system.findings
+                return _solve_to_gap(solver, self.count, wanted, warm.start), system.findings
+            return solver.solve(wanted, warm.start, spares=wanted - self.count), system.findings
 
     def _suffices(self, solution: Modes, warm: WarmStart[Modes]) -> bool:
         has_gap = warm.coarse is not None or warm.is_alone or solution.following is not None
@@ -147,19 +149,19 @@ class EigenEquation:
         )
 
 
-def _solve_to_gap(solver: EigenSolver, size: int, guess: Modes | None) -> Modes:
-    """Return the modes up to the first gap after ``size`` of them."""
+def _solve_to_gap(solver: EigenSolver, count: int, size: int, guess: Modes | None) -> Modes:
+    """Return the modes up to the first gap after ``size`` of them, and at least ``count``."""
     end = size
     while end < solver.size:
-        beyond = 1 + (end - 1) // 3 if end == size else _LOOK_AHEAD
-        guess = solver.solve(min(end + beyond, solver.size), guess, ROUGH)
+        wanted = end + (1 + (end - 1) // 3 if end == size else _LOOK_AHEAD)
+        guess = solver.solve(wanted, guess, ROUGH, spares=wanted - count)
         values = guess.eigenvalues
         gaps = np.diff(values) > _GAP * np.maximum(values[1:] - values[0], solver.spacing)
         if gaps[end - 1 :].any():
             end += int(np.argmax(gaps[end - 1 :]))
             return replace(solver.solve(end, guess), following=values[end])
-        end = len(values)
-    return replace(solver.solve(end, guess), following=math.inf)
+        end = max(len(values), count)
+    return replace(solver.solve(end, guess, spares=end - count), following=math.inf)
 
 
 def _block_ends(modes: Modes, smallest: int) -> list[int]:

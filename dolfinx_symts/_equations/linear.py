@@ -2,19 +2,24 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
 
 from dolfinx_symts._fenics.discretisation import FormDiscretisation
 from dolfinx_symts._method.equation import Combiner, WarmStart
-from dolfinx_symts._method.estimate import function_distance, function_size
+from dolfinx_symts._method.estimate import function_distance, function_size, joint_norm
 from dolfinx_symts._method.fingerprint import Fingerprint, system_fingerprint
 from dolfinx_symts._method.resolution import disagreement
 from dolfinx_symts._parallel.collective import anywhere
+from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._solvers.linear.ksp import solve_linear
 from dolfinx_symts._solvers.memory import MemoryEstimate
 from dolfinx_symts._solvers.system import Discretisation, GridSystem
+from dolfinx_symts._tensor.arrays import Array, pick
 from dolfinx_symts._tensor.functions.combination import Combination
 from dolfinx_symts._tensor.functions.grid_function import GridFunction
 from dolfinx_symts._tensor.grids.grid import Cells
@@ -27,7 +32,9 @@ def _add_up(scheme: Scheme, solutions: Sequence[GridFunction], fine: GridContext
     return Combination.of(scheme.weights, solutions)
 
 
-FUNCTIONS = Combiner(_add_up, disagreement, function_distance, function_size, TwoScaleFunction)
+FUNCTIONS = Combiner(
+    _add_up, disagreement, function_distance, function_size, joint_norm, TwoScaleFunction
+)
 """Adds up the solutions of a source problem."""
 
 
@@ -58,9 +65,17 @@ class LinearEquation:
             load = system.load.checked()
         has_data = anywhere(context.comm, load.any() or system.boundary.values.any())
         with context.phase("solve"):
-            owned, findings = solve_linear(system, load, context, self.nullspace)
+            start = partial(_transferred, warm.start, system.slab) if warm.start else None
+            owned, findings = solve_linear(system, load, context, self.nullspace, start)
             solution = GridFunction(system.slab.axes, system.slab.gather(owned))
         return solution, replace(findings, has_no_data=not has_data)
 
     def fingerprint(self, system: GridSystem, solution: GridFunction) -> Fingerprint:
         return system_fingerprint(system)
+
+
+def _transferred(solution: GridFunction, slab: Slab) -> Array:
+    points = pick([axis.nodes for axis in slab.axes], slab.owned)
+    if not all(map(len, points)):
+        return np.zeros(slab.owned_shape)
+    return solution.sample(points).reshape(slab.owned_shape)

@@ -14,13 +14,14 @@ from dolfinx_symts._fenics.formulation import Formulation, MeshedGrid
 from dolfinx_symts._method.equation import WarmStart
 from dolfinx_symts._method.fingerprint import Fingerprint, system_fingerprint
 from dolfinx_symts._method.resolution import LARGE_PART, relative_distance
-from dolfinx_symts._parallel.collective import anywhere, largest, shared_errors
+from dolfinx_symts._parallel.collective import anywhere, shared_errors
 from dolfinx_symts._parallel.errors import BranchError, ConvergenceError, SingularDataError
 from dolfinx_symts._results.points import checked_callback
 from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.findings import Findings
-from dolfinx_symts._solvers.linear.snes import solve_nonlinear
+from dolfinx_symts._solvers.linear.newton import solve_nonlinear
 from dolfinx_symts._solvers.memory import IS_COMPLEX, MemoryEstimate
+from dolfinx_symts._solvers.scaling import component_sizes
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.functions.grid_function import GridFunction
 from dolfinx_symts._tensor.grids.grid import Cells, label
@@ -106,10 +107,15 @@ def _newton(
             system, problem.move_to, problem.state.owned, context, nullspace
         )
         # Round-off around the zero solution would look like a solution of its own.
-        if largest(comm, owned) < _VANISHED * np.abs(start.values).max():
-            problem.move_to(zero := np.zeros_like(owned))
-            if not anywhere(comm, system.load.vector()[~system.boundary.fixed].any()):
-                owned = zero
+        has_vanished = component_sizes(comm, owned) < _VANISHED * component_sizes(
+            comm, slab.local(start.values)
+        )
+        if has_vanished.any():
+            problem.move_to(cleared := owned * ~has_vanished)
+            if not anywhere(
+                comm, (system.load.vector() * has_vanished)[~system.boundary.fixed].any()
+            ):
+                owned = cleared
     has_data = any(each.any() for each in (start.values, residual, system.boundary.values))
     findings = replace(findings, has_no_data=not anywhere(comm, has_data))
     return _Root(GridFunction(context.axes, slab.gather(owned)), findings)
@@ -123,7 +129,9 @@ def _attempt(newton: Callable[[GridFunction], _Root], start: GridFunction) -> _R
 
 
 def _distance(one: GridFunction, other: _Root, context: GridContext) -> float:
-    return float(context.comm.bcast(relative_distance(one, other.solution)))
+    return float(
+        context.comm.bcast(relative_distance(one, other.solution, other.findings.negligible))
+    )
 
 
 def checked_guess(initial: Guess) -> Guess:

@@ -23,7 +23,7 @@ from dolfinx_symts._solvers.eigen.descent import Descent, Point
 from dolfinx_symts._solvers.eigen.eps import EigenSolver
 from dolfinx_symts._solvers.eigen.orthonormal import orthonormalised
 from dolfinx_symts._solvers.findings import Findings
-from dolfinx_symts._solvers.linear.preconditioner import NAME
+from dolfinx_symts._solvers.linear.separable import NAME
 from dolfinx_symts._solvers.memory import MemoryEstimate
 from dolfinx_symts._solvers.singularities import require_finite
 from dolfinx_symts._solvers.system import GridSystem
@@ -96,7 +96,11 @@ class NonlinearEigenEquation:
 
     def fingerprint(self, problem: NonlinearSystem, solution: Modes) -> Fingerprint:
         problem.move_to(problem.system.slab.local(solution.vectors[0]))
-        return system_fingerprint(problem.system, problem.state.owned)
+        found = system_fingerprint(problem.system, problem.state.owned)
+        assert found.state_sizes is not None
+        return replace(
+            found, state_sizes=found.state_sizes**2
+        )  # modes are compared by their density
 
     def _add_up(self, scheme: Scheme, solutions: Sequence[Modes], fine: GridContext) -> Spectrum:
         def coarse_system() -> GridSystem:

@@ -18,7 +18,7 @@ from dolfinx_symts._fenics.evolution import evolution_system
 from dolfinx_symts._fenics.formulation import Formulation, MeshedGrid
 from dolfinx_symts._method.driver import Driver
 from dolfinx_symts._method.equation import Combiner, WarmStart
-from dolfinx_symts._method.estimate import Share, function_distance, function_size
+from dolfinx_symts._method.estimate import Share, function_distance, function_size, joint_norm
 from dolfinx_symts._method.fingerprint import (
     BOUNDARY_NODES,
     BOUNDARY_VALUES,
@@ -30,7 +30,7 @@ from dolfinx_symts._method.fingerprint import (
     symmetry_tolerance,
 )
 from dolfinx_symts._method.resolution import Concern, disagreement
-from dolfinx_symts._parallel.collective import anywhere, largest
+from dolfinx_symts._parallel.collective import anywhere
 from dolfinx_symts._parallel.errors import ConvergenceError
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.report import Report
@@ -38,6 +38,8 @@ from dolfinx_symts._results.series import TimeSeries
 from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._solvers.memory import MemoryEstimate
+from dolfinx_symts._solvers.operator import OperatorSum
+from dolfinx_symts._solvers.scaling import TINY, Magnitudes, component_sizes
 from dolfinx_symts._solvers.time.evolution import Evolution
 from dolfinx_symts._solvers.time.ts import integrate
 from dolfinx_symts._tensor.arrays import Array
@@ -104,7 +106,7 @@ class EvolutionEquation:
 
     @property
     def combiner(self) -> Combiner[Trajectory, History]:
-        return Combiner(_add_up, self._concern, _distance, _size, self._result)
+        return Combiner(_add_up, self._concern, _distance, _size, joint_norm, self._result)
 
     def memory(self, cells: Cells, degree: int) -> MemoryEstimate:
         count, memory = len(self.times), self.formulation.memory(cells, degree, 2)
@@ -123,7 +125,7 @@ class EvolutionEquation:
         evolution, initial, findings = system
         with context.phase("assemble"):
             # At rest the residual may be mere round-off, which the checks would misread.
-            evolution.move_to(0.0, initial, np.full_like(initial, largest(context.comm, initial)))
+            evolution.move_to(0.0, initial, 0 * initial + component_sizes(context.comm, initial))
             evolution.stiffness.check()
             evolution.mass.check()
             evolution.residual.checked()
@@ -144,7 +146,7 @@ class EvolutionEquation:
         data, data_scale = _generic_sum((each.values, each.scale) for each in boundaries)
         tolerance, fixed = symmetry_tolerance(slab), evolution.boundary_at(0.0).fixed
         samples = {
-            INITIAL: Sample(slab.gather(initial), tolerance * largest(slab.comm, initial)),
+            INITIAL: Sample(slab.gather(initial), tolerance * component_sizes(slab.comm, initial)),
             BOUNDARY_VALUES: Sample(slab.gather(data), tolerance * data_scale),
             BOUNDARY_NODES: Sample(slab.gather(fixed.view(np.int8)), 0.0),
             RESIDUAL: Sample(np.array(np.nan), 0.0),  # formulas that differ are taken to differ
@@ -153,15 +155,21 @@ class EvolutionEquation:
         is_formula = not anywhere(
             slab.comm, not integrals.is_closed_form or has_jumps(integrals.terms)
         )
+        jacobian = [(1.0, evolution.stiffness), (1 / (max(times) or 1.0), evolution.mass)]
+        magnitudes = Magnitudes(OperatorSum(jacobian), ~fixed)
+        sizes = component_sizes(slab.comm, slab.local(np.abs(solution.values).max(axis=0)))
+        sizes = np.maximum(sizes, magnitudes.negligible(sizes))
         if not is_formula:
             seen = times if evolution.has_timed_forms else [0.0]
-            samples[RESIDUAL] = _residual_sample(evolution, solution, seen, max(times) or 1.0)
+            samples[RESIDUAL] = _residual_sample(
+                evolution, solution, seen, max(times) or 1.0, magnitudes
+            )
         lazy: dict[str, Any] = {name: partial(list, [each]) for name, each in samples.items()}
         terms = {RESIDUAL: tuple(integrals.terms)} if is_formula else {}
-        return Fingerprint(slab.comm, len(slab.axes), terms, lazy, has_state=True)
+        return Fingerprint(slab.comm, len(slab.axes), terms, lazy, sizes)
 
     def _concern(
-        self, scheme: Scheme, solutions: Sequence[Trajectory], combined: History
+        self, scheme: Scheme, solutions: Sequence[Trajectory], combined: History, negligible: Any
     ) -> Concern | None:
         if combined.failure:
             return None
@@ -169,7 +177,7 @@ class EvolutionEquation:
         sizes = np.abs(solutions[0].states.values).reshape(len(self.times), -1).max(axis=1)
         for j in np.flatnonzero(sizes >= _DECAYED * sizes.max()):
             states = [GridFunction(each.states.axes, each.states.values[j]) for each in solutions]
-            found = disagreement(scheme, states, None)
+            found = disagreement(scheme, states, None, negligible)
             if found is not None:
                 cause = f"at t = {self.times[j]:g} {found.cause}, as for an unstable state"
                 return replace(found, cause=cause)
@@ -193,14 +201,14 @@ def _add_up(scheme: Scheme, solutions: Sequence[Trajectory], fine: GridContext) 
     return History(whole.rows(len(first.states.values)), first.failure)
 
 
-def _distance(one: History, other: History) -> float:
+def _distance(one: History, other: History) -> Array:
     if failure := one.failure or other.failure:
         raise ConvergenceError(failure)
-    return max(map(function_distance, one.functions, other.functions))
+    return np.asarray(np.max(list(map(function_distance, one.functions, other.functions)), axis=0))
 
 
-def _size(combined: History) -> float:
-    return max(map(function_size, combined.functions), default=0.0)
+def _size(combined: History) -> Array:
+    return np.asarray(np.max(list(map(function_size, combined.functions)), axis=0, initial=0))
 
 
 def time_share(driver: Driver, grid: Grid, combined: History) -> dict[str, Share]:
@@ -208,38 +216,46 @@ def time_share(driver: Driver, grid: Grid, combined: History) -> dict[str, Share
     equation, settings = driver.equation, driver.settings
     assert isinstance(equation, EvolutionEquation)
 
-    def distance(refinement: int) -> float:
+    def distance(refinement: int) -> Any:
         other = Driver(replace(equation, refinement=refinement), settings)
         found = other.combine(settings.scheme(grid), is_helper=True)
-        return float(settings.comm.bcast(_distance(combined, found)))
+        return settings.comm.bcast(_distance(combined, found))
 
     try:
         ahead = distance(1)
     except ConvergenceError as error:
         cause = f"the solve with finer time steps failed ({error})"
         return {"time": Share(math.inf, concern=cause)}
-    rate = _FIRST_ORDER
+    rate: Any = _FIRST_ORDER
     with contextlib.suppress(ConvergenceError):
-        rate = min(ahead / (distance(-1) or math.inf), rate)
+        rate = np.minimum(ahead / (distance(-1) + TINY), rate)
     return {"time": Share(ahead / (1 - rate))}
 
 
 def _residual_sample(
-    evolution: Evolution, solution: Trajectory, times: Sequence[float], span: float
+    evolution: Evolution,
+    solution: Trajectory,
+    times: Sequence[float],
+    span: float,
+    magnitudes: Magnitudes,
 ) -> Sample:
     slab, states = evolution.slab, solution.values
-    rows = np.abs(evolution.stiffness.diagonal) + np.abs(evolution.mass.diagonal) / span
 
     def residuals() -> Iterator[tuple[Array, Array]]:
         for j in range(max(len(times), len(states))):
             u = slab.local(states[j % len(states)])
             with np.errstate(all="ignore"):
                 residual = np.nan_to_num(evolution.at(times[j % len(times)], u, u / span))
-            size = np.abs(states[j % len(states)]).max()
-            yield residual, np.abs(residual) + CANCELLED * rows * size
+            yield (
+                residual,
+                np.abs(residual) + CANCELLED * magnitudes.rows(component_sizes(slab.comm, u)),
+            )
 
     total, sizes = map(slab.gather, _generic_sum(residuals()))
-    return Sample(total, symmetry_tolerance(slab) * scale_by_row(sizes, slab.gather(rows)))
+    return Sample(
+        total,
+        symmetry_tolerance(slab) * scale_by_row(sizes, slab.gather(magnitudes.own), len(slab.axes)),
+    )
 
 
 def _generic_sum(terms: Iterable[tuple[Any, Any]]) -> tuple[Any, Any]:

@@ -1,5 +1,6 @@
 """A problem as the user wrote it in UFL, and what it becomes on one grid."""
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
@@ -19,19 +20,22 @@ from dolfinx_symts._fenics.forms import (
     bounded_integral,
     bounded_quadrature,
     checked_forms,
+    compiler_refusal,
     foreign_meshes_named,
     jit_defaults,
     split_by_dependence,
 )
 from dolfinx_symts._fenics.kernel_forms import KernelForms
+from dolfinx_symts._fenics.tags import with_merged_tags
 from dolfinx_symts._fenics.variables import Clock, Variable
-from dolfinx_symts._parallel.collective import anywhere, largest, shared_errors
+from dolfinx_symts._parallel.collective import anywhere, shared_errors
 from dolfinx_symts._parallel.errors import calling_back
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._solvers.memory import MemoryEstimate, assembled_memory, space_memory
 from dolfinx_symts._solvers.operator import Integrals, Load, Operator, VariableName
+from dolfinx_symts._solvers.scaling import component_sizes
 from dolfinx_symts._solvers.system import Boundary
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.checks import one_of
@@ -135,7 +139,18 @@ class MeshedGrid:
                 self._note("concerns", review.seam_concern(form))
             elif self._formulation.bcs is zero_on_boundary:
                 self._note("concerns", review.cancelled_terms_concern(form))
-        return forms
+        return [form and self._tracked(with_merged_tags(form, self.V.mesh)) for form in forms]
+
+    def _tracked(self, form: ufl.Form) -> ufl.Form:
+        """Write ``u.sub(i)`` of a variable as ``u[i]``, so that it changes along with ``u``."""
+        parts = {
+            part: whole[int(part.function_space.component()[0])]
+            for part, whole in itertools.product(form.coefficients(), self._variables)
+            if isinstance(part, fem.Function) and isinstance(whole, fem.Function)
+            if len(part.function_space.component())
+            and anywhere(self._context.comm, np.may_share_memory(part.x.array, whole.x.array))
+        }
+        return ufl.replace(form, parts) if parts else form
 
     def _note_marked(self, own: Mapping[str, bool]) -> None:
         marked = dict(self.findings.marked)
@@ -155,7 +170,8 @@ class MeshedGrid:
         if integrals.has_assembled_cells:
             self._context.statistics.assembly = "dolfinx"
         is_whole = not integrals.terms and len(integrals.rest) == 1
-        return Operator(integrals, integrals.rest[0] if is_whole else self._assembled(form))
+        whole = integrals.rest[0] if is_whole else self._assembled(form)
+        return Operator(integrals, None if compiler_refusal(form) else whole)
 
     def load(self, form: ufl.Form | None, name: str) -> Load:
         """Return a linear form, on the kernels as far as possible."""
@@ -168,14 +184,13 @@ class MeshedGrid:
             dolfinx.la.vector(dofmap.index_map, dofmap.index_map_bs, dtype)
             for dtype in (np.float64, PETSc.ScalarType)
         )
-        scale, marked = 0.0, {}
+        scale, marked = np.zeros(self.slab.components), {}
         with self._context.phase("forms"), shared_errors(comm):
             for index, bc in enumerate(self._conditions(*time)):
                 marked[f"Dirichlet condition {index}"] = len(bc.dof_indices()[0]) > 0
                 fixed.array[bc.dof_indices()[0]] = 1
                 bc.set(values.array)
-                data = np.abs(compat.boundary_data(bc))
-                scale = data.max(initial=scale, where=np.isfinite(data))
+                scale = np.maximum(scale, _data_sizes(bc, len(scale)))
         for each in fixed, values:
             each.scatter_forward()
         copies = self.adapter.summed_over_copies(fixed.array)
@@ -186,13 +201,13 @@ class MeshedGrid:
                 "at every node that it constrains, corners and edges included."
             )
         self._note_marked(marked)
-        scale = largest(comm, np.array(scale))
+        scale = component_sizes(comm, scale.reshape(-1, *[1] * len(self.slab.axes)))
         if self.slab.kind.periodic:
             spread = (
                 self.adapter.summed_over_copies(np.abs(values.array) ** 2)
                 - copies * np.abs(owned) ** 2
             )
-            if largest(comm, spread) > _SEAM_TOLERANCE**2 * scale**2:
+            if np.any(component_sizes(comm, spread) > _SEAM_TOLERANCE**2 * scale**2):
                 raise ValueError(
                     "The boundary data differ between the two ends of a periodic axis."
                 )
@@ -242,6 +257,8 @@ class MeshedGrid:
         quadrature = self._quadrature_options()
 
         def compile_form() -> fem.Form:
+            if refusal := compiler_refusal(form):
+                raise ValueError(refusal)
             options = dict(formulation.form_compiler_options or {})
             options.pop("quadrature_degree", None)
             jit_options = jit_defaults(formulation.jit_options or {})
@@ -254,3 +271,12 @@ class MeshedGrid:
         return AssembledForm(
             compile_form, self._prolongation, variables, self.slab, self._context.scope
         )
+
+
+def _data_sizes(bc: fem.DirichletBC, components: int) -> Array:
+    """Return the largest value that a condition's data have anywhere, for each component."""
+    data, space = np.abs(compat.boundary_data(bc)), bc._cpp_object.function_space
+    data = np.where(np.isfinite(data), data, 0)
+    if not len(space.component()):
+        return np.asarray(data.reshape(-1, components).max(axis=0, initial=0))
+    return np.asarray(np.eye(components)[space.component()[0]] * data.max(initial=0))

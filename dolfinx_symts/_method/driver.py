@@ -4,7 +4,10 @@ import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from typing import Generic
+from functools import reduce
+from typing import Any, Generic
+
+import numpy as np
 
 from dolfinx_symts._method.cache import SolutionCache
 from dolfinx_symts._method.equation import Combined, Equation, Retry, Solution, System, WarmStart
@@ -82,10 +85,15 @@ class Driver(Generic[System, Solution, Combined]):
         grids = [cells for cells in scheme.grids if cells in self.cache.solutions]
         findings = {cells: self.cache.findings[cells] for cells in grids}
         solutions = [self.cache.solutions[cells] for cells in grids]
-        own = self.equation.combiner.concern(scheme, solutions, combined)
+        own = self.equation.combiner.concern(scheme, solutions, combined, self.negligible)
         empty = emptiness(findings)
         worst = empty if empty and empty.is_grave else own or unbalanced_load(findings) or empty
         return self.settings.comm.bcast(worst)
+
+    @property
+    def negligible(self) -> Any:
+        """For each component, the size below which it may be the others' error."""
+        return reduce(np.maximum, (each.negligible for each in self.cache.findings.values()))
 
     def _solve(
         self,

@@ -60,12 +60,14 @@ class Combiner(Generic[Solution, Combined]):
 
     add_up: "Callable[[Scheme, Sequence[Solution], GridContext], Combined | Retry]"
     """Collective. It is given the context of the fine grid."""
-    concern: Callable[[Scheme, Sequence[Solution], Combined], Concern | None]
-    """Tells what shows that the coarse and the finer solutions disagree, if anything does."""
-    distance: Callable[[Combined, Combined], Array | float]
-    """In the norm of the error estimate."""
-    size: Callable[[Combined], Array | float]
+    concern: Callable[[Scheme, Sequence[Solution], Combined, Any], Concern | None]
+    """Tells whether the solutions disagree, given the `Findings.negligible` of each component."""
+    distance: Callable[[Combined, Combined], Array]
+    """For each component or eigenvalue, in the norm of the error estimate."""
+    size: Callable[[Combined], Array]
     """What such a distance is large or small against."""
+    total: Callable[[Array], Any]
+    """Turns errors like those into what the user is told, and what ``tol`` refers to."""
     result: Callable[[Combined, Grid, Report, MPI.Comm], Any]
     """Wraps the sum for the user."""
     suffices: Callable[[Solution, WarmStart[Solution]], bool] = lambda solution, warm: True

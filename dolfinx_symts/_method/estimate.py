@@ -14,6 +14,7 @@ import numpy as np
 
 from dolfinx_symts._method.driver import Driver
 from dolfinx_symts._method.equation import Combined
+from dolfinx_symts._method.settings import Settings
 from dolfinx_symts._parallel.errors import ConvergenceError, is_from_callback
 from dolfinx_symts._results.estimate import EigenvalueErrorEstimate, ErrorEstimate
 from dolfinx_symts._solvers.findings import Findings
@@ -22,7 +23,7 @@ from dolfinx_symts._tensor.functions.alignment import Spectrum
 from dolfinx_symts._tensor.functions.combination import Combination
 from dolfinx_symts._tensor.functions.norms import squared_norm
 from dolfinx_symts._tensor.grids.grid import Grid
-from dolfinx_symts._tensor.grids.ladder import Ladder
+from dolfinx_symts._tensor.grids.ladder import MOST_AXES_AT_ONCE, Ladder, tripled, with_one_more
 from dolfinx_symts._tensor.grids.scheme import Scheme
 
 _SLOWEST = 0.75  # the largest ρ that is used
@@ -33,6 +34,9 @@ _NEGLIGIBLE = 0.05  # the rate of a share that is less than this part of the err
 _ABOVE_NOISE = 10  # a share has to be this many times the noise for its rate to mean anything
 _MOST_FURTHER_NODES = 4_000_000  # the far finer grid beside a jump should take seconds only
 _RATES = np.geomspace(1e-9, 4, 4000)  # the table in which ρ is looked up
+MARGIN = 2  # the true error may be this many times a reliable estimate
+_SUSPICIOUS = 3  # two results whose errors are each 1.5 times the estimate differ by no more
+_CHEAP_NODES = 300_000  # data with jumps always need the tripled grid, so it has to be cheap
 _DIGITS = 4  # an estimate needs no more, and fewer digits allow a quicker norm
 ROUND_OFF = 1e-11  # what the solvers leave, relative to the solution
 _REFUSALS = (ConvergenceError, MemoryError, ValueError)  # of a grid that cannot be solved
@@ -63,10 +67,12 @@ class Assessment:
 
     shares: Mapping[str, Share]
     floor: Any
+    total: Callable[[Array], Any]
+    """The `Combiner.total`."""
 
     @property
     def error(self) -> Any:
-        """The estimated error."""
+        """The estimated error of each component or eigenvalue."""
         return sum((each.error for each in self.shares.values()), start=self.floor)
 
     @property
@@ -79,19 +85,16 @@ class Assessment:
         """The count to double first."""
         if self.concerns:
             return "coarse" if "coarse" in self.concerns else next(iter(self.concerns))
-        return max(self.shares, key=lambda name: np.max(self.shares[name].error))
+        return max(self.shares, key=lambda name: np.max(self.total(self.shares[name].error)))
 
     def estimate(self) -> ErrorEstimate | EigenvalueErrorEstimate:
         """Wrap it for the user."""
-        error = self.error
+        error = self.total(self.error)
         estimate: Any = np.array(error).view(EigenvalueErrorEstimate)
         estimate = estimate if np.ndim(error) else ErrorEstimate(error)
-        estimate.fine, estimate.coarse = (
-            self.shares[name].error if name in self.shares else 0 * self.floor
-            for name in ("fine", "coarse")
-        )
-        if "time" in self.shares:
-            estimate.time = self.shares["time"].error
+        estimate.fine = estimate.coarse = self.total(0 * self.floor)
+        for name, share in self.shares.items():
+            setattr(estimate, name, self.total(share.error))
         estimate.reliable, estimate.limited_by = not self.concerns, self.limited_by
         return estimate
 
@@ -108,7 +111,8 @@ def assess(
     ``others`` are shares that no cell count causes. Their noise hides the rate of smaller ones.
     """
     settings, combiner = driver.settings, driver.equation.combiner
-    size = settings.comm.bcast(combiner.size(combined))
+    least = np.ravel(driver.negligible) * math.sqrt(np.prod(np.diff(grid.box, axis=0)))
+    size = settings.comm.bcast(np.maximum(combiner.size(combined), least))
 
     def compare(scheme: Scheme, most_nodes: float = math.inf) -> _Helper:
         try:
@@ -127,14 +131,21 @@ def assess(
         shares[name] = _share(name, ladder, size, compare, driver.cache.findings.values())
     if (concern := driver.concern(settings.scheme(grid), combined)) and concern.is_grave:
         shares[name] = replace(shares[name], concern=concern.cause)
-    total = Assessment({**shares, **others}, ROUND_OFF * size).error
-    noise = ROUND_OFF * size + sum(each.error for each in others.values())
+    floor = ROUND_OFF * size
+    total = Assessment({**shares, **others}, floor, combiner.total).error
+    noise = floor + sum(each.error for each in others.values())
     for name, share in shares.items():
         matters = share.error > np.maximum(_NEGLIGIBLE * total, _ABOVE_NOISE * noise)
         if share.concern is None and np.any(matters & (share.rate > _STAGNANT)):
             cause = f"the result does not settle as the {name} count grows"
             shares[name] = replace(share, concern=cause)
-    return Assessment({**shares, **others}, ROUND_OFF * size)
+    findings = driver.cache.findings.values()
+    is_trusted = not any(each.concern for each in shares.values())
+    if is_trusted and all(each.may_alias for each in findings):
+        has_jumps = any(each.has_jumps for each in findings)
+        if found := _aliased(settings, grid, total, compare, has_jumps):
+            shares[name] = replace(shares[name], error=found.error, concern=found.concern)
+    return Assessment({**shares, **others}, floor, combiner.total)
 
 
 class _Helper(NamedTuple):
@@ -178,6 +189,28 @@ def _share(
     return Share(error, rate, concern, following)
 
 
+def _aliased(
+    settings: Settings, grid: Grid, error: Any, compare: Callable[..., _Helper], has_jumps: bool
+) -> Share | None:
+    """Look for a ripple whose period divides the cells of all nested grids, which so miss it.
+
+    A grid with one cell more along each axis sees it. But that may also lose a vertex which the
+    data need, so the verdict comes from a grid with each cell cut in three.
+    """
+    if grid.dim > MOST_AXES_AT_ONCE:
+        return None
+    if not has_jumps:
+        shifted = compare(settings.scheme(with_one_more(grid)))
+        if not shifted.failure and np.all(shifted.distance <= _SUSPICIOUS * error):
+            return None
+    thirds = settings.scheme(tripled(grid))
+    found = compare(thirds, _CHEAP_NODES if has_jumps else _MOST_FURTHER_NODES)
+    if found.failure or np.all(found.distance <= MARGIN * error):
+        return None
+    cause = "the data have a ripple or a feature that halving and doubling the cells both miss"
+    return Share(np.maximum(error, found.distance), concern=cause)
+
+
 def _error_beside_jumps(
     ahead: Any, rate: Any, ladder: Ladder, compare: Callable[..., _Helper]
 ) -> Any:
@@ -198,14 +231,19 @@ def _rate(behind: Any, ahead: Any, ratio: float) -> Any:
     return np.interp(quotient, (1 - _RATES) / (_RATES ** -math.log2(ratio) - 1), _RATES)
 
 
-def function_distance(one: Combination, other: Combination) -> float:
-    """Return the L2 distance."""
+def function_distance(one: Combination, other: Combination) -> Array:
+    """Return the L2 distance in each component."""
     return function_size(one - other)
 
 
-def function_size(u: Combination) -> float:
-    """Return the L2 norm."""
-    return math.sqrt(squared_norm(u, digits=_DIGITS))
+def function_size(u: Combination) -> Array:
+    """Return the L2 norm of each component."""
+    return np.sqrt([squared_norm(each, digits=_DIGITS) for each in u.scalars])
+
+
+def joint_norm(norms: Array) -> float:
+    """Return the norm of a vector from those of its components."""
+    return math.hypot(*np.ravel(norms))
 
 
 def eigenvalue_distance(one: Spectrum, other: Spectrum) -> Array:

@@ -15,9 +15,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_symts._parallel.collective import anywhere, largest
+from dolfinx_symts._parallel.collective import anywhere
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.operator import TIME, Load, Operator
+from dolfinx_symts._solvers.scaling import TINY, Magnitudes, component_sizes, only_component
 from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._tensor.arrays import Array, outer
 from dolfinx_symts._tensor.functions.grid_function import transposed
@@ -56,8 +57,8 @@ class Fingerprint:
     terms: Mapping[str, tuple[Term, ...]]
     samples: Mapping[str, Callable[[], Samples]]
     """Collective, and lazy for the parts that have terms."""
-    has_state: bool = False
-    """Whether it was taken at a solution, on which the problem depends."""
+    state_sizes: Array | None = None
+    """If the problem depends on the solution that it was taken at: the size of each component."""
     is_universal: bool = False
     """Whether the terms are all that there is, on this grid and on any other."""
 
@@ -97,7 +98,15 @@ class Fingerprint:
 def system_fingerprint(system: GridSystem, state: Array | None = None) -> Fingerprint:
     """Reduce a system to what needs no mesh. ``state`` is what it has been moved to. Collective."""
     slab, boundary = system.slab, system.boundary
-    size = 0.0 if state is None else largest(slab.comm, state)
+    sizes: Array | None = None
+    terms_of_rows: Any = 0.0
+    if state is not None:
+        magnitudes, sizes = (
+            Magnitudes(system.operator, ~boundary.fixed),
+            component_sizes(slab.comm, state),
+        )
+        sizes = np.maximum(sizes, magnitudes.negligible(sizes))
+        terms_of_rows = magnitudes.rows(sizes)
     parts = {OPERATOR: system.operator, MASS: system.mass, LOAD: system.load}
     parts = {name: part for name, part in parts.items() if part is not None}
     terms = {
@@ -113,7 +122,7 @@ def system_fingerprint(system: GridSystem, state: Array | None = None) -> Finger
         own, operator = (waiting.get(each, parts[each]) for each in (name, OPERATOR))
         take = partial(_operator_samples, own)
         if name == LOAD:
-            take = partial(_load_samples, own, operator, size)
+            take = partial(_load_samples, own, operator, terms_of_rows)
         return cache(take) if name in waiting else partial(list, take())
 
     samples = {name: sampler(name) for name in parts}
@@ -123,7 +132,7 @@ def system_fingerprint(system: GridSystem, state: Array | None = None) -> Finger
         list, [Sample(_compact(slab, boundary.fixed.view(np.int8)), 0.0)]
     )
     is_universal = system.is_mesh_free and len(terms) == len(parts)
-    return Fingerprint(slab.comm, len(slab.axes), terms, samples, state is not None, is_universal)
+    return Fingerprint(slab.comm, len(slab.axes), terms, samples, sizes, is_universal)
 
 
 def has_jumps(terms: Sequence[Term]) -> bool:
@@ -155,9 +164,10 @@ def _identity(terms: tuple[Term, ...], pair: Swap | None, with_components: bool)
 
 
 def _mirrored(values: Array, sigma: Permutation, with_components: bool) -> Array:
-    if values.ndim:
-        return transposed(values[list(sigma)] if with_components else values, sigma)
-    return values
+    if not values.ndim:
+        return values
+    component_axes = [sigma] * (values.ndim - len(sigma)) if with_components else []
+    return transposed(values[np.ix_(*component_axes)], sigma)
 
 
 def _compact(slab: Slab, owned: Array) -> Array:
@@ -178,21 +188,22 @@ def _round_off(slab: Slab) -> float:
 
 def _operator_samples(operator: Operator) -> Samples:
     """Sample a product, and the row sums: in a product, stiffness hides a weak potential."""
-    slab = operator.slab
+    slab, dim = operator.slab, len(operator.slab.axes)
     operator.check()
-    diagonal, samples = np.abs(operator.diagonal), []
-    for with_components in (False, True) if slab.kind.shape == (len(slab.axes),) else (False,):
-        action = operator.apply(_generic(slab, with_components))
-        rows = slab.gather(diagonal + np.abs(action))
-        samples.append(
-            Sample(slab.gather(action), symmetry_tolerance(slab) * rows, with_components)
-        )
-    sums = slab.gather(operator.row_sums)
+    diagonal, samples = slab.gather(np.abs(operator.diagonal)), []
+    for with_components in (False, True) if slab.kind.shape == (dim,) else (False,):
+        # Each component acts by itself, since it may have other units than the rest.
+        generic = _generic(slab, with_components)
+        parts = [operator.apply(only_component(generic, d)) for d in range(slab.components)]
+        actions = np.array(list(map(slab.gather, parts)))
+        is_own = np.eye(slab.components).reshape(*actions.shape[:-dim], *[1] * dim)
+        sizes = np.abs(actions)
+        rows = np.where(is_own, diagonal + sizes, scale_by_row(sizes, diagonal, dim))
+        samples.append(Sample(actions, symmetry_tolerance(slab) * rows, with_components))
+    sums, rows = slab.gather(operator.row_sums), rows.sum(axis=0)
     noise = (_ROUNDINGS * _round_off(slab) if operator.rest else _EPSILON) * rows
-    return [
-        *samples,
-        Sample(sums, symmetry_tolerance(slab) * scale_by_row(np.abs(sums), rows) + noise),
-    ]
+    tolerance = symmetry_tolerance(slab) * scale_by_row(np.abs(sums), rows, dim) + noise
+    return [*samples, Sample(sums, tolerance)]
 
 
 def _generic(slab: Slab, with_components: bool) -> Array:
@@ -207,19 +218,17 @@ def _generic(slab: Slab, with_components: bool) -> Array:
     )
 
 
-def _load_samples(load: Load, operator: Operator, state_size: float) -> Samples:
-    slab = operator.slab
-    values = slab.gather(load.checked())
-    rows = slab.gather(np.abs(operator.diagonal))
-
-    sizes = np.abs(values) + CANCELLED * state_size * rows
-    return [Sample(values, symmetry_tolerance(slab) * scale_by_row(sizes, rows))]
+def _load_samples(load: Load, operator: Operator, terms_of_rows: Any) -> Samples:
+    slab, owned = operator.slab, load.checked()
+    sizes = slab.gather(np.abs(owned) + CANCELLED * terms_of_rows)
+    scale = scale_by_row(sizes, slab.gather(np.abs(operator.diagonal)), len(slab.axes))
+    return [Sample(slab.gather(owned), symmetry_tolerance(slab) * scale)]
 
 
-def scale_by_row(sizes: Array, rows: Array) -> Array:
-    """Return the size against which each value is compared: that of the largest one.
+def scale_by_row(sizes: Array, rows: Array, dim: int) -> Array:
+    """Return the size against which each value is compared: the largest in its component.
 
     Where a penalty makes some rows huge, the others are compared in proportion to their own.
     """
-    rows = rows + np.finfo(float).tiny ** 0.25
-    return np.asarray(np.minimum(sizes.max(), rows * np.max(sizes / rows)))
+    rows, largest_of = rows + TINY**0.5, partial(np.max, axis=tuple(range(-dim, 0)), keepdims=True)
+    return np.asarray(np.minimum(largest_of(sizes), rows * largest_of(sizes / rows)))

@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dolfinx_symts._method.driver import Driver
-from dolfinx_symts._method.estimate import assess
+from dolfinx_symts._method.estimate import MARGIN, assess
 from dolfinx_symts._parallel.errors import UnresolvedError
 from dolfinx_symts._results.report import Refinement
 from dolfinx_symts._tensor.grids.grid import Grid
 from dolfinx_symts._tensor.grids.ladder import doubled
 
-_MARGIN = 2.0  # the true error may be this many times a reliable estimate
 _MOST_UNRESOLVED = 3  # doublings of a coarse grid that is too coarse to be combined at all
 _NEAR_ROUND_OFF = 100  # errors within this factor of round-off do not fall any further
 
@@ -41,16 +40,21 @@ def refine(driver: Driver, tol: float, max_nodes: int) -> Refined:
         if obstacles := [each.obstacle for each in assessment.shares.values() if each.obstacle]:
             shortfall = obstacles[0]
             break
-        error, name = float(np.max(assessment.error)), assessment.limited_by
+        error, name = float(np.max(assessment.total(assessment.error))), assessment.limited_by
         history.append(Refinement(grid.coarse, grid.fine, error, name))
         share, expected = assessment.shares[name], []
         if share.finer is not None:
-            (grid, combined), left = share.finer, float(np.max(assessment.error - share.gain))
+            (grid, combined), left = (
+                share.finer,
+                float(np.max(assessment.total(assessment.error - share.gain))),
+            )
             expected = [Refinement(grid.coarse, grid.fine, left, name)]
-        if not assessment.concerns and _MARGIN * error <= tol:
+        if not assessment.concerns and MARGIN * error <= tol:
             break
         floor = assessment.floor
-        if _MARGIN * np.max(floor) > tol and np.all(assessment.error < _NEAR_ROUND_OFF * floor):
+        if MARGIN * np.max(assessment.total(floor)) > tol and np.all(
+            assessment.error < _NEAR_ROUND_OFF * floor
+        ):
             shortfall = "That is below what the solvers can deliver in double precision."
             break
         if share.finer is None:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_symts._solvers.findings import Findings
+from dolfinx_symts._solvers.scaling import TINY
 from dolfinx_symts._tensor.arrays import outer
 from dolfinx_symts._tensor.functions.alignment import Modes, Spectrum
 from dolfinx_symts._tensor.functions.grid_function import GridFunction
@@ -75,13 +76,13 @@ def unbalanced_load(findings: Mapping[Cells, Findings]) -> Concern | None:
 
 
 def disagreement(
-    scheme: Scheme, solutions: Sequence[GridFunction], combined: Any
+    scheme: Scheme, solutions: Sequence[GridFunction], combined: Any, negligible: Any
 ) -> Concern | None:
     """Return a concern if a solution is far from the first, which is the coarse one."""
     if scheme.is_multilevel:  # many levels make up for rough grids, so only an estimate can judge
         return None
     coarse, *finer = solutions
-    part = max((relative_distance(coarse, each) for each in finer), default=0.0)
+    part = max((relative_distance(coarse, each, negligible) for each in finer), default=0.0)
     if part <= LARGE_PART:
         return None
     return Concern(
@@ -89,7 +90,9 @@ def disagreement(
     )
 
 
-def mode_concern(scheme: Scheme, modes: Sequence[Modes], combined: Spectrum) -> Concern | None:
+def mode_concern(
+    scheme: Scheme, modes: Sequence[Modes], combined: Spectrum, negligible: Any = 0.0
+) -> Concern | None:
     """Return a concern if modes may have been mixed up or missed."""
     if scheme.is_multilevel and combined.ambiguity > _AMBIGUOUS:
         return Concern("on the roughest grids a wanted mode has no clear counterpart", _MORE_CELLS)
@@ -113,13 +116,13 @@ def _avoided_well(modes: Sequence[Modes], combined: Spectrum) -> Concern | None:
     )
 
 
-def relative_distance(coarse: GridFunction, other: GridFunction) -> float:
-    """Return the L2 distance as a part of the larger norm, roughly, from the coarse nodes."""
+def relative_distance(coarse: GridFunction, other: GridFunction, negligible: Any) -> float:
+    """Return the L2 distance as a part of the larger norm, roughly, in the worst component."""
     axes: Any = coarse.axes
-    weights = outer([axis.integrals for axis in axes])
+    weights = outer([axis.integrals / axis.length for axis in axes])
     values = other.values if other.axes == axes else other.transfer(axes)
     distance, *sizes = (
-        np.sum(weights * np.abs(each) ** 2)
+        np.sqrt(np.sum(weights * np.abs(each) ** 2, axis=tuple(range(-len(axes), 0))))
         for each in (values - coarse.values, values, coarse.values)
     )
-    return math.sqrt(distance / max(sizes)) if max(sizes) else 0.0
+    return float(np.max(distance / (np.maximum(np.maximum(*sizes), np.ravel(negligible)) + TINY)))

@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from dolfinx_symts._method.equation import Mirrorable, Solution
+from dolfinx_symts._method.equation import Solution
 from dolfinx_symts._method.fingerprint import Fingerprint
 from dolfinx_symts._parallel.collective import anywhere
 from dolfinx_symts._parallel.errors import SymmetryError
@@ -101,7 +101,7 @@ class Symmetry:
 
     def note_new_solution(self, cells: Cells) -> None:
         """Forget what was confirmed on a grid, unless it is known not to depend on the solution."""
-        if cells not in self._fingerprints or self._fingerprints[cells].has_state:
+        if cells not in self._fingerprints or self._fingerprints[cells].state_sizes is not None:
             self._confirmed.pop(cells, None)
 
     def test_coarse(
@@ -121,14 +121,15 @@ class Symmetry:
 
         def changed_parts(pair: Swap, with_components: bool) -> list[str]:
             parts = own.differences(own, pair, with_components)
-            if not own.has_state:
+            if own.state_sizes is None:
                 return parts
             # A symmetric problem can have unsymmetric solutions, at which its parts differ too.
             mirrored = solution.permuted(composed([pair], self.dim), with_components)
             parts = parts and own.differences(
                 fingerprint_of(cells, mirrored), pair, with_components
             )
-            return parts or ([_SOLUTION] if anywhere(own.comm, _differ(solution, mirrored)) else [])
+            is_lopsided = np.abs(solution.values - mirrored.values) > _LOPSIDED * own.state_sizes
+            return parts or ([_SOLUTION] if anywhere(own.comm, is_lopsided.any()) else [])
 
         choices = (True, False) if self.moves_components is None else (self.moves_components,)
         verdicts = {each: {pair: changed_parts(pair, each) for pair in pairs} for each in choices}
@@ -180,7 +181,3 @@ class Symmetry:
         self, cells: Cells, solution: Solution, fingerprint_of: FingerprintOf[Solution]
     ) -> Fingerprint:
         return self._fingerprints.pop(cells, None) or fingerprint_of(cells, solution)
-
-
-def _differ(one: Mirrorable, other: Mirrorable) -> bool:
-    return bool(np.abs(one.values - other.values).max() > _LOPSIDED * np.abs(one.values).max())

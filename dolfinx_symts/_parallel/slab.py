@@ -53,7 +53,7 @@ class Slab:
     @property
     def volume(self) -> float:
         """The volume of the whole box."""
-        return float(np.prod([np.ptp(axis.vertices) for axis in self.axes]))
+        return float(np.prod([axis.length for axis in self.axes]))
 
     @cached_property
     def node_volumes(self) -> Array:

@@ -23,8 +23,9 @@ from dolfinx_symts._tensor.grids.grid import Grid
 class EigenProblem:
     """Find λ and u with ``a(u, v) = λ m(u, v)`` for all v, where ``forms(V)`` returns ``(a, m)``.
 
-    Both forms must be Hermitian, and ``m`` positive definite or, as in Steklov's problem,
-    semidefinite.
+    Both forms must be Hermitian. ``m`` may be semidefinite, as in Steklov's problem. If ``a`` is
+    positive definite, ``m`` may be indefinite, as in buckling: the lowest positive eigenvalues are
+    then returned.
     """
 
     def __init__(

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -20,3 +21,7 @@ class Findings:
     """Whether the load and the boundary values all vanish."""
     unbalanced: float = 0.0
     """The part of the load that lay in the null space."""
+    negligible: Any = 0.0
+    """For each component of the solution, the size below which it may be the others' error."""
+    may_alias: bool = True
+    """Whether the data may have a ripple that nested grids all miss."""

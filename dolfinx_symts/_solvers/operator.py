@@ -4,8 +4,8 @@ import copy
 import itertools
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, partial, reduce
-from typing import Any, NamedTuple, Protocol
+from functools import cache, cached_property, partial, reduce
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from petsc4py import PETSc
 
@@ -18,7 +18,7 @@ from dolfinx_symts._solvers.singularities import checked_entries, require_finite
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.kernels.kernel import Kernel
 from dolfinx_symts._tensor.kernels.quadrature import Data
-from dolfinx_symts._tensor.kernels.summary import Summary, matrix_entries, summarise
+from dolfinx_symts._tensor.kernels.summary import Summary, matrix_entries, summarise, weighted_sum
 from dolfinx_symts._tensor.kernels.terms import Slot, Term
 
 
@@ -125,7 +125,13 @@ class Operator:
         self.has_kernel = bool(integrals.terms)
         self.whole = whole
         """The same form for DOLFINx alone."""
+        self.version = 0
         self.refresh()
+
+    @property
+    def parts(self) -> Sequence[tuple[complex, "Operator"]]:
+        """Itself, as the only part of an `OperatorSum`."""
+        return [(1.0, self)]
 
     def without_mesh(self) -> "Operator":
         """Return a closed-form operator that keeps neither a mesh nor point values alive."""
@@ -133,7 +139,7 @@ class Operator:
 
     def refresh(self) -> None:
         """Forget what was computed, because the data has changed."""
-        self._kernel = cache(self.integrals.kernel)
+        self._kernel, self.version = cache(self.integrals.kernel), self.version + 1
         self._summary: Summary | None = None
 
     def apply(self, owned: Array) -> Array:
@@ -166,11 +172,10 @@ class Operator:
                 summed(self.slab.comm, each)
         return self._summary
 
-    @property
-    def is_evidently_hermitian(self) -> bool:
-        """Whether it has nothing but real terms that treat trial and test function alike."""
-        alike = all(term.test == term.trial for term in self.integrals.terms)
-        return alike and not self.rest and not IS_COMPLEX
+    @cached_property
+    def has_alike_terms(self) -> bool:
+        """Whether it has nothing but terms that treat trial and test function alike."""
+        return not self.rest and all(term.test == term.trial for term in self.integrals.terms)
 
     @property
     def may_have_drift(self) -> bool:
@@ -211,6 +216,31 @@ class Operator:
         for whole, part, values in zip(along, slab.closed, own.along, strict=True):
             whole[:, part] = values
         return Summary(slab.add_up(own.diagonal), slab.add_up(own.row_sums), along, own.totals)
+
+
+class OperatorSum:
+    """A weighted sum of operators as they are now, such as stiffness plus a multiple of mass."""
+
+    def __init__(self, parts: Sequence[tuple[Any, Operator]]) -> None:
+        self.parts, self.slab = parts, parts[0][1].slab
+        self.has_alike_terms = all(each.has_alike_terms for _, each in parts)
+
+    def apply(self, owned: Array) -> Array:
+        """Return the product with values on the owned nodes. Collective."""
+        return reduce(np.add, (weight * each.apply(owned) for weight, each in self.parts))
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """The diagonal, on the owned nodes. Collective."""
+        return reduce(np.add, (weight * each.diagonal for weight, each in self.parts))
+
+    @cached_property
+    def summary(self) -> Summary:
+        """The sum of the summaries. Collective."""
+        return weighted_sum([(weight, each.summary) for weight, each in self.parts])
+
+
+AnyOperator: TypeAlias = Operator | OperatorSum
 
 
 def plain_mass(slab: Slab) -> Operator:

@@ -19,8 +19,8 @@ class Boundary:
 
     fixed: Array
     values: Array
-    scale: float = 0.0
-    """The size of the data that ``values`` came from, against which their round-off counts."""
+    scale: Any = 0.0
+    """For each component, the size of the data that ``values`` came from, and so of their noise."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,60 +1,96 @@
 """PETSc's view of a system: vectors and matrices of the nodes without a Dirichlet condition."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 from petsc4py import PETSc
 
 import numpy as np
 import scipy.sparse
 
-from dolfinx_symts._parallel.collective import Scope
+from dolfinx_symts._parallel.collective import Scope, largest
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.operator import Assembly, Operator
+from dolfinx_symts._solvers.scaling import Scaling
 from dolfinx_symts._tensor.arrays import Array
+
+Solve: TypeAlias = Callable[[Array], Array]
+"""A linear map of values on the owned nodes. Collective."""
 
 _ROUND_OFF = 1e-13  # a mass matrix is so well conditioned that this comes cheaply
 
 
 class Unknowns:
-    """The nodes that are not ``fixed``. Solvers see these alone. Creating it is collective."""
+    """The nodes that are not ``fixed``. Solvers see these alone. Creating it is collective.
+
+    Attributes:
+        scaling: What lies between the user's units and PETSc's vectors and matrices.
+    """
 
     def __init__(self, slab: Slab, fixed: Array) -> None:
-        self.slab, self.free = slab, ~fixed
+        self.slab, self.free, self.scaling = slab, ~fixed, Scaling()
         counts = slab.comm.allgather(int(np.count_nonzero(self.free)))
         self.count, self._first = sum(counts), sum(counts[: slab.comm.rank])
-        self._sizes = (counts[slab.comm.rank], self.count)
-        self._is_all_free = self._sizes[0] == fixed.size
+        self.sizes = (counts[slab.comm.rank], self.count)
+        self._is_all_free = self.sizes[0] == fixed.size
+
+    def scaled(self, rows: Any = 1.0, columns: Any = 1.0) -> "Unknowns":
+        """Return the same unknowns with another `Scaling`."""
+        other = copy.copy(self)
+        other.scaling = Scaling(rows, columns)
+        return other
 
     def of(self, owned: Array) -> Array:
-        """Return the unknowns among values on this rank's nodes."""
+        """Return the unknowns among values on this rank's nodes, as they are."""
         return owned.ravel() if self._is_all_free else np.asarray(owned[self.free])
 
+    def numbers(self) -> Array:
+        """Return the index of each owned node among all ranks' unknowns, or -1 if it is fixed."""
+        numbers = np.full(self.free.shape, -1, PETSc.IntType)
+        numbers[self.free] = self._first + np.arange(self.sizes[0])
+        return numbers
+
     def vector(self, owned: Array | None = None) -> PETSc.Vec:
-        """Return a new vector of the unknowns, filled from values on this rank's nodes."""
+        """Return a new vector of the unknowns, filled from a function on this rank's nodes."""
         vector = PETSc.Vec().create(self.slab.comm)
-        vector.setSizes(self._sizes)
+        vector.setSizes(self.sizes)
         vector.setUp()
-        vector.array[:] = 0 if owned is None else self.of(owned)
+        vector.array[:] = 0 if owned is None else self.of(owned / self.scaling.columns)
         return vector
 
-    def expand(self, vector: PETSc.Vec, boundary_values: Array | None = None) -> Array:
-        """Return values on all of this rank's nodes; by default zero on the fixed ones."""
+    def store_load(self, load: Array, vector: PETSc.Vec) -> PETSc.Vec:
+        """Fill a vector from a load or a residual, and return it."""
+        vector.array[:] = self.of(load * self.scaling.rows)
+        return vector
+
+    def expand(self, vector: PETSc.Vec) -> Array:
+        """Return the function that a vector stands for, with zeros on the fixed nodes."""
+        return np.asarray(self._on_nodes(vector) * self.scaling.columns)
+
+    def expand_load(self, vector: PETSc.Vec) -> Array:
+        """Do the same for a load or a residual."""
+        return np.asarray(self._on_nodes(vector) / self.scaling.rows)
+
+    def _on_nodes(self, vector: PETSc.Vec) -> Array:
         if self._is_all_free:
-            return np.array(vector.array_r).reshape(self.free.shape)
-        if boundary_values is None:
-            owned = np.zeros(self.free.shape, PETSc.ScalarType)
-        else:
-            owned = boundary_values.astype(PETSc.ScalarType)
+            return np.reshape(vector.array_r, self.free.shape)
+        owned = np.zeros(self.free.shape, PETSc.ScalarType)
         owned[self.free] = vector.array_r
         return owned
 
-    def shell(self, operator: Operator, apply: Callable[[Array], Array] | None = None) -> PETSc.Mat:
-        """Return a new matrix that applies an operator, or a variant of it, and has no entries."""
-        shell = _Shell(self, operator, apply or operator.apply)
-        matrix = PETSc.Mat().createPython((self._sizes, self._sizes), shell, comm=self.slab.comm)
+    def shell(self, apply: Solve, diagonal: Callable[[], Array] | None = None) -> PETSc.Mat:
+        """Return a new matrix that applies a function of nodal values, and has no entries."""
+        shell = _Shell(self, apply, diagonal)
+        matrix = PETSc.Mat().createPython((self.sizes, self.sizes), shell, comm=self.slab.comm)
         matrix.setUp()
         return matrix
+
+    def use_as_preconditioner(self, solve: Solve, pc: PETSc.PC) -> None:
+        """Have ``pc`` apply a function that takes a load to nodal values."""
+        pc.setType("python")
+        pc.setPythonContext(_Preconditioner(self, solve))
 
     def matrix(self, operator: Operator, assembled: bool) -> PETSc.Mat:
         """Return a new sparse matrix: ``assembled`` by DOLFINx alone, or with the kernels' help."""
@@ -63,10 +99,19 @@ class Unknowns:
                 parts = [self._restricted(operator.whole)]
             else:
                 parts = [self._restricted(each) for each in operator.rest]
-                parts += [self._from_kernel(operator)] if operator.has_kernel else []
+                parts += [self._from_kernel(operator)] if operator.has_kernel or not parts else []
             for part in parts[1:]:
                 parts[0].axpy(1.0, scope.own(part), PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-            return parts[0]
+            return self.rescale(parts[0])
+
+    def rescale(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """Apply the scaling to a matrix in the user's units, in place."""
+        with Scope() as scope:
+            vectors = [scope.own(self.vector()) for _ in self.scaling]
+            for vector, factors in zip(vectors, self.scaling, strict=True):
+                vector.array[:] = self.of(np.broadcast_to(factors, self.free.shape))
+            matrix.diagonalScale(*vectors)
+        return matrix
 
     def _restricted(self, assembly: Assembly) -> PETSc.Mat:
         comm, prolongation = self.slab.comm, assembly.prolongation
@@ -81,15 +126,14 @@ class Unknowns:
             # The product itself lives on the mesh's communicator, and holds on to its factors.
             offsets, indices, values = product.getValuesCSR()
             return PETSc.Mat().createAIJ(
-                (self._sizes, self._sizes), csr=(offsets, indices, values), comm=comm
+                (self.sizes, self.sizes), csr=(offsets, indices, values), comm=comm
             )
 
     def _from_kernel(self, operator: Operator) -> PETSc.Mat:
-        numbers = np.full(self.free.shape, -1, PETSc.IntType)  # PETSc skips negative indices
-        numbers[self.free] = self._first + np.arange(self._sizes[0])
-        rows, columns, values = operator.kernel_entries(self.slab.spread(numbers))
+        # PETSc skips the negative indices of the fixed nodes.
+        rows, columns, values = operator.kernel_entries(self.slab.spread(self.numbers()))
         matrix = PETSc.Mat().create(self.slab.comm)
-        matrix.setSizes((self._sizes, self._sizes))
+        matrix.setSizes((self.sizes, self.sizes))
         matrix.setType(PETSc.Mat.Type.AIJ)
         if hasattr(matrix, "setValuesCOO"):
             matrix.setPreallocationCOO(rows, columns)
@@ -116,24 +160,46 @@ class _Shell:
     """The Python context of a PETSc matrix."""
 
     unknowns: Unknowns
-    operator: Operator
-    apply: Callable[[Array], Array]
+    apply: Solve
+    diagonal: Callable[[], Array] | None
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self.unknowns.of(self.apply(self.unknowns.expand(x)))
+        self.unknowns.store_load(self.apply(self.unknowns.expand(x)), y)
 
     def getDiagonal(self, matrix: PETSc.Mat, out: PETSc.Vec) -> None:
-        out.array[:] = self.operator.diagonal[self.unknowns.free]
+        assert self.diagonal is not None
+        self.unknowns.store_load(self.diagonal() * self.unknowns.scaling.columns, out)
+
+
+@dataclass(frozen=True)
+class _Preconditioner:
+    """The Python context of a PETSc preconditioner."""
+
+    unknowns: Unknowns
+    solve: Solve
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        unknowns = self.unknowns
+        y.array[:] = unknowns.of(self.solve(unknowns.expand_load(x)) / unknowns.scaling.columns)
+
+
+def equilibrated(unknowns: Unknowns, diagonal: Array) -> Unknowns:
+    """Return the symmetric scaling that turns a positive diagonal into ones."""
+    factors = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+    return unknowns.scaled(factors, factors)
 
 
 def solve_with_mass(mass: Operator, unknowns: Unknowns, moments: Array) -> Array:
     """Return the function with these products in a mass form; zero on fixed nodes. Collective."""
+    unknowns, comm = equilibrated(unknowns, mass.diagonal.real), unknowns.slab.comm
+    size = largest(comm, unknowns.of(moments * unknowns.scaling.rows)) or 1.0
     with Scope() as scope:
-        ksp = scope.own(PETSc.KSP().create(unknowns.slab.comm))
-        ksp.setOperators(scope.own(unknowns.shell(mass)))
+        ksp = scope.own(PETSc.KSP().create(comm))
+        ksp.setOperators(scope.own(unknowns.shell(mass.apply)))
         ksp.setType("cg")
-        ksp.getPC().setType("jacobi")
+        ksp.getPC().setType("none")
         ksp.setTolerances(rtol=_ROUND_OFF, atol=0.0)
         ksp.setErrorIfNotConverged(True)
-        ksp.solve(scope.own(unknowns.vector(moments)), x := scope.own(unknowns.vector()))
-        return unknowns.expand(x)
+        b, x = scope.own(unknowns.vector()), scope.own(unknowns.vector())
+        ksp.solve(unknowns.store_load(moments / size, b), x)
+        return size * unknowns.expand(x)

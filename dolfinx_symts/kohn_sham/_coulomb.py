@@ -8,7 +8,7 @@ import scipy.special
 
 from dolfinx_symts._parallel.collective import summed
 from dolfinx_symts._parallel.slab import Slab
-from dolfinx_symts._solvers.linear.preconditioner import SeparablePreconditioner
+from dolfinx_symts._solvers.linear.separable import SeparablePreconditioner
 from dolfinx_symts._solvers.operator import Integrals, Operator
 from dolfinx_symts._solvers.unknowns import Unknowns
 from dolfinx_symts._tensor.arrays import Array

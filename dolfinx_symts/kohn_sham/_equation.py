@@ -37,7 +37,7 @@ class _Grid(NamedTuple):
     """All that there is to build: the field itself comes with the first solution."""
 
     context: GridContext
-    findings: Findings = Findings()
+    findings: Findings = Findings(may_alias=False)
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,8 @@ class KohnShamEquation:
         self, system: _Grid, context: GridContext, warm: WarmStart[Modes]
     ) -> tuple[Modes, Findings]:
         field, count = Field(self.molecule, context, warm.start), self.molecule.electrons // 2
-        return self_consistent_modes(field, count, self.iteration, context, warm.start), Findings()
+        modes = self_consistent_modes(field, count, self.iteration, context, warm.start)
+        return modes, system.findings
 
     def fingerprint(self, system: _Grid, solution: Modes) -> Fingerprint:
         """A closed shell has the symmetry of its nuclei, which their distances locate."""
@@ -87,7 +88,9 @@ class KohnShamEquation:
         return evaluate(self.molecule, combine_ground_states(scheme, solutions), slab)
 
 
-def _concern(scheme: Scheme, modes: Sequence[Modes], combined: Spectrum) -> Concern | None:
+def _concern(
+    scheme: Scheme, modes: Sequence[Modes], combined: Spectrum, negligible: Any
+) -> Concern | None:
     if (highest := combined.eigenvalues[-1]) < 0:
         return mode_concern(scheme, modes, combined)
     return Concern(

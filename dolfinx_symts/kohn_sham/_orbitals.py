@@ -16,7 +16,7 @@ import numpy as np
 from dolfinx_symts._parallel.collective import summed
 from dolfinx_symts._parallel.errors import ConvergenceError
 from dolfinx_symts._solvers.context import GridContext
-from dolfinx_symts._solvers.linear.preconditioner import NAME, SeparablePreconditioner
+from dolfinx_symts._solvers.linear.separable import NAME, SeparablePreconditioner
 from dolfinx_symts._solvers.operator import Integrals, Operator
 from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._solvers.unknowns import Unknowns
@@ -115,7 +115,7 @@ class OrbitalSolver:
 
     def _correction(self, value: float, residual: Array) -> Array:
         inverse = self._inverse(round(math.log(max(-value / _LEAST_SHIFT, 1), 2)))
-        return (inverse.solve(self._shaped(residual)) * self._unknowns.free).ravel()
+        return inverse.solve(self._shaped(residual)).ravel()
 
     def _shifted_inverse(self, doublings: int) -> SeparablePreconditioner:
         inverse = SeparablePreconditioner(self._unknowns)

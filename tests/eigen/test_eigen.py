@@ -282,7 +282,7 @@ def test_unsuitable_problems_are_refused():
     for message, forms, options in [
         ("not Hermitian", drift, {}),
         ("in that order", lambda V: LAPLACE(V)[::-1], {}),
-        ("positive definite", schroedinger(lambda x: x[0] - 0.5), {}),
+        ("positive definite", schroedinger(lambda x: x[0] - 1.5), {}),
         ("must be zero", LAPLACE, {"bcs": dirichlet(1.0, unit_boundary(3))}),
         ("at least 1", LAPLACE, {"count": 0}),
     ]:

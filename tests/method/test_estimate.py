@@ -206,3 +206,18 @@ def test_a_narrow_well_is_not_passed_over():
         problem.solve()
         assert not problem.estimate_error().reliable
     assert problem.solve(tol=0.05).eigenvalues[0] == pytest.approx(-2.5, abs=0.05)
+
+
+def test_a_ripple_that_all_nested_grids_alias():
+    def exact(x, lib=np):
+        waves = [lib.sin(k * np.pi * x[0]) * lib.sin(k * np.pi * x[1]) for k in (1, 16)]
+        return waves[0] + 0.1 * waves[1]
+
+    def forms(V):
+        _, v, x = symbols(V)
+        return poisson()(V)[0], ufl.inner(-ufl.div(ufl.grad(exact(x, ufl))), v) * ufl.dx
+
+    problem = symts.LinearProblem(forms, symts.TwoScaleGrid(4, 8, dim=2), degree=2)
+    with pytest.warns(symts.ResolutionWarning, match="ripple"):
+        assert not problem.estimate_error().reliable
+    assert problem.solve(tol=1e-3).error(exact) < 1e-3

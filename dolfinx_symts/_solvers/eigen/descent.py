@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_symts._solvers.context import GridContext
-from dolfinx_symts._solvers.linear.preconditioner import SeparablePreconditioner
+from dolfinx_symts._solvers.eigen.pencil import mean_densities
+from dolfinx_symts._solvers.linear.separable import SeparablePreconditioner
 from dolfinx_symts._solvers.singularities import require_finite
 from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._solvers.unknowns import Unknowns
@@ -48,7 +49,7 @@ class Descent:
     ) -> None:
         self._system, self._move_to, self._comm = system, move_to, context.comm
         self._unknowns = Unknowns(system.slab, system.boundary.fixed)
-        self._separable = SeparablePreconditioner(self._unknowns)
+        self._separable = SeparablePreconditioner(self._unknowns, mean_densities(system.mass))
 
     def at(self, u: Array) -> Point:
         """Move to a state."""
@@ -113,7 +114,7 @@ class Descent:
         return vector
 
     def _precondition(self, vector: Array) -> Array:
-        return np.asarray(self._separable.solve(vector.copy()) * self._unknowns.free)
+        return self._separable.solve(vector)
 
     def _line_search(self, point: Point, direction: Array, longest: float) -> Point:
         """Look for a point along the direction at which the slope has flattened."""

@@ -2,10 +2,12 @@
 
 import itertools
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from dolfinx_symts._solvers.context import GridContext
+from dolfinx_symts._solvers.eigen.requirements import is_density
 from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._solvers.unknowns import Unknowns, solve_with_mass
 from dolfinx_symts._tensor.arrays import Array, apply_kronecker, folded, products
@@ -48,34 +50,35 @@ def _constant_density(modes: Modes, kind: SpaceKind) -> float | None:
     """Return c if m acts on these modes as c times the L2 product."""
     plain = apply_kronecker([gram_matrix(axis, axis) for axis in modes.axes], modes.vectors)
     density = len(modes) / np.vdot(modes.vectors, plain).real
-    mismatch = np.abs(
-        folded(density * plain - modes.duals, [k - len(modes.axes) for k in kind.periodic])
-    ).max()
-    return float(density) if mismatch <= _SAME_PRODUCT * np.abs(modes.duals).max() else None
+    periodic = [k - len(modes.axes) for k in kind.periodic]
+    mismatch = np.abs(modes.vectors * folded(density * plain - modes.duals, periodic)).max()
+    size = np.abs(modes.vectors * modes.duals).max()  # each component counts by its share of m
+    return float(density) if mismatch <= _SAME_PRODUCT * size else None
 
 
 def _weighted_gram(spectrum: Spectrum, system: GridSystem) -> Array:
     """Return the m-products of the combined functions, from each grid's own mass matrix.
 
-    Functions that are fine along different axes meet on no grid that was assembled. Their
-    product is taken to be that of their projections onto the coarse space, which is exact for
-    nested grids and a weight that is a product of functions of one coordinate.
+    Functions that are fine along different axes meet on no grid that was assembled. So each is
+    split into a coarse part and a rest, and the product of two rests is left out. With coarse parts
+    that are projections in m, that is exact for nested grids and a separable weight.
     """
-    slab = system.slab
-    unknowns = Unknowns(slab, system.boundary.fixed | (system.mass.diagonal == 0))
-
-    def project(moments: Array) -> Array:
-        return slab.gather(solve_with_mass(system.mass, unknowns, slab.local_dual(moments)))
-
-    modes = spectrum.modes
+    slab, modes, free = system.slab, spectrum.modes, ~system.boundary.fixed
     tested = [
         rotated(own.duals_on(slab.axes), mixture)
         for own, mixture in zip(modes, spectrum.mixtures, strict=True)
     ]
-    projected = [np.array([project(each) for each in moments]) for moments in tested]
+    if is_density(system.mass, free):
+        project = partial(solve_with_mass, system.mass, Unknowns(slab, ~free))
+        coarse = [[project(slab.local_dual(each)) for each in moments] for moments in tested]
+    else:
+        parts = (spectrum.part(j).transfer(slab.axes) for j in range(len(modes)))
+        coarse = [list(map(slab.local, part)) for part in parts]
+    values = [np.array(list(map(slab.gather, own))) for own in coarse]
+    duals = [np.array([slab.gather_dual(system.mass.apply(u)) for u in own]) for own in coarse]
     count = len(spectrum.eigenvalues)
-    gram = np.zeros((count, count), projected[0].dtype)
+    gram = np.zeros((count, count), values[0].dtype)
     for (i, left), (j, right) in itertools.product(enumerate(spectrum.weights), repeat=2):
-        same_grid = modes[i].axes == modes[j].axes
-        gram += left * right * (np.eye(count) if same_grid else products(tested[i], projected[j]))
+        mixed = products(tested[i], values[j]) + products(values[i], tested[j] - duals[j])
+        gram += left * right * (np.eye(count) if modes[i].axes == modes[j].axes else mixed)
     return gram

@@ -1,9 +1,10 @@
 """An eigenproblem on the unknowns of one grid, and what is known of it before a solve."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -11,8 +12,10 @@ from petsc4py import PETSc
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_symts._parallel.collective import anywhere, largest, summed
-from dolfinx_symts._solvers.linear.preconditioner import SeparablePreconditioner
+from dolfinx_symts._parallel.collective import largest, summed
+from dolfinx_symts._solvers.hermitian import ROW_NOISE
+from dolfinx_symts._solvers.linear.separable import SeparablePreconditioner, laplacian_ratios
+from dolfinx_symts._solvers.operator import Operator
 from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._solvers.unknowns import Unknowns
 from dolfinx_symts._tensor.arrays import Array
@@ -25,25 +28,59 @@ _LEAST_SCALE = 1e-7  # in spacings of the fit; an eigenvalue may lie right on th
 _REFACTOR = 1.5  # a shift that is off by a smaller factor costs hardly any iterations
 _NOISE = 1e-4  # enough to seed a missing mode, and too little to spoil a good start
 _ROUND_OFF = 50 * np.finfo(float).eps  # of a product, relative to its diagonal part
+_EXTREME = 1e6  # a contrast, or a penalty, beyond which the fit loses the lowest eigenvalues
 _AVOIDED = 1e-2  # of the largest density; where it is less, the modes do not feel the potential
 
 
+def mean_densities(mass: Operator) -> Array:
+    """Return the mean weight of each component in m, or 1 if it has none. Collective."""
+    totals = mass.summary.totals.real.reshape(-1, *[1] * len(mass.slab.shape))
+    return np.where(totals > 0, totals / mass.slab.volume, 1.0)
+
+
 class Pencil:
-    """The operators A and M of a system, as they are now. Everything is collective."""
+    """The operators A and M of a system, as they are now. M is definite. All is collective.
+
+    Attributes:
+        spacing: The order of the distance between the lowest eigenvalues. It is SLEPc's unit.
+        has_fit: Whether the separable fit tells anything, as it does not at extreme contrast.
+        for_mass: The unknowns, with the scaling that brings M to order one.
+        for_operator: The same for A.
+    """
 
     def __init__(
         self, system: GridSystem, unknowns: Unknowns, separable: SeparablePreconditioner
     ) -> None:
         self.system, self.unknowns, self.separable = system, unknowns, separable
-        self._comm, self._node_masses = system.slab.comm, system.mass.row_sums.real
-        total_mass = float(system.mass.summary.totals.real.mean())
-        self._density = total_mass / system.slab.volume
-        self.mass_per_node = total_mass / math.prod(system.slab.shape)
-        self._random = np.random.default_rng(self._comm.rank)
-        self._margin = 0.0
-        separable.fit(system.operator.summary)
-        self.spacing = separable.spacing / self._density
-        """The order of the distance between the lowest eigenvalues of the fit."""
+        self._comm, self._random = system.slab.comm, np.random.default_rng(system.slab.comm.rank)
+        slab, self._margin = system.slab, 0.0
+        self._columns = np.sqrt(math.prod(slab.shape) / slab.volume / mean_densities(system.mass))
+        self._potential = self._nodal_potential()
+        ratios = system.operator.diagonal.real / np.where(
+            unknowns.free, system.mass.diagonal.real, 1
+        )
+        speeds = (ratios - self._least(self._potential)) / laplacian_ratios(slab)
+        slowest, fastest = self._least(speeds), -self._least(-speeds)
+        self.has_fit = not 0 < slowest < fastest / _EXTREME
+        if self.has_fit:
+            separable.fit(system.operator.summary)
+        longest = max(axis.length for axis in slab.axes)
+        self.spacing = separable.spacing if self.has_fit else slowest * (math.pi / longest) ** 2
+        self.for_mass = unknowns.scaled(self._columns, self._columns)
+        self.for_operator = unknowns.scaled(self._columns / self.spacing, self._columns)
+
+    def _nodal_potential(self) -> Array:
+        """Return the ratio of A and M on constants, less Gershgorin's bound on any coupling."""
+        operator, mass, slab = self.system.operator, self.system.mass, self.system.slab
+        sums, masses = operator.row_sums.real, mass.row_sums.real
+        if slab.components > 1:
+            constant = np.broadcast_to(self._columns, slab.owned_shape)
+            units = np.eye(slab.components).reshape(slab.components, *self._columns.shape)
+            images = np.array([operator.apply(unit * constant) for unit in units]) / constant
+            images[np.abs(images) < ROW_NOISE * np.abs(operator.diagonal)] = 0
+            sums = np.where(units, images.real, -np.abs(images)).sum(axis=0)
+            masses = mass.apply(constant).real / constant
+        return np.divide(sums, masses, out=np.full(sums.shape, np.inf), where=masses > 0)
 
     @cached_property
     def floor(self) -> float:
@@ -52,25 +89,15 @@ class Pencil:
         For a positive φ that is the least ratio of Aφ and Mφ. A constant gives the least
         potential, and the fit's ground state adds what the walls contribute.
         """
-        free, system, slab = self.unknowns.free, self.system, self.system.slab
-        operator, has_mass = system.operator, self._node_masses > 0
-        potential = operator.row_sums.real
-        if slab.components > 1:  # Gershgorin's bound on the coupling
-            units = np.eye(slab.components).reshape(-1, slab.components, *[1] * len(slab.axes))
-            columns = [operator.apply(np.broadcast_to(unit, slab.owned_shape)) for unit in units]
-            images = np.array(columns)
-            potential = np.where(units, images.real, -np.abs(images)).sum(axis=0)
-        ratios = potential[free & has_mass] / self._node_masses[free & has_mass]
-        floor = self._comm.allreduce(ratios.min(initial=np.inf), MPI.MIN)
-        if operator.may_have_drift:  # a magnetic potential A adds |A|² here, but not to the modes
-            return float(floor - largest(self._comm, ratios))
-        if slab.components == 1 and not anywhere(self._comm, np.any(free & ~has_mass)):
+        free, system, floor = self.unknowns.free, self.system, self._least(self._potential)
+        if system.operator.may_have_drift:  # a magnetic potential A adds |A|², but not to modes
+            return floor - largest(self._comm, self._potential[free & (self._potential < np.inf)])
+        if len(free) == 1 and self.has_fit:
             ground = np.abs(self.separable.lowest_modes(1)[0]) * free
-            top, bottom = (each.apply(ground).real[free] for each in (operator, system.mass))
+            top, bottom = (each.apply(ground).real for each in (system.operator, system.mass))
             with np.errstate(all="ignore"):
-                ratios = np.where(bottom > 0, top / bottom, -np.inf)
-            floor = max(floor, self._comm.allreduce(ratios.min(initial=np.inf), MPI.MIN))
-        return float(floor)
+                floor = max(floor, self._least(np.where(bottom > 0, top / bottom, -np.inf)))
+        return floor
 
     @property
     def target(self) -> float:
@@ -80,28 +107,28 @@ class Pencil:
     @cached_property
     def is_separable(self) -> bool:
         """Whether the fit is the pencil itself, so that its modes are the eigenvectors."""
-        system, free = self.system, self.unknowns.free
-        x = self._noise()
-        for margin in 1, _FAR_SHIFT:  # two shifts tell A from M
-            shift = margin * self.separable.spacing - self.separable.lowest
-            self.separable.factor(shift)
+        system, x = self.system, self._noise()
+        for margin in (1, _FAR_SHIFT) if self.has_fit else ():  # two shifts tell A from M
+            self.separable.factor(shift := margin * self.spacing - self.separable.lowest)
             self._margin = 0.0
-            product = system.operator.apply(x) + shift / self._density * system.mass.apply(x)
-            if largest(self._comm, (self.separable.solve(product * free) - x) * free) > _EXACT:
+            product = system.operator.apply(x) + shift * system.mass.apply(x)
+            if (
+                not largest(self._comm, (self.separable.solve(product) - x) / self._columns)
+                < _EXACT
+            ):
                 return False
-        return True
+        return self.has_fit
 
-    def scale(self, known: Modes | None) -> float:
-        """Return the order of the distance between the lowest eigenvalues."""
-        if known is None or self.is_separable:
+    def scale(self, eigenvalues: Array | None) -> float:
+        """Return the order of the distance between the lowest eigenvalues, given some of them."""
+        if eigenvalues is None or self.is_separable:
             return self.spacing
-        height = abs(known.eigenvalues[-1] - self.floor)
+        height = abs(eigenvalues[-1] - self.floor)
         return float(np.clip(height, _LEAST_SCALE * self.spacing, self.spacing))
 
     def aim_at(self, eigenvalues: npt.ArrayLike) -> None:
         """Shift the fit so that it resembles A - λM for these λ, but stays definite."""
-        separable = self.separable
-        values = np.real(eigenvalues) * self._density
+        separable, values = self.separable, np.real(eigenvalues)
         depth = max(0.0, separable.lowest - values.mean()) if len(values) else 0.0
         margin = separable.spacing + depth
         if margin > _REFACTOR * self._margin:
@@ -109,20 +136,18 @@ class Pencil:
             separable.factor(margin - separable.lowest)
 
     def start(self, size: int, guess: Modes | None) -> Array:
-        """Return vectors of the unknowns to start from, and aim the preconditioner at them.
+        """Return SLEPc's vectors to start from, and aim the preconditioner at them.
 
         They are the best mixtures of the guesses and of the fit's modes.
         """
         free, slab = self.unknowns.free, self.system.slab
         if self.is_separable:
             self.aim_at([np.inf])
-            return np.array([each[free] for each in self.separable.lowest_modes(size)])
+            return np.array([self._scaled(each) for each in self.separable.lowest_modes(size)])
+        self.separable.fit(self.system.operator.summary)
         is_own = guess is not None and guess.axes == slab.axes
-        candidates = []
-        if guess is not None:
-            candidates = [
-                slab.local(each) * free for each in guess.functions.transfer(slab.axes)[:size]
-            ]
+        known: Any = [] if guess is None else guess.functions.transfer(slab.axes)[:size]
+        candidates = [slab.local(each) * free for each in known]
         if not is_own or len(candidates) < size:
             candidates += [each * free for each in self.separable.lowest_modes(size)]
         values, vectors = self._ritz_pairs(candidates)
@@ -131,40 +156,37 @@ class Pencil:
         start = np.zeros((size, vectors.shape[1]), vectors.dtype)
         start[: len(vectors)] = vectors[:size]
         # Smooth noise lets in modes of another parity, which all candidates may lack.
-        for j in range(len(guess) if guess is not None and is_own else 0, size):
-            noise = self.separable.solve(self._noise())[free]
+        for j in range(len(known) if is_own else 0, size):
+            noise = self._scaled(self.separable.solve(self._noise() / self._columns**2))
             start[j] += (_NOISE * self._norm(start[j]) or 1.0) * noise / self._norm(noise)
         return start
 
     def round_off(self, vectors: Array) -> float:
-        """Estimate the residual that rounding leaves for vectors like these."""
+        """Estimate the residual that rounding leaves in SLEPc, for vectors like these."""
         stiffness, mass = (
-            np.abs(each.diagonal[self.unknowns.free])
+            self.unknowns.of(np.abs(each.diagonal) * self._columns**2)
             for each in (self.system.operator, self.system.mass)
         )
-        squares = np.abs(vectors) ** 2
+        squares, stiffness = np.abs(vectors) ** 2, stiffness / self.spacing
         rounding, norm = (self._comm.allreduce(squares @ each) for each in (stiffness**2, mass))
         return float(_ROUND_OFF * np.sqrt(np.max(rounding / norm)))
 
-    def modes(self, eigenvalues: Array, vectors: Iterable[Array]) -> Modes:
-        """Normalise eigenvectors on the owned nodes, and give them to every rank."""
-        slab, pairs = self.system.slab, []
-        for owned in vectors:
-            dual = self.system.mass.apply(owned)
-            norm = np.sqrt(self._comm.allreduce(np.vdot(owned, dual).real))
-            pairs.append((slab.gather(owned / norm), slab.gather_dual(dual / norm)))
-        functions, duals = map(np.array, zip(*pairs, strict=True))
-        modes = Modes(slab.axes, eigenvalues, functions, duals, spacing=self.spacing)
-        has_mass, density = self._node_masses > 0, modes.values
-        potential = np.where(has_mass, self.system.operator.row_sums.real, np.inf) / np.where(
-            has_mass, self._node_masses, 1
-        )
-        is_avoided = slab.local(density) < _AVOIDED * density.max()
+    def with_potentials(self, modes: Modes) -> Modes:
+        """Note how deep the potential goes, also where the modes do not feel it."""
+        density = self.system.slab.local(modes.values) / self._columns**2
+        is_avoided = density < _AVOIDED * largest(self._comm, density)
         least, avoided = (
-            self._comm.allreduce(potential.min(initial=np.inf, where=where), MPI.MIN)
+            self._comm.allreduce(self._potential.min(initial=np.inf, where=where), MPI.MIN)
             for where in (True, is_avoided)
         )
         return replace(modes, least_potential=least, least_avoided_potential=avoided)
+
+    def _least(self, owned: Array) -> float:
+        least = owned.min(initial=np.inf, where=self.unknowns.free)
+        return float(self._comm.allreduce(least, MPI.MIN))
+
+    def _scaled(self, owned: Array) -> Array:
+        return self.unknowns.of(owned / self._columns)
 
     def _ritz_pairs(self, candidates: Sequence[Array]) -> tuple[Array, Array]:
         free = self.unknowns.free
@@ -175,11 +197,12 @@ class Pencil:
         )
         stiffness, mass = (summed(self._comm, basis.conj() @ each.T) for each in images)
         values, mixtures = self._comm.bcast(ritz_pairs(stiffness, mass))
-        return values, mixtures.T @ basis
+        return values, mixtures.T @ np.array(list(map(self._scaled, candidates)))
 
     def _noise(self) -> Array:
         free = self.unknowns.free
-        return np.asarray(self._random.uniform(-1, 1, free.shape) * free, PETSc.ScalarType)
+        noise = self._random.uniform(-1, 1, free.shape) * free * self._columns
+        return np.asarray(noise, PETSc.ScalarType)
 
     def _norm(self, vector: Array) -> float:
         return math.sqrt(self._comm.allreduce(np.vdot(vector, vector).real))

@@ -1,37 +1,88 @@
-"""What an eigenproblem has to satisfy."""
+"""What an eigenproblem has to satisfy, and what an eigenpair has to, whatever SLEPc reports."""
+
+import math
+from collections.abc import Iterable
 
 import numpy as np
 
-from dolfinx_symts._parallel.collective import anywhere, largest
+from dolfinx_symts._parallel.collective import anywhere, largest, summed
+from dolfinx_symts._solvers.fallback import AttemptError
+from dolfinx_symts._solvers.hermitian import is_hermitian
+from dolfinx_symts._solvers.operator import Operator
+from dolfinx_symts._solvers.scaling import (
+    BIAS,
+    TINY,
+    component_sizes,
+    geometric_means,
+    only_component,
+    require_precision,
+)
 from dolfinx_symts._solvers.system import GridSystem
+from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.functions.alignment import Modes
 
-_ROUND_OFF = 1e-12  # of boundary values and of row sums, relative to what they come from
-_ASYMMETRY = 1e-10  # far above the round-off of two products
+_ROUND_OFF = 1e-12  # of boundary values, relative to the data that they come from
+_LUMPED = 0.25  # a mass matrix's entries add up to more than its diagonal, a stiffness's to zero
+_SINGULAR = 1e-6  # the least eigenvalue of the components' coupling in a definite m
+_PRODUCT_NOISE = 1e-11  # what solvers and round-off leave of the terms in a row
+_RESIDUAL, _PER_TOLERANCE = 1e-5, 1e3
+"""The residual that is accepted, in spacings: at least this, and this many tolerances. The error
+of the eigenvalue is its square."""
 
 
 def require_hermitian(system: GridSystem) -> None:
     """Refuse a system whose lowest eigenpairs are not defined. Collective."""
     comm, boundary = system.slab.comm, system.boundary
-    if largest(comm, boundary.values) > _ROUND_OFF * boundary.scale:
+    if np.any(component_sizes(comm, boundary.values) > _ROUND_OFF * boundary.scale):
         raise ValueError("The Dirichlet conditions of an eigenproblem must be zero.")
-
-    free = ~boundary.fixed
-    x, y = np.random.default_rng(comm.rank).standard_normal((2, *free.shape)) * free
     for name, matrix in ("operator a", system.operator), ("mass form m", system.mass):
-        if matrix.is_evidently_hermitian:
-            continue
-        terms = np.array([y * matrix.apply(x), -x * matrix.apply(y).conj()])
-        size = np.sqrt(comm.allreduce(np.vdot(terms, terms).real))
-        if abs(comm.allreduce(terms.sum())) > _ASYMMETRY * size:
+        if not is_hermitian(matrix, ~boundary.fixed):
             raise ValueError(
                 f"The {name} is not Hermitian (symmetric), as an eigenproblem must be. "
                 "Remove convection and complex absorption, or use SLEPc directly."
             )
 
-    entries, row_sums = system.mass.diagonal.real, system.mass.row_sums.real
-    has_mass = comm.allreduce(row_sums.sum()) > _ROUND_OFF * comm.allreduce(entries.sum())
-    if anywhere(comm, np.any(entries[free] < 0)) or not has_mass:
-        raise ValueError(
-            "The mass form m must be positive definite or semidefinite. Are the forms in the order "
-            "(a, m), and is the weight in m nowhere negative?"
-        )
+
+def is_density(mass: Operator, free: Array) -> bool:
+    """Tell whether m is a weighted L2 product, as the quickest solvers need. Collective."""
+    comm, count = mass.slab.comm, len(free)
+    if anywhere(comm, np.any(mass.diagonal.real[free] <= 0)):
+        return False
+    ones = np.ones(free.shape)
+    images = [mass.apply(only_component(ones, d)) for d in range(count) if count > 1]
+    parts = np.array([mass.diagonal, *(images or [mass.row_sums])]).reshape(1 + count, count, -1)
+    traces, *totals = summed(comm, parts.sum(axis=2))
+    if not np.all(np.diagonal(totals).real > _LUMPED * traces.real):
+        return False
+    roots = np.sqrt(np.diagonal(totals).real)
+    return bool(comm.bcast(np.linalg.eigvalsh(totals / np.outer(roots, roots))[0] > _SINGULAR))
+
+
+def checked_modes(
+    system: GridSystem, eigenvalues: Array, vectors: Iterable[Array], tolerance: float, scale: float
+) -> Modes:
+    """Normalise eigenvectors on the owned nodes, check them, and give them to every rank.
+
+    ``scale`` is the order of the distance between the eigenvalues. Collective.
+    """
+    slab, comm, pairs = system.slab, system.slab.comm, []
+    stiffness, mass = np.abs(system.operator.diagonal), np.abs(system.mass.diagonal)
+    for value, owned in zip(eigenvalues, vectors, strict=True):
+        dual = system.mass.apply(owned)
+        norm = math.sqrt(abs(comm.allreduce(np.vdot(owned, dual)))) or math.nan
+        owned, dual = owned / norm, dual / norm
+        # Round-off in the stiffest rows says nothing about the others, so it is taken off first.
+        terms = stiffness + (abs(value) + scale) * mass
+        roots = np.sqrt(geometric_means(comm, terms))
+        noise = _PRODUCT_NOISE * terms / roots * largest(comm, roots * owned)
+        excess = np.maximum(np.abs(system.operator.apply(owned) - value * dual) - noise, 0)
+        weights = np.maximum(mass, terms / scale / sum(size**2 for size in slab.shape) ** 2)
+        squares = np.sum(excess**2 / (weights + TINY), where=~system.boundary.fixed)
+        residual = math.sqrt(comm.allreduce(squares)) / scale
+        if not residual <= max(_RESIDUAL, _PER_TOLERANCE * tolerance):
+            raise AttemptError(f"left an eigenpair with a relative residual of {residual:.0e}")
+        energy = comm.allreduce(np.vdot(owned, stiffness * owned).real)
+        require_precision(BIAS * energy / (scale + abs(value)), slab)
+        pairs.append((slab.gather(owned), slab.gather_dual(dual)))
+    functions, duals = map(np.array, zip(*pairs, strict=True))
+    return Modes(slab.axes, eigenvalues, functions, duals, spacing=scale)

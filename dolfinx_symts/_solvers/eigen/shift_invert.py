@@ -1,6 +1,7 @@
 """Krylov-Schur with a factorisation, made to find every copy of a multiple eigenvalue."""
 
 import math
+import sys
 from collections.abc import Sequence
 
 from petsc4py import PETSc
@@ -10,13 +11,16 @@ import numpy as np
 
 from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._solvers.context import GridContext
-from dolfinx_symts._solvers.eigen.pencil import Pencil
-from dolfinx_symts._solvers.linear.linearisation import fill_per_row, use_preconditioner
+from dolfinx_symts._solvers.fallback import AttemptError
+from dolfinx_symts._solvers.linear.factorisation import fill_per_row, use_lu
+from dolfinx_symts._solvers.options import reason_name
 from dolfinx_symts._solvers.unknowns import Unknowns
-from dolfinx_symts._tensor.functions.alignment import Modes
+from dolfinx_symts._tensor.arrays import Array
 
 _ROUGH, _ROUGH_MARGIN = 1e-4, 1e-3  # the tolerance of a look at the next eigenvalue, and its error
 _TOLERANCE, _RESTARTS = 1e-12, 1000
+DENSE_SIZE = 100  # up to here LAPACK is the quickest
+_INFINITE = 1e-12  # an inverse eigenvalue this far below the first is the round-off of zero
 _SPARE_VECTORS = 15  # SLEPc's own default for the Krylov space
 _SAME = 1e-9  # copies of one eigenvalue differ by less than this
 _STEP_DOWN = 3  # spreads of the found eigenvalues; more of them may lie below
@@ -50,92 +54,119 @@ def iteration_budget(unknowns: Unknowns, block: int) -> float:
 
 
 class ShiftInvert:
-    """Collects the lowest eigenpairs of one pencil, with one factorisation. Collective.
+    """Collects the lowest eigenpairs above a shift, with one factorisation. Collective.
 
     One Krylov space holds a single vector of each eigenspace. So the search starts again, away
     from what has been found, until it meets nothing below the wanted eigenvalues.
+
+    Attributes:
+        size: The number of finite eigenvalues, as far as it is known.
     """
 
     def __init__(
         self,
-        pencil: Pencil,
-        size: int,
-        matrices: Sequence[PETSc.Mat],
+        eps: SLEPc.EPS,
+        unknowns: Unknowns,
         context: GridContext,
-        scope: Scope,
+        shift: float,
+        unit: float,
+        is_inverted: bool = False,
     ) -> None:
-        self._pencil, self._context, self._scope = pencil, context, scope
-        self._size = size
-        self._found: list[tuple[float, PETSc.Vec]] = []
-        self._complete_below = -math.inf
+        """``eps`` has the matrices A and M, or if ``is_inverted`` M and the definite A - σM."""
+        self.eps, self._unknowns, self._context = eps, unknowns, context
+        self.shift, self._unit, self._is_inverted = shift, unit, is_inverted
+        self.size, self._complete_below = unknowns.count, -math.inf
+        self._found: list[tuple[float, Array]] = []
         self._random = np.random.default_rng(context.comm.rank)
-        self.eps = eps = scope.own(SLEPc.EPS().create(context.comm))
-        eps.setOperators(*matrices)
-        eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
         eps.setTolerances(_TOLERANCE, _RESTARTS)
-        eps.getST().setType(SLEPc.ST.Type.SINVERT)
-        ksp = eps.getST().getKSP()
-        ksp.setType("preonly")
-        use_preconditioner(ksp.getPC(), "lu", pencil.separable)
-        if context.comm.size == 1 and len(pencil.system.slab.shape) == 2:
-            ksp.getPC().setFactorSolverType("petsc")  # its solves have far less overhead
-        eps.setMonitor(context.monitor)
-        context.options.apply_to(eps)
-        eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
-        eps.setTarget(pencil.target)
+        eps.getST().setType(SLEPc.ST.Type.SHIFT if is_inverted else SLEPc.ST.Type.SINVERT)
+        eps.getST().getKSP().setType("preonly")
+        use_lu(eps.getST().getKSP().getPC(), unknowns.slab, needs_pivots=False)
+        if is_inverted:
+            eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+            eps.setType("lapack" if self.size <= DENSE_SIZE else "krylovschur")
+        else:
+            context.options.apply_to(eps)
+            eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
+            eps.setTarget(shift / unit)
 
-    def lowest(self, count: int) -> Modes | None:
-        """Return the lowest eigenpairs, or ``None`` if the search has failed."""
-        unknowns = self._pencil.unknowns
-        while len(self._found) < self._size:
-            if len(self._found) >= count and self._found[count - 1][0] <= self._complete_below:
+    def lowest(self, count: int) -> tuple[Array, list[Array]]:
+        """Return the lowest eigenvalues and their vectors; fewer if there are no more."""
+        while len(self._found) < self.size:
+            last = self._found[count - 1][0] if len(self._found) >= count else math.inf
+            if last <= self._complete_below or (last < math.inf and self._has_nothing_below(last)):
                 break
-            if len(self._found) >= count and self._has_nothing_below(self._found[count - 1][0]):
-                break
-            if not self._search(max(count - len(self._found), 1)):
-                return None
-        values, vectors = zip(*self._found[:count], strict=True)
-        return self._pencil.modes(np.array(values), map(unknowns.expand, vectors))
+            self._search(max(count - len(self._found), 1))
+        found = self._found[:count]
+        return np.array([value for value, _ in found]), [vector for _, vector in found]
+
+    def _eigenvalue(self, index: int) -> float:
+        value = float(self.eps.getEigenvalue(index).real)
+        if not self._is_inverted:
+            return self._unit * value
+        first = self._unit / (self._found[0][0] - self.shift) if self._found else 1.0
+        return self.shift + self._unit / value if value > _INFINITE * first else math.inf
 
     def _has_nothing_below(self, value: float) -> bool:
         """Look roughly at the next eigenvalue, which is enough unless it is close."""
         eps, tolerances = self.eps, self.eps.getTolerances()
         eps.setTolerances(_ROUGH)
-        has_converged = self._run(1)
+        if self._run(1):
+            height = self._eigenvalue(0) - self.shift
+            self._complete_below = self.shift + height * (1 - _ROUGH_MARGIN)
         eps.setTolerances(*tolerances)
-        target = eps.getTarget().real
-        if has_converged:
-            self._complete_below = target + (eps.getEigenvalue(0).real - target) * (
-                1 - _ROUGH_MARGIN
-            )
-        return target < value <= self._complete_below
+        return self.shift < value <= self._complete_below
 
     def _run(self, count: int) -> bool:
-        eps, unknowns = self.eps, self._pencil.unknowns
-        start = self._scope.own(unknowns.vector())
-        start.array[:] = self._random.standard_normal(start.getLocalSize())
-        room = self._size - len(self._found)
-        eps.setDimensions(count, min(max(2 * count, count + _SPARE_VECTORS), room))
-        eps.setInitialSpace([start])
-        if self._found:
-            eps.setDeflationSpace([vector for _, vector in self._found])
-        with self._context.options.blamed():
-            eps.solve()
+        eps, unknowns = self.eps, self._unknowns
+        with Scope() as scope:
+            start = scope.own(unknowns.vector())
+            start.array[:] = self._random.standard_normal(start.getLocalSize())
+            room = self.size - len(self._found)
+            eps.setDimensions(count, min(max(2 * count, count + _SPARE_VECTORS), room))
+            eps.setInitialSpace([start])
+            if self._found:
+                eps.setDeflationSpace([scope.own(unknowns.vector(u)) for _, u in self._found])
+            with self._context.options.blamed():
+                eps.solve()
         self._context.statistics.iterations += eps.getIterationNumber()
         return bool(eps.getConverged() >= count)
 
-    def _search(self, count: int) -> bool:
-        eps, unknowns = self.eps, self._pencil.unknowns
+    def _search(self, count: int) -> None:
+        eps, values = self.eps, []
         if not self._run(count):
-            return False
-        values = [eps.getEigenvalue(j).real for j in range(eps.getConverged())]
-        for j, value in enumerate(values):
-            self._found.append((value, self._scope.own(unknowns.vector())))
-            eps.getEigenvector(j, self._found[-1][1])
+            raise failure(eps, count)
+        with Scope() as scope:
+            vector = scope.own(self._unknowns.vector())
+            for j in range(eps.getConverged()):
+                values.append(self._eigenvalue(j))
+                if values[-1] < math.inf:
+                    eps.getEigenvector(j, vector)
+                    self._found.append((values[-1], self._unknowns.expand(vector)))
         self._found.sort(key=lambda each: each[0])
-        target, lowest = eps.getTarget().real, min(values)
-        if lowest < target:  # the floor was too high, so look again from further down
-            eps.setTarget(lowest - _STEP_DOWN * (max(values) - lowest) - self._pencil.spacing)
+        if max(values) == math.inf and (min(values) == math.inf or len(values) == self.size):
+            self.size = len(self._found)
+        if (lowest := min(values)) < self.shift:  # the floor was too high, so look further down
+            self.shift = lowest - _STEP_DOWN * (max(values) - lowest) - self._unit
+            eps.setTarget(self.shift / self._unit)
         else:
-            self._complete_below = lowest + _SAME * (lowest - target)
-        return True
+            self._complete_below = min(lowest + _SAME * (lowest - self.shift), sys.float_info.max)
+
+
+def create_eps(matrices: Sequence[PETSc.Mat], context: GridContext, scope: Scope) -> SLEPc.EPS:
+    """Return a solver for two Hermitian matrices, of which the second is definite."""
+    eps = scope.own(SLEPc.EPS().create(context.comm))
+    eps.setOperators(*matrices)
+    eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+    eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
+    eps.setMonitor(context.monitor)
+    return eps
+
+
+def failure(eps: SLEPc.EPS, count: int) -> AttemptError:
+    """Describe a solver that has found too few eigenpairs."""
+    reason = reason_name(SLEPc.EPS.ConvergedReason, eps.getConvergedReason())
+    return AttemptError(
+        f"stopped with {reason} after {eps.getIterationNumber()} iterations, "
+        f"with {eps.getConverged()} of {count} eigenpairs"
+    )

@@ -10,7 +10,10 @@ import numpy as np
 
 from dolfinx_symts._parallel.collective import anywhere, largest, summed
 from dolfinx_symts._parallel.slab import Slab
+from dolfinx_symts._solvers.linear.factorisation import WEAK, weak_diagonal
 from dolfinx_symts._solvers.operator import Operator, plain_mass
+from dolfinx_symts._solvers.scaling import TINY, Magnitudes, component_sizes, geometric_means
+from dolfinx_symts._solvers.unknowns import Solve
 from dolfinx_symts._tensor.arrays import Array, pick, products
 from dolfinx_symts._tensor.checks import one_of
 from dolfinx_symts._tensor.functions.alignment import inverse_square_root, rotated
@@ -26,34 +29,53 @@ _WIDTH_NOISE = 10  # how often the round-off of the cell sizes enters the produc
 class NullSpace:
     """L2-orthonormal modes Z on the owned nodes, with W = MZ. Every method is collective.
 
-    Adding sWWᵀ makes the operator regular. The solution then balances the load less its part
+    Adding WSWᵀ makes the operator regular. The solution then balances the load less its part
     along W, whether the operator is symmetric or not.
     """
 
     slab: Slab
     modes: Array
     duals: Array
+    is_rigid: bool
 
     def parts(self, owned: Array) -> Array:
         """Return the L2 products of a function with the modes."""
         return summed(self.slab.comm, np.tensordot(self.duals, owned, owned.ndim))
 
-    def penalty(self, owned: Array) -> Array:
-        """Apply WWᵀ."""
-        return np.tensordot(self.parts(owned), self.duals, 1)
+    def penalties(self, magnitudes: Magnitudes, is_weak: bool) -> Array:
+        """Return S, of the order of the operator's lowest eigenvalues or of `weak_diagonal`."""
+        diagonal = weak_diagonal(self.slab, magnitudes)
+        weak = summed(self.slab.comm, products(self.modes, diagonal * self.modes))
+        return weak if is_weak else weak / WEAK
+
+    def penalty(self, penalties: Array, owned: Array) -> Array:
+        """Apply WSWᵀ."""
+        return np.tensordot(penalties @ self.parts(owned), self.duals, 1)
+
+    def deflated(self, precondition: Solve, penalties: Array) -> Solve:
+        """Return a preconditioner that inverts WSWᵀ itself, and leaves the rest to this one."""
+
+        def solve(load: Array) -> Array:
+            along = summed(self.slab.comm, np.tensordot(self.modes, load, load.ndim))
+            rest = self.without(precondition(load - np.tensordot(along, self.duals, 1)))
+            return np.asarray(rest + np.tensordot(np.linalg.solve(penalties, along), self.modes, 1))
+
+        return solve
 
     def without(self, owned: Array) -> Array:
         """Return the part of a function that is L2-orthogonal to the modes."""
         return np.asarray(owned - np.tensordot(self.parts(owned), self.modes, 1))
 
     def share_of(self, load: Array, removed: Array) -> float:
-        """Return how much of a load the part ``removed`` along W is."""
+        """Return how much of a load the part ``removed`` along W is, in the worst component."""
         sizes = summed(self.slab.comm, np.tensordot(np.abs(self.modes), np.abs(load), load.ndim))
-        return float(np.linalg.norm(removed) / (np.linalg.norm(sizes) or 1))
+        if self.is_rigid:
+            return float(np.linalg.norm(removed) / (np.linalg.norm(sizes) or 1))
+        return float(np.max(np.abs(removed) / (sizes + TINY), where=sizes > 0, initial=0))
 
     def require_of(self, operator: Operator, free: Array) -> None:
         """Refuse an operator that does not annihilate the modes."""
-        if len(_annihilated(self.modes, operator, free)) < len(self.modes):
+        if _annihilated(self.modes, operator, free) < len(self.modes):
             raise ValueError(
                 "The operator does not have the given nullspace: a reaction, a Robin term or the "
                 "like holds the solution in place. Leave nullspace out, or name the right one."
@@ -80,22 +102,26 @@ def null_space(name: str | None, slab: Slab, fixed: Array) -> NullSpace | None:
     mass = plain_mass(slab)
     duals = np.array([mass.apply(each).real for each in modes])
     rotation = inverse_square_root(summed(slab.comm, products(modes, duals)))
-    return NullSpace(slab, rotated(modes, rotation), rotated(duals, rotation))
+    return NullSpace(slab, rotated(modes, rotation), rotated(duals, rotation), name == "rigid")
 
 
-def refuse_floating(operator: Operator, fixed: Array, given: NullSpace | None) -> None:
-    """Refuse a constant or rigid null vector that was not announced. Collective."""
-    slab = operator.slab
-    is_displacement = slab.kind.shape == (len(slab.axes),)
-    found = _annihilated(_free_modes(slab, fixed, is_displacement), operator, ~fixed)
-    if len(found) > (0 if given is None else len(given.modes)):
-        added = "a rigid motion" if is_displacement else "any constant"
-        name = '"rigid"' if is_displacement else '"constant"'
-        raise ValueError(
-            f"The operator is singular: as in a pure Neumann problem, {added} can be added to the "
-            f"solution. Pass nullspace={name}, or add a Dirichlet condition, a Robin term or a "
-            "reaction term."
-        )
+def floating_refusal(operator: Operator, fixed: Array, given: NullSpace | None) -> Exception | None:
+    """Return the error for a constant or rigid null vector that was not announced. Collective."""
+    slab, known = operator.slab, 0 if given is None else len(given.modes)
+    constants = _annihilated(_free_modes(slab, fixed, False), operator, ~fixed)
+    motions = (
+        _free_modes(slab, fixed, True) if slab.kind.shape == (len(slab.axes),) else np.empty(0)
+    )
+    rigid = _annihilated(motions, operator, ~fixed)
+    if max(constants, rigid) <= known:
+        return None
+    is_rigid = rigid > constants or rigid == len(motions) > 0
+    added, name = ("a rigid motion", "rigid") if is_rigid else ("a constant", "constant")
+    return ValueError(
+        f"The operator is singular: as in a pure Neumann problem, {added} can be added to the "
+        f'solution, or to a component of it. Pass nullspace="{name}", or add a Dirichlet '
+        "condition, a Robin term or a reaction term."
+    )
 
 
 def _free_modes(slab: Slab, fixed: Array, with_rotations: bool) -> Array:
@@ -107,7 +133,7 @@ def _free_modes(slab: Slab, fixed: Array, with_rotations: bool) -> Array:
     )
     if is_held:
         return np.zeros((0, *slab.owned_shape))
-    size = max(np.ptp(axis.vertices) for axis in slab.axes)
+    size = max(axis.length for axis in slab.axes)
     centred = [(axis.nodes - axis.vertices[[0, -1]].mean()) / size for axis in slab.axes]
     x = np.ix_(*pick(centred, slab.owned))
     modes = np.zeros((slab.components + len(planes), *slab.owned_shape))
@@ -115,25 +141,34 @@ def _free_modes(slab: Slab, fixed: Array, with_rotations: bool) -> Array:
         modes[c, c] = 1
     for mode, (i, j) in zip(modes[slab.components :], planes, strict=True):
         mode[i], mode[j] = -x[j], x[i]
+    if not planes:
+        return modes[[not anywhere(slab.comm, each.any()) for each in fixed]]
     return rotated(modes, _null_vectors(slab.comm, modes[:, fixed], _FREE))
 
 
-def _annihilated(modes: Array, operator: Operator, free: Array) -> Array:
-    """Return the mixtures of modes whose products with the operator are round-off."""
-    if not len(modes):
-        return modes
+def _annihilated(modes: Array, operator: Operator, free: Array) -> int:
+    """Count the independent mixtures of modes whose products with the operator are round-off."""
     slab = operator.slab
+    if not len(modes):
+        return 0
+    if slab.components == 1:  # the kernels' row sums are exactly zero where they should be
+        ratios = operator.row_sums[free] / (np.abs(operator.diagonal[free]) + TINY)
+        noise = _ROW_NOISE * math.sqrt(math.prod(slab.shape))
+        return _null_vectors(slab.comm, ratios[None], noise).shape[1]
+    amplified = max(np.abs(axis.vertices).max() / axis.widths.min() for axis in slab.axes)
+    noise, magnitudes = _ROW_NOISE * _WIDTH_NOISE * amplified, Magnitudes(operator, free)
+
+    def is_null(mode: Array) -> bool:
+        rows = magnitudes.rows(component_sizes(slab.comm, mode))
+        rows = np.maximum(rows, geometric_means(slab.comm, rows - TINY) * (rows > TINY))
+        return not anywhere(slab.comm, np.any((np.abs(operator.apply(mode)) > noise * rows) & free))
+
     modes = np.array([each / largest(slab.comm, each) for each in modes])
-    # The kernels' row sums are exactly zero where they should be.
-    images = [operator.row_sums] if slab.components == 1 else list(map(operator.apply, modes))
-    residuals = np.array([each[free] for each in images]) / (
-        np.abs(operator.diagonal[free]) + np.finfo(float).tiny ** 0.5
-    )
-    amplified = max(np.abs(a.vertices).max() / a.widths.min() for a in slab.axes)
-    noise = 1.0 if slab.components == 1 else _WIDTH_NOISE * amplified
-    return _null_vectors(
-        slab.comm, residuals, _ROW_NOISE * noise * math.sqrt(math.prod(slab.shape))
-    ).T
+    rows = magnitudes.rows(np.ones((slab.components, *[1] * len(slab.axes))))
+    images = np.array([(operator.apply(each) / rows)[free] for each in modes])
+    mixtures = _null_vectors(slab.comm, images, noise * math.sqrt(math.prod(slab.shape)))
+    # A mixture takes all components to have one unit, so each is checked in its own.
+    return max(sum(map(is_null, each)) for each in (modes, rotated(modes, mixtures)))
 
 
 def _null_vectors(comm: MPI.Comm, rows: Array, tolerance: float) -> Array:

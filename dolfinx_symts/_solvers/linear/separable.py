@@ -1,5 +1,6 @@
-"""Fast diagonalisation as a PETSc preconditioner, fitted to the operator."""
+"""Fast diagonalisation as a preconditioner, fitted to the operator."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -10,8 +11,10 @@ import scipy.sparse
 
 from dolfinx_symts._parallel.collective import anywhere, shares
 from dolfinx_symts._parallel.slab import Slab
+from dolfinx_symts._solvers.hermitian import ROW_NOISE
+from dolfinx_symts._solvers.operator import AnyOperator
 from dolfinx_symts._solvers.unknowns import Unknowns
-from dolfinx_symts._tensor.arrays import Array, outer
+from dolfinx_symts._tensor.arrays import Array, outer, pick
 from dolfinx_symts._tensor.band import Band
 from dolfinx_symts._tensor.grids.axis import Axis
 from dolfinx_symts._tensor.kernels.fast_diagonalisation import FastDiagonalisation
@@ -20,7 +23,6 @@ from dolfinx_symts._tensor.kernels.summary import Summary
 
 NAME = "fast diagonalisation"
 _UNIFORM = 1e-8  # a density that varies less has no effect on the iterations
-_ROW_NOISE = 1e-12  # the round-off of a row sum, relative to the diagonal
 _NEARLY_SINGULAR = 1e-3  # in spacings; a fit whose lowest eigenvalue is less gets a shift
 
 
@@ -37,7 +39,7 @@ class SeparableFit:
     """
 
     def __init__(self, slab: Slab, free: Array, component: int) -> None:
-        self._slab, self._component, self._comm = slab, component, slab.comm
+        self._slab, self.component, self._comm = slab, component, slab.comm
         self._order = (slab.long, *(k for k in range(len(slab.shape)) if k != slab.long))
         self._kept = [self._between_dirichlet_faces(free, k) for k in range(len(slab.shape))]
         kept = self._kept[slab.long]
@@ -56,24 +58,22 @@ class SeparableFit:
         mass = []
         for k in self._order:
             axis = self._slab.axes[k]
-            diagonals = summary.along[k][self._component].real * (
-                np.ptp(axis.vertices) / self._slab.volume
-            )
+            diagonals = summary.along[k][self.component].real * (axis.length / self._slab.volume)
             gram = _gram(axis)
             if stiffness:  # every axis sees the mean of the potential; count it once
                 diagonals = (
-                    diagonals - summary.totals[self._component].real / self._slab.volume * gram
+                    diagonals - summary.totals[self.component].real / self._slab.volume * gram
                 )
             band = self._matrix(diagonals, k)
             stiffness.append((band + band.T) / 2)
             mass.append(self._matrix(gram, k))
         self.inverse = FastDiagonalisation(stiffness, mass)
 
-    def uniform_density(self, mass: Summary) -> float | None:
-        """Return the positive factor by which an operator differs from the L2 product, if any."""
-        slab, total = self._slab, float(mass.totals[0].real)
-        is_uniform = total > 0 and all(
-            np.allclose(along * np.ptp(axis.vertices), total * _gram(axis), _UNIFORM, 0)
+    def uniform_density(self, mass: Summary) -> complex | None:
+        """Return the factor by which an operator differs from the L2 product, if there is one."""
+        slab, total = self._slab, mass.totals[self.component]
+        is_uniform = all(
+            np.allclose(along[self.component] * axis.length, total * _gram(axis), _UNIFORM, 0)
             for along, axis in zip(mass.along, slab.axes, strict=True)
         )
         return total / slab.volume if is_uniform else None
@@ -82,9 +82,10 @@ class SeparableFit:
         """Get ready to invert the fit plus ``shift`` times the mass matrix."""
         self.inverse.factor(shift, slice(*self._lines[self._comm.rank : self._comm.rank + 2]))
 
+    @np.errstate(all="ignore")  # a singular fit is for the solver to find
     def solve_in_place(self, owned: Array) -> None:
         """Replace a right-hand side by the solution."""
-        view = owned[self._component][self._window].transpose(self._order)
+        view = owned[self.component][self._window].transpose(self._order)
         modes = self.inverse.to_modes(view)
         slabs = np.ascontiguousarray(modes.reshape(len(modes), self._lines[-1]).T)
         slabs = self._solve_lines(slabs) if self._comm.size > 1 else self.inverse.solve_lines(slabs)
@@ -93,7 +94,7 @@ class SeparableFit:
     def mode(self, factors: Sequence[Array]) -> Array:
         """Return one of the `FastDiagonalisation.lowest_modes` on the owned nodes."""
         owned = np.zeros(self._slab.owned_shape, PETSc.ScalarType)
-        view = owned[self._component][self._window].transpose(self._order)
+        view = owned[self.component][self._window].transpose(self._order)
         view[...] = outer([factors[0][self._own_rows], *factors[1:]])
         return owned
 
@@ -127,89 +128,95 @@ class SeparableFit:
         if k in self._slab.kind.periodic:
             return slice(0, size)
         nodes = np.arange(size)[self._slab.owned[k]]
-        planes = np.moveaxis(free[self._component], k, 0)
+        planes = np.moveaxis(free[self.component], k, 0)
         low, high = (anywhere(self._comm, planes[nodes == end].any()) for end in (0, size - 1))
         return slice(0 if low else 1, size if high else size - 1)
 
 
-def _gram(axis: Axis) -> Array:
-    """Return the diagonals of an axis's mass matrix."""
-    pairs = gauss_line(axis, 2 * axis.degree + 1).pairs(False, False)
+def _gram(axis: Axis, of_slopes: bool = False) -> Array:
+    """Return the diagonals of an axis's mass matrix, or of its stiffness matrix."""
+    pairs = gauss_line(axis, 2 * axis.degree + 1).pairs(of_slopes, of_slopes)
     return pairs.combine_rows(np.ones(1)).reshape(axis.size, -1)
 
 
-class SeparablePreconditioner:
-    """A Python context for PETSc's PC that inverts a `SeparableFit` for each component."""
+def laplacian_ratios(slab: Slab) -> Array:
+    """Return the diagonal of the Laplacian over that of the mass matrix, on the owned nodes."""
+    ratios = [_gram(axis, True)[:, axis.degree] / _gram(axis)[:, axis.degree] for axis in slab.axes]
+    return np.asarray(sum(np.ix_(*pick(ratios, slab.owned))))[None]
 
-    def __init__(self, unknowns: Unknowns) -> None:
+
+class SeparablePreconditioner:
+    """Inverts a `SeparableFit` for each component. Its methods are collective.
+
+    Shifts and eigenvalues refer to the L2 product, times one of the ``densities`` for each.
+    """
+
+    def __init__(self, unknowns: Unknowns, densities: Array | None = None) -> None:
         self._unknowns, slab = unknowns, unknowns.slab
-        self._stepped: tuple[Summary, Summary] | None = None
+        self._densities = np.ones(slab.components) if densities is None else densities.ravel()
+        self._fitted: Summary | None = None
         solved = [c for c in range(slab.components) if anywhere(slab.comm, unknowns.free[c].any())]
         self._fits = [SeparableFit(slab, unknowns.free, c) for c in solved]
 
     def fit(self, summary: Summary) -> None:
         """Fit an operator. Call `factor` next."""
-        for each in self._fits:
+        for each in self._fits if summary is not self._fitted else ():
             each.fit(summary)
+        self._fitted = summary
 
     def factor(self, shift: float) -> None:
         """Get ready to invert the fit plus ``shift`` times the mass matrix."""
         for each in self._fits:
-            each.factor(shift)
+            each.factor(shift * self._densities[each.component])
 
-    def prepare_for_linear_solve(self, summary: Summary) -> None:
-        """Fit and factor, keeping the fit definite if the operator is so itself."""
-        self.fit(summary)
-        free, comm = self._unknowns.free, self._unknowns.slab.comm
-        potential = summary.row_sums.real + _ROW_NOISE * np.abs(summary.diagonal)
-        is_definite = not anywhere(comm, np.any(potential[free] < 0))
-        for each in self._fits:
-            inverse = each.inverse
-            is_doubtful = is_definite and not inverse.is_clearly_definite
-            needs_shift = is_doubtful and inverse.lowest < _NEARLY_SINGULAR * inverse.spacing
-            each.factor(inverse.spacing - inverse.lowest if needs_shift else 0.0)
+    def prepare(self, operator: AnyOperator) -> None:
+        """Fit and factor, keeping the fit definite if the operator is so itself.
 
-    def prepare_for_step(self, stiffness: Summary, mass: Summary, shift: float) -> None:
-        """Do the same for stiffness plus ``shift`` times mass.
-
-        With a uniform density the fits of all shifts share their modes, which are computed once.
+        Parts that are multiples of the L2 product leave the modes of the fit as they are, so
+        those are computed once for all sizes of a time step.
         """
-        if self._stepped != (stiffness, mass):
-            self._stepped, self._density = (stiffness, mass), self._fits[0].uniform_density(mass)
-            if self._density:
-                self.fit(stiffness)
-        if self._density:
-            self.factor(shift * self._density)
-        else:
-            self.prepare_for_linear_solve(stiffness.plus(shift, mass))
+        (weight, first), *others = operator.parts
+        shifts = np.zeros(len(self._densities))
+        for (factor, part), each in itertools.product(others, self._fits):
+            density = each.uniform_density(part.summary)
+            shifts[each.component] += np.nan if density is None else (factor * density).real
+        is_shifted = weight == 1 and not np.isnan(shifts).any()
+        self.fit(first.summary if is_shifted else operator.summary)
+        free, summary = self._unknowns.free, operator.summary
+        potential = summary.row_sums.real + ROW_NOISE * np.abs(summary.diagonal)
+        for each in self._fits:
+            c, inverse, comm = each.component, each.inverse, self._unknowns.slab.comm
+            shift = shifts[c] if is_shifted else 0.0
+            is_definite = not anywhere(comm, np.any(potential[c][free[c]] < 0))
+            is_doubtful = is_definite and not inverse.is_clearly_definite
+            if is_doubtful and inverse.lowest + shift < _NEARLY_SINGULAR * inverse.spacing:
+                shift = inverse.spacing - inverse.lowest
+            each.factor(shift)
 
     @property
     def lowest(self) -> float:
         """The lowest eigenvalue of the fit."""
-        return min(each.inverse.lowest for each in self._fits)
+        return min(each.inverse.lowest / self._densities[each.component] for each in self._fits)
 
     @property
     def spacing(self) -> float:
         """The order of the distance between its lowest eigenvalues."""
-        return min(each.inverse.spacing for each in self._fits)
+        return min(each.inverse.spacing / self._densities[each.component] for each in self._fits)
 
     def lowest_modes(self, count: int) -> list[Array]:
         """Return its lowest eigenvectors, on the owned nodes."""
         found = [
-            (value, fit, factors)
+            (value / self._densities[fit.component], fit, factors)
             for fit in self._fits
             for value, factors in fit.inverse.lowest_modes(count)
         ]
-        return [
-            fit.mode(factors) for _, fit, factors in sorted(found, key=lambda each: each[0])[:count]
-        ]
+        lowest = sorted(found, key=lambda each: each[0])[:count]
+        return [fit.mode(f) / math.sqrt(self._densities[fit.component]) for _, fit, f in lowest]
 
-    def solve(self, owned: Array) -> Array:
-        """Return the approximate solution, in place of a right-hand side on the owned nodes."""
+    def solve(self, load: Array) -> Array:
+        """Return the approximate solution on the owned nodes, with zeros on the fixed ones."""
+        owned = load * self._unknowns.free
         for each in self._fits:
             each.solve_in_place(owned)
-        return owned
-
-    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Do the same for PETSc."""
-        y.array[:] = self._unknowns.of(self.solve(self._unknowns.expand(x)))
+        owned *= self._unknowns.free
+        return np.asarray(owned)

@@ -15,20 +15,10 @@ import numpy as np
 
 from dolfinx_symts._parallel.collective import Scope, anywhere, largest
 from dolfinx_symts._solvers.context import GridContext
-from dolfinx_symts._solvers.fallback import AttemptError, Fallbacks
-from dolfinx_symts._solvers.linear.linearisation import (
-    ITERATIONS,
-    KSP_CHOICES,
-    LAST_ITERATIONS,
-    RESTART,
-    assembled_matrix,
-    describe,
-    preconditioner_types,
-    use_preconditioner,
-)
-from dolfinx_symts._solvers.linear.preconditioner import SeparablePreconditioner
+from dolfinx_symts._solvers.linear.ksp import LinearSolver
+from dolfinx_symts._solvers.linear.newton import configure
 from dolfinx_symts._solvers.memory import IS_COMPLEX
-from dolfinx_symts._solvers.operator import plain_mass
+from dolfinx_symts._solvers.operator import OperatorSum, plain_mass
 from dolfinx_symts._solvers.options import TIME_STEP
 from dolfinx_symts._solvers.system import Boundary
 from dolfinx_symts._solvers.time.evolution import Evolution
@@ -39,7 +29,6 @@ RTOL = 1e-6  # below the error in space of most runs
 _FIRST_STEP, _LEAST_STEP, _SAME_TIME = 1e-3, 1e-13, 1e-16  # as parts of the whole interval
 _FEWEST_SAMPLES = 50  # of data that depend on time; longer steps could skip a pulse
 _DIRK, _STAGES = "s7511sal", 11
-_MOST_LINEAR_FAILURES = 3  # a shorter step may mend one or two
 _TIGHTER = 16.0  # at order 4, a tolerance that is this much tighter halves the steps
 _NEWTON_STEPS, _NEWTON_STOL, _FORCING = 20, 30, 1e-3  # an update of 30 tolerances leaves far less
 _LINEAR_SHARE, _ROUND_OFF = 0.03, 1e-13  # of the tolerance, and the least that is asked for
@@ -75,16 +64,10 @@ def integrate(
     unknowns = Unknowns(evolution.slab, evolution.boundary_at(0.0).fixed)
     context.statistics.unknowns = unknowns.count
     start = _consistent(initial, evolution.boundary_at(0.0), unknowns)
-    choices = preconditioner_types(evolution.stiffness, unknowns, context.options.has(*KSP_CHOICES))
-    fallbacks = Fallbacks(choices, context.statistics, "A time step", "")
-
-    def attempt(pc_type: str) -> Steps:
-        with Scope() as scope:
-            stepper, span = _Stepper(evolution, unknowns, context, scope), max(times, default=0)
-            stepper.configure(pc_type, bool(fallbacks.following), span or 1.0, refinement)
-            return stepper.run(initial, start, times)
-
-    return fallbacks.run(attempt)
+    with Scope() as scope:
+        stepper, span = _Stepper(evolution, unknowns, context, scope), max(times, default=0)
+        stepper.configure(span or 1.0, refinement)
+        return stepper.run(initial, start, times)
 
 
 def _consistent(initial: Array, boundary: Boundary, unknowns: Unknowns) -> Array:
@@ -105,16 +88,15 @@ class _Stepper:
         self._evolution, self._context, self._scope = evolution, context, scope
         self._unknowns, self._fixed = unknowns, ~unknowns.free
         self._nodes = Unknowns(evolution.slab, np.zeros_like(self._fixed))
-        self._separable = SeparablePreconditioner(unknowns)
+        self._solver = LinearSolver(unknowns, context, solves=_STAGES)
         self._ts = scope.own(PETSc.TS().create(context.comm))
         self._steps = Steps()
-        self._shift, self._prepared_for = 0.0, (math.nan, -1)
-        self._entries: PETSc.Mat = None
-        self._peak, self._linear_failures = 0.0, 0
+        self._shift = math.nan
+        self._peak = 0.0
 
-    def configure(self, pc_type: str, may_give_up: bool, span: float, refinement: int) -> None:
+    def configure(self, span: float, refinement: int) -> None:
         ts, context, evolution = self._ts, self._context, self._evolution
-        self._span, self._may_give_up = span, may_give_up
+        self._span = span
         ts.setEquationType(PETSc.TS.EquationType.IMPLICIT)
         ts.setIFunction(self._residual, self._scope.own(self._nodes.vector()))
         # The Runge-Kutta method is L-stable, as waves need, and of order 7. BDF is ten times as
@@ -138,26 +120,15 @@ class _Stepper:
         snes.setTolerances(
             rtol=_ROUND_OFF, stol=_NEWTON_STOL * accuracy, atol=0.0, max_it=_NEWTON_STEPS
         )
-        ksp = snes.getKSP()
-        ksp.setType("preonly" if pc_type == "lu" else "gmres")
-        ksp.setGMRESRestart(RESTART)
-        ksp.setTolerances(
-            rtol=max(_LINEAR_SHARE * accuracy, _ROUND_OFF) if evolution.is_linear else _FORCING,
-            atol=0.0,
-            max_it=ITERATIONS if may_give_up else LAST_ITERATIONS,
+        self._linear_rtol = (
+            max(_LINEAR_SHARE * accuracy, _ROUND_OFF) if evolution.is_linear else _FORCING
         )
-        use_preconditioner(ksp.getPC(), pc_type, self)
-        context.options.apply_to(ksp)
-        shell = self._scope.own(self._nodes.shell(evolution.mass, self._apply_jacobian))
-        if ksp.getPC().getType() != "python":
-            self._parts = [
-                self._scope.own(assembled_matrix(each, self._nodes, context))
-                for each in (evolution.stiffness, evolution.mass)
-            ]
-            self._entries = self._scope.own(self._combined_entries())
-        ts.setIJacobian(self._update_jacobian, shell, self._entries or shell)
-        with context.options.with_defaults(ts_bdf_order=4, snes_linesearch_type="none"):
-            context.options.apply_to(ts)
+        shell = self._scope.own(self._nodes.shell(lambda u: u))
+        ts.setIJacobian(self._update_jacobian, shell)
+        ts.setOptionsPrefix(context.options.prefix)
+        configure(snes, self._nodes, self._solve, context.options, "basic")
+        with context.options.with_defaults(ts_bdf_order=4), context.options.blamed():
+            ts.setFromOptions()
         self._longest_timed_step = (
             span / _FEWEST_SAMPLES * (_STAGES / 2 if ts.getType() == "dirk" else 1)
         )
@@ -166,7 +137,6 @@ class _Stepper:
         ts.setTimeStep(ts.getTimeStep() / 2.0**refinement)
         self._tolerances = self._scope.own(self._nodes.vector())
         ts.setTolerances(rtol=self._rtol, atol=self._tolerances)
-        context.statistics.solver = describe(ts.getType(), ksp.getPC())
 
     def run(self, initial: Array, start: Array, times: Sequence[float]) -> Steps:
         """Return the steps, unless another preconditioner should try."""
@@ -181,12 +151,13 @@ class _Stepper:
                 while steps.failure is None and ts.getTime() < target - _SAME_TIME * self._span:
                     ts.monitor(ts.getStepNumber(), ts.getTime(), x)
                     steps.failure = self._step_towards(target, x)
-                    if self._may_give_up and self._linear_failures >= _MOST_LINEAR_FAILURES:
-                        raise AttemptError("did not converge")
                 if steps.failure is not None:
                     break
                 steps.states.append(self._nodes.expand(x) if target else initial)
         self._context.statistics.iterations += ts.getStepNumber()
+        self._context.statistics.solver = self._context.statistics.solver.replace(
+            "preonly", ts.getType()
+        )
         return steps
 
     def _step_towards(self, target: float, x: PETSc.Vec) -> str | None:
@@ -241,9 +212,6 @@ class _Stepper:
     ) -> None:
         u, boundary = self._nodes.expand(x), self._evolution.boundary_at(t)
         self._steps.evaluated.add(t)
-        self._linear_failures += (
-            ts.getSNES().getKSP().getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
-        )
         if not self._sizes.all() and np.isfinite(sizes := self._component_sizes(u)).all():
             self._measure_errors_against(
                 np.maximum(self._sizes, sizes)
@@ -260,58 +228,15 @@ class _Stepper:
         shift: float,
         *matrices: PETSc.Mat,
     ) -> None:
-        evolution, self._shift = self._evolution, shift
+        evolution = self._evolution
         has_changed = evolution.linearise(t, self._nodes.expand(x), self._nodes.expand(rate))
-        # Our preconditioner follows the step size, and a changing operator once in each step.
-        wanted = shift, ts.getStepNumber() if has_changed else 0
-        if self._entries is not None and (has_changed or wanted != self._prepared_for):
-            self._refresh_entries(has_changed)
-        elif self._entries is None and wanted != self._prepared_for:
-            stiffness, mass = evolution.stiffness.summary, evolution.mass.summary
-            self._separable.prepare_for_step(stiffness, mass, shift)
-        self._prepared_for = wanted
+        if has_changed or shift != self._shift:
+            self._shift = shift
+            self._solver.use(OperatorSum([(1.0, evolution.stiffness), (shift, evolution.mass)]))
         matrices[0].assemble()
 
-    def _combined_entries(self) -> PETSc.Mat:
-        stiffness, mass = self._parts
-        matrix = stiffness.copy()
-        matrix.axpy(self._shift or 1.0, mass, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-        matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        rows = matrix.getOwnershipRange()[0] + np.flatnonzero(self._fixed)
-        matrix.zeroRows(rows.astype(PETSc.IntType), 1.0)
-        return matrix
-
-    def _refresh_entries(self, has_changed: bool) -> None:
-        with Scope() as scope:
-            for part, operator in zip(
-                self._parts, (self._evolution.stiffness, self._evolution.mass), strict=True
-            ):
-                if has_changed and operator.integrals.varies:
-                    scope.own(self._nodes.matrix(operator, assembled=True)).copy(
-                        part, PETSc.Mat.Structure.SAME_NONZERO_PATTERN
-                    )
-            scope.own(self._combined_entries()).copy(
-                self._entries, PETSc.Mat.Structure.SAME_NONZERO_PATTERN
-            )
-
-    def _apply_jacobian(self, owned: Array) -> Array:
-        product = self._evolution.stiffness.apply(owned) + self._shift * self._evolution.mass.apply(
-            owned
-        )
-        return np.where(self._fixed, owned, product)
-
-    def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Solve the Dirichlet rows first, so that the iteration sees zero there."""
-        self._rhs = self._nodes.expand(b)
-        given = self._rhs * self._fixed
+    def _solve(self, residual: Array) -> Array:
+        given = residual * self._fixed
         if anywhere(self._context.comm, given.any()):
-            b.array[:] = (self._rhs - self._apply_jacobian(given)).ravel()
-
-    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Precondition the other rows."""
-        y.array[:] = (self._separable.solve(self._nodes.expand(x)) * self._unknowns.free).ravel()
-
-    def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Put the Dirichlet rows back."""
-        x.array[:] += (self._rhs * self._fixed).ravel()
-        b.array[:] = self._rhs.ravel()
+            residual = residual - self._solver.apply(given)
+        return np.asarray(given + self._solver.solve(residual, rtol=self._linear_rtol))

@@ -20,7 +20,7 @@ class Basis(abc.ABC):
         self.degree = degree
         self.size = size
         self.cells = len(vertices) - 1
-        self.widths = np.diff(vertices)
+        self.widths, self.length = np.diff(vertices), float(vertices[-1] - vertices[0])
         self._key = key
 
     def __eq__(self, other: object) -> bool:

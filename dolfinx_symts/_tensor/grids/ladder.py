@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx_symts._tensor.grids.grid import Cells, Grid, SparseGrid, TwoScaleGrid
 from dolfinx_symts._tensor.grids.scheme import Scheme, full_scheme, sparse_scheme, two_scale_scheme
 
-_MOST_AXES_AT_ONCE = 3  # beyond that, doubling every coarse count costs too much
+MOST_AXES_AT_ONCE = 3  # beyond that, doubling every coarse count costs too much
 _Rungs: TypeAlias = Sequence[tuple[Scheme, float]]
 
 
@@ -45,6 +45,23 @@ def doubled(grid: Grid, name: str) -> Grid:
     return replace(grid, coarse=twice, fine=tuple(map(max, twice, grid.fine)))
 
 
+def with_one_more(grid: Grid) -> Grid:
+    """Return a grid that is about as fine, but is not nested in this one."""
+    coarse = tuple(count + 1 + (count == 1) for count in grid.coarse)
+    if isinstance(grid, SparseGrid):  # its finest grids grow with the coarse count
+        return replace(grid, coarse=coarse, levels=max(grid.levels - (1 in grid.coarse), 0))
+    fine = (max(count + 1, least) for count, least in zip(grid.fine, coarse, strict=True))
+    return replace(grid, coarse=coarse, fine=tuple(fine))
+
+
+def tripled(grid: Grid) -> Grid:
+    """Return a finer grid that has all vertices of this one, and others that no doubling has."""
+    coarse = tuple(3 * count for count in grid.coarse)
+    if isinstance(grid, SparseGrid):
+        return replace(grid, coarse=coarse)
+    return replace(grid, coarse=coarse, fine=tuple(3 * count for count in grid.fine))
+
+
 def full_ladders(grid: Grid, degree: int) -> dict[str, Ladder]:
     """Return the ladder of the standard method."""
     coarser = [(full_scheme(half), ratio) for half, ratio in _halves(grid.fine)]
@@ -76,7 +93,7 @@ def two_scale_ladders(grid: TwoScaleGrid, degree: int) -> dict[str, Ladder]:
     coarser = [(two_scale_scheme(half, fine), ratio) for half, ratio in _halves(coarse)]
     scheme, finer = two_scale_scheme(twice, fine), replace(grid, coarse=twice)
     ladder = Ladder(scheme, finer, coarser, ladders["fine"].smooth_rate ** 2)
-    if grid.dim > _MOST_AXES_AT_ONCE:
+    if grid.dim > MOST_AXES_AT_ONCE:
         ladder = replace(ladder, finer=_doubled_in_pairs(coarse, twice, fine), finer_grid=None)
     return ladders | {
         "coarse": replace(ladder, is_tiny=_is_tiny(coarse, degree), is_last=twice == fine)

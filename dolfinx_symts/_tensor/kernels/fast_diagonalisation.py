@@ -88,9 +88,12 @@ class FastDiagonalisation:
                 self._first_modes = scipy.linalg.eigh(K.toarray(), M.toarray())
             else:
                 start = np.random.default_rng(0).random(size)
+                # ARPACK has absolute tolerances, so it gets matrices of order one.
+                k, m = np.abs(self._stiffness[0]).max(), self._mass[0].max()
                 values, vectors = scipy.sparse.linalg.eigsh(
-                    K.tocsc(), count, M.tocsc(), self._bound(), v0=start
+                    K.tocsc() / k, count, M.tocsc() / m, self._bound() * m / k, v0=start
                 )
+                values, vectors = values * k / m, vectors / math.sqrt(m)
                 self._first_modes = np.sort(values), vectors[:, np.argsort(values)]
         return self._first_modes[0][:count], self._first_modes[1][:, :count]
 
@@ -157,7 +160,6 @@ class FastDiagonalisation:
         joined = values.reshape(len(values), *map(len, matrices))
         return apply_kronecker(matrices, joined).reshape(values.shape)
 
-    @np.errstate(all="ignore")  # a singular fit is for the solver to find
     def solve_lines(self, values: Array) -> Array:
         """Solve along the factorised lines, which ``values`` holds one after another."""
         if values.size == 0:

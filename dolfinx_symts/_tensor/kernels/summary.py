@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -28,12 +28,15 @@ class Summary:
     totals: Array
     """The operator on constants."""
 
-    def plus(self, factor: float, other: "Summary") -> "Summary":
-        """Return the summary of this operator plus a multiple of another."""
-        along = [own + factor * theirs for own, theirs in zip(self.along, other.along, strict=True)]
-        diagonal = self.diagonal + factor * other.diagonal
-        row_sums = self.row_sums + factor * other.row_sums
-        return Summary(diagonal, row_sums, along, self.totals + factor * other.totals)
+
+def weighted_sum(parts: Sequence[tuple[Any, Summary]]) -> Summary:
+    """Return the summary of a weighted sum of operators."""
+    weights = [weight for weight, _ in parts]
+    arrays = [(each.diagonal, each.row_sums, each.totals, *each.along) for _, each in parts]
+    diagonal, row_sums, totals, *along = (
+        reduce(np.add, map(np.multiply, weights, same)) for same in zip(*arrays, strict=True)
+    )
+    return Summary(diagonal, row_sums, along, totals)
 
 
 def summarise(

@@ -1,0 +1,43 @@
+"""Telling whether an operator is Hermitian and definite, whatever the units of its rows."""
+
+import numpy as np
+
+from dolfinx_symts._parallel.collective import anywhere, summed
+from dolfinx_symts._solvers.memory import IS_COMPLEX
+from dolfinx_symts._solvers.operator import AnyOperator
+from dolfinx_symts._solvers.scaling import geometric_means, only_component
+from dolfinx_symts._tensor.arrays import Array
+
+ROW_NOISE = 1e-12  # the round-off of a row sum, relative to the diagonal
+_ASYMMETRY = 1e-10  # far above the round-off of two products
+
+
+def is_hermitian(operator: AnyOperator, free: Array) -> bool:
+    """Compare random products, for each two components by themselves. Collective."""
+    if operator.has_alike_terms and not IS_COMPLEX:
+        return True
+    comm, count = operator.slab.comm, len(free)
+    diagonal = np.abs(operator.diagonal)
+    weights = free / np.sqrt(np.where(diagonal > 0, diagonal, geometric_means(comm, diagonal)))
+    x, y = np.random.default_rng(comm.rank).standard_normal((2, *free.shape)) * weights
+
+    def blocks(left: Array, right: Array) -> tuple[Array, Array]:
+        images = (left * operator.apply(only_component(right, d)) for d in range(count))
+        terms = (each.reshape(count, -1) for each in images)
+        found = [(each.sum(axis=1), np.sum(np.abs(each) ** 2, axis=1)) for each in terms]
+        sums, squares = summed(comm, np.array(found)).transpose(1, 0, 2)
+        return sums, squares.real
+
+    (one, squares), (other, _) = blocks(y, x), blocks(x, y)
+    # A block that is round-off alone is measured against the two on the diagonal.
+    sizes = np.sqrt(squares + np.sqrt(np.outer(squares.diagonal(), squares.diagonal())))
+    return not anywhere(comm, np.any(np.abs(one - other.conj().T) > _ASYMMETRY * sizes))
+
+
+def looks_definite(operator: AnyOperator, free: Array) -> bool:
+    """Tell whether the diagonal is positive, and a scalar's potential not negative. Collective."""
+    diagonal = operator.diagonal.real[free]
+    is_positive = np.all(diagonal > 0)
+    if len(free) == 1:
+        is_positive &= np.all(operator.summary.row_sums.real[free] >= -ROW_NOISE * diagonal)
+    return not anywhere(operator.slab.comm, not is_positive)

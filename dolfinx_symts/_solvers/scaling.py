@@ -1,0 +1,133 @@
+"""The one place that knows about units.
+
+A norm that mixes rows or components is right only while they have one size. So PETSc is shown a
+problem of order one, and a result is judged row by row and component by component. An array of
+*sizes* has one number for each component, in a shape that broadcasts against nodal values.
+"""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_symts._parallel.collective import summed
+from dolfinx_symts._parallel.errors import ConvergenceError
+from dolfinx_symts._parallel.slab import Slab
+from dolfinx_symts._solvers.operator import AnyOperator
+from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.grids.grid import label
+
+TINY = float(np.finfo(float).tiny)  # keeps 0/0 at zero, and is far below any physical number
+NOISE = 1e-4  # the largest relative error from round-off that a result may have
+BIAS = np.finfo(float).eps / 20  # the part of a row's round-off that does not average out
+_NEGLIGIBLE = 1e-2  # of the size that the other components would give a component at random
+
+
+class Scaling(NamedTuple):
+    """PETSc sees ``rows * A * columns``, and unknowns that are divided by ``columns``."""
+
+    rows: Any = 1.0
+    columns: Any = 1.0
+
+
+def component_sizes(comm: MPI.Comm, owned: Array) -> Array:
+    """Return the largest magnitude of each component; infinity for NaN. Collective."""
+    sizes = np.abs(owned).max(axis=tuple(range(1, owned.ndim)), initial=0.0, keepdims=True)
+    sizes[np.isnan(sizes)] = np.inf
+    comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
+    return sizes
+
+
+def geometric_means(comm: MPI.Comm, owned: Array) -> Array:
+    """Return the typical magnitude of each component, leaving zeros out. Collective."""
+    across, is_there = tuple(range(1, owned.ndim)), owned != 0
+    logs = np.log(np.abs(owned), out=np.zeros(owned.shape), where=is_there)
+    total, count = summed(comm, np.array([e.sum(across, keepdims=True) for e in (logs, is_there)]))
+    return np.asarray(np.exp(total / np.maximum(count, 1)))
+
+
+class Magnitudes:
+    """How large an operator's entries are, for each row and each component. Collective.
+
+    Attributes:
+        own: For each owned node, the size of the entries that act on its own component.
+    """
+
+    def __init__(self, operator: AnyOperator, free: Array) -> None:
+        slab = operator.slab
+        self._comm, self._free, count = slab.comm, free, slab.components
+        self.own = np.abs(operator.diagonal)
+        self._others: list[Array] = []
+        self._reach = np.zeros((count, count))
+        if count == 1 and operator.has_alike_terms:
+            return
+        noise = np.random.default_rng(slab.comm.rank).uniform(-1, 1, free.shape)
+        for d in range(count):
+            self._others.append(np.abs(operator.apply(only_component(noise, d))))
+            self.own[d], self._others[d][d] = np.maximum(self.own[d], self._others[d][d]), 0
+        if count > 1:
+            self._reach = self._mean_reach()
+
+    @cached_property
+    def typical(self) -> Array:
+        """The size of `own` in each component."""
+        return geometric_means(self._comm, self.own * self._free)
+
+    def rows(self, sizes: Array) -> Array:
+        """Return the size of the terms in each row, for unknowns of these sizes."""
+        coupled = (each * size for each, size in zip(self._others, sizes, strict=False))
+        return sum(coupled, start=self.own * sizes + TINY)
+
+    def negligible(self, sizes: Array) -> Array:
+        """Return the size below which each component may be the others' error and nothing else.
+
+        The lateral displacement of a stretched bar is such a component. A species is not.
+        """
+        return np.asarray(_NEGLIGIBLE * self._reach @ sizes.ravel()).reshape(sizes.shape)
+
+    def units(self, sizes: Array) -> Array:
+        """Return a positive size for each component, against which its errors count."""
+        sizes = np.maximum(sizes, self.negligible(sizes))
+        if sizes.all():
+            return sizes
+        # Any unit suits a component that vanishes. Equal energies suit conjugate gradients.
+        roots = np.sqrt(self.typical)
+        return np.where(sizes > 0, sizes, (np.max(roots * sizes) or 1.0) / roots)
+
+    def balanced(self, by_node: bool) -> Scaling:
+        """Return a scaling that brings the entries to order one. It keeps a symmetry."""
+        roots = np.sqrt(self.typical)
+        sizes = 1 / roots
+        for _ in self._others[1:]:  # a coupling that goes one way may be arbitrarily strong
+            sizes = np.maximum(sizes, self.negligible(sizes))
+        factors = 1 / np.where(self.own > 0, np.sqrt(self.own), roots) if by_node else 1 / roots
+        return Scaling(factors / (sizes * roots), factors * (sizes * roots))
+
+    def _mean_reach(self) -> Array:
+        """Return how large a unit of component d makes component c, at ``[c, d]``."""
+        shape, free = (len(self.own), -1), self._free
+        own, count = self.own + TINY**0.5, summed(self._comm, free.reshape(shape).sum(axis=1))
+        ratios = [(each / own * free).reshape(shape).sum(axis=1) for each in self._others]
+        reach = summed(self._comm, np.array(ratios)).T / np.maximum(count, 1)[:, None]
+        # Where two components hold each other more firmly than themselves, the other row decides.
+        return np.asarray(np.minimum(reach, 1 / (reach.T + TINY)))
+
+
+def only_component(owned: Array, index: int) -> Array:
+    """Return a copy in which the other components are zero."""
+    part = np.zeros_like(owned)
+    part[index] = owned[index]
+    return part
+
+
+def require_precision(error: float, slab: Slab) -> None:
+    """Raise a `ConvergenceError` if round-off causes too large a relative error."""
+    if not error <= NOISE:
+        raise ConvergenceError(
+            f"Double precision cannot give the answer on {label([a.cells for a in slab.axes])} "
+            f"cells: round-off changes it by about {min(1, error):.0e} of its size. Check that the "
+            "problem has a unique solution. If a stiff part is held only by a soft one, lower the "
+            "contrast, which beyond 1e6 hardly changes the result."
+        )
