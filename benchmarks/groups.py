@@ -1,9 +1,12 @@
 """Who runs against whom. Ratios are to the first member of each group."""
 
+from materials import CONDUCTIVITIES
 from problems import SOURCES, SPECTRA
 
+FIRST_RELEASE, LAST_RELEASE = "aac8f32", "a8b6ca1"
 
-def entry(contestant, ranks=1, release=False, **arguments):
+
+def entry(contestant, ranks=1, release=None, **arguments):
     return contestant, arguments, {"ranks": ranks, "release": release}
 
 
@@ -18,6 +21,8 @@ BEST = {
     "Torsion": ((14, 7, 5), (7, 7), (12, 5, "jacobi"), (7, 7, "local")),
     "Layers": ((12, 6, 6), (12, 6), (22, 4, "jacobi"), (12, 6, "local")),
     "Ripples": ((6, 3, 8), (12, 4), (28, 2, "jacobi"), (16, 3, "local")),
+    "Bump": ((12, 6, 6), (10, 6), (10, 5, "jacobi"), (8, 6, "local")),
+    "Inclusion": ((16, 8, 4), (12, 4), (12, 4, "jacobi"), (12, 4, "local")),
     "Peak": ((6, 3, 8), (7, 7), (10, 6, "jacobi"), (7, 7, "local")),
 }
 
@@ -47,6 +52,13 @@ def race(name):
     return group
 
 
+def now_and_before(contestant, **arguments):
+    return {
+        "now": entry(contestant, **arguments),
+        "release 0.1": entry(contestant, release=LAST_RELEASE, **arguments),
+    }
+
+
 def both_paths(contestant, **arguments):
     return {
         "tensor kernels": entry(contestant, **arguments),
@@ -68,7 +80,25 @@ GROUPS = {
     "Kernels: Example 3, 160/40": both_paths("ours.example_3", fine=160, coarse=40),
     "Kernels: 5 bosons, 16/6, degree 2": {
         label: entry("ours.bosons", release=release, dim=5, fine=16, coarse=6, degree=2)
-        for label, release in [("tensor kernels", False), ("release 0.1", True)]
+        for label, release in [("tensor kernels", None), ("first release", FIRST_RELEASE)]
+    },
+    **{
+        f"Materials: {name}, 16/8": now_and_before("ours.material", name=name, fine=16, coarse=8)
+        for name in CONDUCTIVITIES
+    },
+    "Materials: 16³": {
+        name: entry("ours.material", name=name, fine=16, coarse=16) for name in CONDUCTIVITIES
+    },
+    **{
+        f"Materials: one product, degree {p}": now_and_before(
+            "product.field", cells=64 // p, degree=p
+        )
+        for p in (1, 2, 4, 8)
+    },
+    "Materials: an image of 128³ voxels": {
+        "full grid": entry("ours.material", name="Image", fine=128, coarse=128, degree=1),
+        "2 ranks": entry("ours.material", name="Image", fine=128, coarse=128, degree=1, ranks=2),
+        "plain DOLFINx": entry("plain.material", name="Image", cells=128, degree=1, solver="gamg"),
     },
     "Example 1, 400/20": {
         "auto": example_1(400, 20),
@@ -124,7 +154,7 @@ GROUPS = {
     },
     "Kohn–Sham: neon": {
         "molecule_grid": entry("ours.molecule", name="Ne"),
-        "release 0.1": entry("ours.neon_at_degree_2", fine=48, coarse=16, release=True),
+        "first release": entry("ours.neon_at_degree_2", fine=48, coarse=16, release=FIRST_RELEASE),
         "PySCF": entry("with_pyscf.molecule", name="Ne", basis="unc-pc-3"),
     },
     "Kohn–Sham: methane": {

@@ -12,19 +12,18 @@ import warnings
 from pathlib import Path
 
 HERE = Path(__file__).parent
-FIRST_RELEASE = "aac8f32"
 SMALL = {"fine": 6, "coarse": 6, "cells": 2, "levels": 1, "dim": 3}
 
 
-def measure(contestant, arguments, folder, ranks=1, release=False, timeout=3600):
+def measure(contestant, arguments, folder, ranks=1, release=None, timeout=3600):
     """Return time, memory and error, or ``None`` if the contestant is missing or too slow."""
     environment = os.environ | {
         "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
         "BENCHMARK_FOLDER": str(folder),
     }
     if release:
-        environment["PYTHONPATH"] = str(folder)
-        unpack = f"git archive {FIRST_RELEASE} dolfinx_symts | tar -x -C '{folder}'"
+        environment["PYTHONPATH"] = str(Path(folder, release))
+        unpack = f"git archive --prefix={release}/ {release} dolfinx_symts | tar -x -C '{folder}'"
         if subprocess.run(unpack, shell=True, cwd=HERE.parent).returncode:
             return None
     command = [

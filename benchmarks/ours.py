@@ -1,5 +1,9 @@
 """The package's contestants. Each returns the work to time, and what tells a result's error."""
 
+import functools
+import warnings
+
+import materials
 import numpy as np
 import problems
 import ufl
@@ -26,6 +30,16 @@ def source(name, fine, coarse, degree=1, **options):
         ).solve()
 
     return work, lambda u: problem.error(u(POINTS))
+
+
+def material(name, fine, coarse, degree=4):
+    forms, grid = functools.partial(materials.forms, name), symts.TwoScaleGrid(coarse, fine)
+
+    def work():
+        with warnings.catch_warnings(action="ignore"):  # the images are too fine for 8³ cells
+            return symts.LinearProblem(forms, grid, degree=degree).solve()
+
+    return work, None
 
 
 def example_3(fine, coarse, **options):

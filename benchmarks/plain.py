@@ -1,9 +1,12 @@
 """What an expert would write in plain DOLFINx, with the package's quadrature and compiler flags."""
 
+import functools
+
 from mpi4py import MPI
 from petsc4py import PETSc
 
 import dolfinx.fem.petsc
+import materials
 import numpy as np
 import ours
 import problems
@@ -78,6 +81,16 @@ def source(name, cells, degree, solver, rtol=None):
         return u
 
     return work, lambda u: problem.error(evaluate(u, POINTS))
+
+
+def material(name, cells, degree, solver):
+    def work():
+        V = space([cells] * 3, degree)
+        (A, b), u = assemble(functools.partial(materials.forms, name), V), fem.Function(V)
+        definite_solver(A, solver, 1e-9).solve(b, u.x.petsc_vec)
+        return u
+
+    return work, None
 
 
 def cube(cells, degree, solver):

@@ -77,6 +77,25 @@ def peak(x, lib):
     return 1.0, 0.0, lib.exp(-200 * sum((x[k] - 0.5) * (x[k] - 0.5) for k in range(3)))
 
 
+def bump(x, lib):
+    return 1 + 1000 * lib.exp(-30 * sum((x[k] - 0.5) * (x[k] - 0.5) for k in range(3))), 0.0, 1.0
+
+
+def inclusion(x, lib):
+    def where_positive(value):
+        return ufl.conditional(value > 0, 1, 0) if lib is ufl else lib.IfPos(value, 1, 0)
+
+    inside = math.prod(where_positive((x[k] - 0.25) * (0.75 - x[k])) for k in range(3))
+    return 1 + 9999 * inside, 0.0, 1.0
+
+
+def towards_the_quarters(t):
+    """Cluster vertices on both sides of 1/4 and 3/4, where the inclusion has its edges."""
+    quarter = np.minimum(np.floor(4 * t), 3)
+    s = 4 * t - quarter
+    return (quarter + np.where(quarter % 2, s**2.5, 1 - (1 - s) ** 2.5)) / 4
+
+
 SOURCES = {
     each.name: each
     for each in [
@@ -88,6 +107,8 @@ SOURCES = {
             1e-5,
             symts.boundary_grading(3),
         ),
+        Source("Bump", bump, 1e-6, symts.boundary_grading(1)),
+        Source("Inclusion", inclusion, 1e-4, towards_the_quarters),
         Source("Ripples", ripples, 1e-3),
         Source("Peak", peak, 1e-6, symts.point_grading(0.5, 2)),
     ]

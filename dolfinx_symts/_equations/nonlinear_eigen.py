@@ -23,7 +23,6 @@ from dolfinx_symts._solvers.eigen.descent import Descent, Point
 from dolfinx_symts._solvers.eigen.eps import EigenSolver
 from dolfinx_symts._solvers.eigen.orthonormal import orthonormalised
 from dolfinx_symts._solvers.findings import Findings
-from dolfinx_symts._solvers.linear.separable import NAME
 from dolfinx_symts._solvers.memory import MemoryEstimate
 from dolfinx_symts._solvers.singularities import require_finite
 from dolfinx_symts._solvers.system import GridSystem
@@ -123,9 +122,9 @@ class _Search:
     def minimum(self, start: Array) -> tuple[Point, bool]:
         """Return where descent ends, and whether it has converged there."""
         statistics, iteration = self.context.statistics, self.iteration
-        statistics.solver = f"l-bfgs + {NAME}"
         statistics.history.clear()
         for point, length in self.descent.steps(start):
+            statistics.solver = f"l-bfgs + {self.descent.plan.name}"
             statistics.iterations += 1
             iteration.record(self.context, length, point.eigenvalue)
             if length <= iteration.scf_tol:

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Any, Never, TypeAlias
 
 from petsc4py import PETSc
@@ -16,6 +16,8 @@ from dolfinx import fem
 from dolfinx_symts._fenics import compat, review
 from dolfinx_symts._fenics.adapter import Adapter, zero_on_boundary
 from dolfinx_symts._fenics.assembly import AssembledForm
+from dolfinx_symts._fenics.compiler import compiler
+from dolfinx_symts._fenics.fields import cell_means, fields_of
 from dolfinx_symts._fenics.forms import (
     bounded_integral,
     bounded_quadrature,
@@ -39,6 +41,7 @@ from dolfinx_symts._solvers.scaling import component_sizes
 from dolfinx_symts._solvers.system import Boundary
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.checks import one_of
+from dolfinx_symts._tensor.kernels.compiled import Compiler
 from dolfinx_symts._tensor.kernels.quadrature import Data
 from dolfinx_symts._tensor.kernels.terms import Term
 
@@ -83,6 +86,11 @@ class Formulation:
         """Pick the formulation from the ``locals()`` of a problem's constructor."""
         names = "forms", "bcs", "assembly", "form_compiler_options", "jit_options"
         return cls(arguments["grid"].dim, *(arguments[name] for name in names))
+
+    @cached_property
+    def compiler(self) -> Compiler:
+        """What compiles the kernels' products."""
+        return compiler(self.jit_options or {})
 
     def memory(self, cells: Sequence[int], degree: int, operators: int) -> MemoryEstimate:
         """Estimate what a grid with this many operators allocates."""
@@ -235,18 +243,24 @@ class MeshedGrid:
         terms: Sequence[Term] = ()
         data: Data = {}
         left = form.integrals()
-        if self._formulation.assembly == "auto":
-            with self._context.phase("forms"), shared_errors(self._context.comm):
-                bounded = partial(bounded_integral, *self._quadrature_options())
-                terms, data, left = self._formulation.kernel_forms.split(
-                    form, bounded, self.adapter, self._variables
+        with self._context.phase("forms"), shared_errors(self._context.comm):
+            fields = fields_of(form, self.adapter, self._variables)
+            if self._formulation.assembly == "auto":
+                bounded, dim = (
+                    partial(bounded_integral, *self._quadrature_options()),
+                    len(self.slab.axes),
                 )
+                terms, data, left = self._formulation.kernel_forms.split(
+                    form, bounded, fields, dim, self._variables
+                )
+        means: Any = {(name, key): cell_means(each, self.slab) for key, each in fields.items()}
+        self.findings = replace(self.findings, cell_means={**self.findings.cell_means, **means})
         self._note("concerns_if_stretched", review.cell_size_concern(left))
         # Only the part that sees a variable is assembled again when that changes.
         parts = split_by_dependence(ufl.Form(left), self._variables)
         rest = [self._assembled(part) for part in parts if not part.empty()]
         has_cells = any(each.integral_type() == "cell" for each in left)
-        return Integrals(name, self.slab, terms, data, rest, has_cells)
+        return Integrals(name, self.slab, terms, data, rest, has_cells, self._formulation.compiler)
 
     def _quadrature_options(self) -> tuple[int, int | None]:
         given = (self._formulation.form_compiler_options or {}).get("quadrature_degree")

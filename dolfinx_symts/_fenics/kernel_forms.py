@@ -1,23 +1,16 @@
 """Dividing a form between the tensor kernels and DOLFINx."""
 
-import itertools
-import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import basix
 import numpy as np
 import ufl
-from dolfinx import fem
 
-from dolfinx_symts._fenics.adapter import Adapter
+from dolfinx_symts._fenics.fields import cell_tags
 from dolfinx_symts._fenics.lowering import UnknownToKernelsError, lowered_terms
 from dolfinx_symts._fenics.variables import Clock, Variable
-from dolfinx_symts._solvers.memory import IS_COMPLEX
-from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.grids.axis import BrokenAxis, gauss_rule
 from dolfinx_symts._tensor.kernels.expression import Expression, Symbol, add, call, symbol
 from dolfinx_symts._tensor.kernels.quadrature import Data, Field
 from dolfinx_symts._tensor.kernels.terms import Slot, Term
@@ -44,22 +37,20 @@ class KernelForms:
         self,
         form: ufl.Form,
         bounded: Callable[[Any], Any],
-        adapter: Adapter,
+        fields: Mapping[Hashable, Field],
+        dim: int,
         variables: Mapping[Any, Variable | Clock],
     ) -> tuple[list[Term], Data, list[Any]]:
         """Return terms, the data that they name, and the remaining integrals.
 
-        ``bounded`` gives an integral its quadrature degree. ``variables`` are the Functions and
-        Constants that will change.
+        ``bounded`` gives an integral its quadrature degree. ``fields`` are the form's `fields_of`,
+        and ``variables`` the Functions and Constants that will change.
         """
         names: dict[Any, Hashable] = {key: each.name for key, each in variables.items()}
-        data: dict[Hashable, Any] = {each.name: each.field for each in variables.values()}
-        for index, function in enumerate(form.coefficients()):
-            if function not in variables and (found := _field(function, adapter)) is not None:
-                names[function], data[index] = index, found
-        given = (each.subdomain_data() for each in form.integrals_by_type("cell"))
-        tags = next((each for each in given if each is not None), None)
-        has_tags = getattr(tags, "dim", None) == len(adapter.slab.axes)
+        names |= {each: j for j, each in enumerate(form.coefficients()) if j in fields}
+        data: Data = {**{each.name: each.field for each in variables.values()}, **fields}
+        tags = cell_tags(form)
+        has_tags = getattr(tags, "dim", None) == dim
         constants = [
             None if each in variables else np.array(getattr(each, "value", 0)).tobytes()
             for each in form.constants()
@@ -68,11 +59,8 @@ class KernelForms:
         if key not in self._plans:
             if len(self._plans) == _MOST_KEPT:
                 self._plans.clear()
-            self._plans[key] = _plan(form, bounded, names, has_tags, len(adapter.slab.axes))
+            self._plans[key] = _plan(form, bounded, names, has_tags, dim)
         plan, integrals = self._plans[key], form.integrals()
-        for integral in form.integrals_by_type("cell") if has_tags else ():
-            if (marker := integral.subdomain_id()) != "everywhere":
-                data["cells", marker] = _indicator(tags, marker, adapter)
         left = [integrals[j] for j in plan.left]
         for j, each in enumerate(left):
             left[j] = (
@@ -114,56 +102,3 @@ def _plan(
                 )
             coefficients[key] = add(coefficients[key], coefficient)
     return _Plan([Term(coefficient, *key) for key, coefficient in coefficients.items()], left)
-
-
-def _field(function: Any, adapter: Adapter) -> Field | None:
-    """Copy a Function to tensor order, if it is a polynomial in each cell with plain components."""
-    if not isinstance(function, fem.Function) or (
-        np.iscomplexobj(function.x.array) and not IS_COMPLEX
-    ):
-        return None
-    space, element, slab = function.function_space, function.ufl_element(), adapter.slab
-    if (
-        element.is_mixed
-        or element.is_quadrature
-        or element.is_symmetric
-        or getattr(element, "is_real", False)
-    ):
-        return None
-    if (
-        element.family_name not in ("P", "DPC")
-        or element.map_type != basix.MapType.identity
-        or space.element.needs_dof_transformations
-    ):
-        return None
-    axes = slab.local_axes
-    if space is adapter.V:
-        return Field(axes, _real_if_possible(adapter.closed(function.x.array)))
-    degree, dim = element.embedded_superdegree, len(axes)
-    points = gauss_rule(np.array([0.0, 1.0]), degree + 1)[0]
-    reference = np.array(list(itertools.product(points, repeat=dim)))
-    table = space.element.basix_element.tabulate(0, reference)[0, :, :, 0]
-    # The DOFs of a sub-space come one by one, and those of a vector space in blocks.
-    dofs = adapter.by_cell(space.dofmap.list)
-    by_node = function.x.array.reshape(-1, space.dofmap.bs)[dofs]
-    shape = *dofs.shape[:-1], table.shape[1], math.prod(function.ufl_shape)
-    rows = np.moveaxis(by_node.reshape(shape), -1, 0)
-    values = (rows @ table.T).reshape(len(rows), *dofs.shape[:-1], *[degree + 1] * dim)
-    interleaved = values.transpose(0, *(1 + k + side * dim for k in range(dim) for side in (0, 1)))
-    bases = [BrokenAxis(axis.vertices, degree) for axis in axes]
-    return Field(
-        bases, _real_if_possible(interleaved.reshape(len(rows), *(basis.size for basis in bases)))
-    )
-
-
-def _real_if_possible(values: Array) -> Array:
-    if np.iscomplexobj(values) and not values.imag.any():
-        return np.ascontiguousarray(values.real)
-    return values
-
-
-def _indicator(tags: Any, marker: Any, adapter: Adapter) -> Field:
-    marked = np.zeros((len(adapter.V.dofmap.list), 1))
-    marked[tags.indices[np.isin(tags.values, marker)]] = 1
-    bases = [BrokenAxis(axis.vertices, 0) for axis in adapter.slab.local_axes]
-    return Field(bases, adapter.by_cell(marked)[None, ..., 0])

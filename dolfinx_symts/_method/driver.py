@@ -1,7 +1,7 @@
 """The paper's Algorithms 4.1 and 4.2, for any equation and any scheme."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import reduce
@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx_symts._method.cache import SolutionCache
 from dolfinx_symts._method.equation import Combined, Equation, Retry, Solution, System, WarmStart
 from dolfinx_symts._method.fingerprint import Fingerprint
-from dolfinx_symts._method.resolution import Concern, emptiness, unbalanced_load
+from dolfinx_symts._method.resolution import Concern, differing_data, emptiness, unbalanced_load
 from dolfinx_symts._method.scheduler import Scheduler
 from dolfinx_symts._method.settings import Settings
 from dolfinx_symts._method.symmetry import Symmetry
@@ -20,7 +20,8 @@ from dolfinx_symts._parallel.errors import warn
 from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._solvers.statistics import Statistics
-from dolfinx_symts._tensor.grids.grid import Cells
+from dolfinx_symts._tensor.functions.grid_function import GridFunction
+from dolfinx_symts._tensor.grids.grid import Cells, axes_of
 from dolfinx_symts._tensor.grids.orbits import representative
 from dolfinx_symts._tensor.grids.scheme import Scheme
 
@@ -87,6 +88,7 @@ class Driver(Generic[System, Solution, Combined]):
         solutions = [self.cache.solutions[cells] for cells in grids]
         own = self.equation.combiner.concern(scheme, solutions, combined, self.negligible)
         empty = emptiness(findings)
+        own = self._differing_data(scheme, findings) or own
         worst = empty if empty and empty.is_grave else own or unbalanced_load(findings) or empty
         return self.settings.comm.bcast(worst)
 
@@ -94,6 +96,20 @@ class Driver(Generic[System, Solution, Combined]):
     def negligible(self) -> Any:
         """For each component, the size below which it may be the others' error."""
         return reduce(np.maximum, (each.negligible for each in self.cache.findings.values()))
+
+    def _differing_data(self, scheme: Scheme, findings: Mapping[Cells, Findings]) -> Concern | None:
+        # The rough grids of a multilevel scheme always differ, so only an estimate can judge it.
+        if scheme.is_multilevel or len(findings) == 1 or not findings[scheme.grids[0]].cell_means:
+            return None
+        grid, degree, solutions = self.settings.grid, self.settings.degree, self.cache.solutions
+        sources = [representative(cells, self.symmetry.classes).source for cells in scheme.grids]
+        solved = [
+            c if c in findings else source for c, source in zip(scheme.grids, sources, strict=True)
+        ]
+        functions = [
+            (c, GridFunction(axes_of(grid, c, degree), solutions[c].values)) for c in solved
+        ]
+        return differing_data(functions, findings)
 
     def _solve(
         self,

@@ -3,15 +3,17 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._solvers.scaling import TINY
-from dolfinx_symts._tensor.arrays import outer
+from dolfinx_symts._tensor.arrays import Array, Matrix, apply_kronecker, outer
 from dolfinx_symts._tensor.functions.alignment import Modes, Spectrum
 from dolfinx_symts._tensor.functions.grid_function import GridFunction
+from dolfinx_symts._tensor.grids.axis import Basis, BrokenAxis, averaging_matrix
 from dolfinx_symts._tensor.grids.grid import Cells, label
 from dolfinx_symts._tensor.grids.scheme import Scheme
 
@@ -21,6 +23,9 @@ _DEEPER = 0.25  # a finer grid finds a well deeper by more than this part of its
 _SPREAD_PER_AXIS = 1.5  # the spread between grids shows one axis's share of the imbalance, roughly
 _ONE_GRID, _MOST_ON_ONE_GRID = 10, 0.1  # with no spread to go by: the constant of h², and its cap
 _BALANCED = 1e-8  # what the solver's tolerance explains
+_MATTERS = 0.02
+"""The relative change of the data times that of the gradient. On images and inclusions, the error
+of the combined gradient was about ten times this product."""
 _MORE_CELLS = (
     "Use more coarse cells, a higher degree or a grading, and put small features on coarse "
     'vertices; or use method="standard".'
@@ -60,6 +65,68 @@ def emptiness(findings: Mapping[Cells, Findings]) -> Concern | None:
         "one, or use more coarse cells."
     )
     return Concern("; ".join(found), cure, is_grave) if found else None
+
+
+def differing_data(
+    solutions: Sequence[tuple[Cells, GridFunction]], findings: Mapping[Cells, Findings]
+) -> Concern | None:
+    """Return a concern if the grids sample different data, as from an image, and it matters.
+
+    ``solutions`` has the coarse one, and then for each axis the one that stands for it. Detail
+    along one axis alone is what the method is made for.
+    """
+    (first, coarse), *finer = solutions
+    changes = []
+    for cells, other in finer:
+        own, theirs = findings[first].cell_means, findings[cells].cell_means
+        to_coarse = [_averaging(*pair) for pair in zip(coarse.axes, other.axes, strict=True)]
+        weights = outer([axis.widths for axis in coarse.axes])
+        mismatches = (
+            _mismatch(own[key], apply_kronecker(to_coarse, theirs[key]), weights)
+            for key in own.keys() & theirs.keys()
+        )
+        mismatch = max(mismatches, default=0.0)
+        if (
+            mismatch > _MATTERS
+            and coarse.values.shape[: -len(cells)] == other.values.shape[: -len(cells)]
+        ):
+            changes.append(mismatch * _slope_distance(coarse, other, findings[first].negligible))
+    if len(changes) < 2 or sorted(changes)[-2] <= _MATTERS:
+        return None
+    return Concern(
+        "they see different data, since a Function or a tag has detail that the coarse cells miss "
+        "along several axes",
+        'Use method="standard", which solves on the fine grid alone, or more coarse cells.',
+    )
+
+
+def _averaging(coarse: Basis, fine: Basis) -> Matrix | None:
+    cells = BrokenAxis(fine.vertices, 0)
+    return None if coarse == fine else averaging_matrix(coarse.vertices, cells)
+
+
+def _mismatch(one: Array, other: Array, weights: Array) -> float:
+    """Return the L2 distance of two sets of cell values, as a part of how much they vary."""
+    across = tuple(range(1, one.ndim))
+    usual = np.median(other.real, axis=across, keepdims=True)
+    distance, variation, size = (
+        np.sqrt(np.sum(weights * np.abs(each) ** 2, axis=across))
+        for each in (one - other, other - usual, other)
+    )
+    return float(np.max(distance / (np.maximum(variation, distance) + _BALANCED * size + TINY)))
+
+
+def _slope_distance(coarse: GridFunction, other: GridFunction, negligible: Any) -> float:
+    """Return the `relative_distance` of the gradients, in units of the sides of the box."""
+    axes: Any = coarse.axes
+    lead = coarse.values.ndim - len(axes)
+
+    def slopes(values: Array) -> Array:
+        parts = (np.gradient(values, a.nodes / a.length, axis=lead + k) for k, a in enumerate(axes))
+        return np.asarray(reduce(np.hypot, map(np.abs, parts)))
+
+    own, change = slopes(coarse.values), slopes(other.transfer(axes) - coarse.values)
+    return relative_distance(GridFunction(axes, own), GridFunction(axes, own + change), negligible)
 
 
 def unbalanced_load(findings: Mapping[Cells, Findings]) -> Concern | None:

@@ -1,8 +1,10 @@
 """What building and solving the problem on one grid has shown about the problem itself."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
+
+from dolfinx_symts._tensor.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -25,3 +27,5 @@ class Findings:
     """For each component of the solution, the size below which it may be the others' error."""
     may_alias: bool = True
     """Whether the data may have a ripple that nested grids all miss."""
+    cell_means: Mapping[Hashable, Array] = field(default_factory=dict)
+    """Those of each Function and each tag in the forms."""

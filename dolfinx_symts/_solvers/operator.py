@@ -16,8 +16,10 @@ from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.memory import IS_COMPLEX
 from dolfinx_symts._solvers.singularities import checked_entries, require_finite
 from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.kernels.compiled import Compiler
 from dolfinx_symts._tensor.kernels.kernel import Kernel
 from dolfinx_symts._tensor.kernels.quadrature import Data
+from dolfinx_symts._tensor.kernels.stencil import Stencil, stencil_of
 from dolfinx_symts._tensor.kernels.summary import Summary, matrix_entries, summarise, weighted_sum
 from dolfinx_symts._tensor.kernels.terms import Slot, Term
 
@@ -60,6 +62,7 @@ class Integrals:
     rest: Sequence[Assembly] = ()
     """What the terms leave out."""
     has_assembled_cells: bool = False
+    compiler: Compiler | None = None
 
     @property
     def varies(self) -> bool:
@@ -90,7 +93,7 @@ class Integrals:
         quadrature = self.slab.quadrature()
         if shift is not None:
             quadrature = quadrature.shifted(shift)
-        return Kernel(quadrature, self.terms, self.data, self.slab.components)
+        return Kernel(quadrature, self.terms, self.data, self.slab.components, self.compiler)
 
 
 class Load:
@@ -141,6 +144,7 @@ class Operator:
         """Forget what was computed, because the data has changed."""
         self._kernel, self.version = cache(self.integrals.kernel), self.version + 1
         self._summary: Summary | None = None
+        self._stencil: Stencil | None = None
 
     def apply(self, owned: Array) -> Array:
         """Return the product with values on the owned nodes."""
@@ -171,6 +175,19 @@ class Operator:
             for each in *self._summary.along, self._summary.totals:
                 summed(self.slab.comm, each)
         return self._summary
+
+    @property
+    def stencil(self) -> Stencil:
+        """The low-order counterpart on the owned nodes. Facet terms count as a potential."""
+        if self._stencil is None:
+            slab, terms = self.slab, self.integrals.terms
+            with shared_errors(slab.comm):
+                closed = stencil_of(self._kernel(), terms, slab.closed_shape, PETSc.ScalarType)
+            edges = [np.array(list(map(slab.add_up, e))) if e.ndim else e for e in closed[:2]]
+            ones = np.ones(slab.owned_shape)
+            facets = sum(_assembled_product(each, ones) for each in self.rest)
+            self._stencil = Stencil(edges[0], edges[1], slab.add_up(closed.potential) + facets)
+        return self._stencil
 
     @cached_property
     def has_alike_terms(self) -> bool:
@@ -238,6 +255,12 @@ class OperatorSum:
     def summary(self) -> Summary:
         """The sum of the summaries. Collective."""
         return weighted_sum([(weight, each.summary) for weight, each in self.parts])
+
+    @cached_property
+    def stencil(self) -> Stencil:
+        """The sum of the stencils. Collective."""
+        scaled = ([weight * array for array in each.stencil] for weight, each in self.parts)
+        return Stencil(*(reduce(np.add, same) for same in zip(*scaled, strict=True)))
 
 
 AnyOperator: TypeAlias = Operator | OperatorSum

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 from petsc4py import PETSc
 
 import numpy as np
+import scipy.ndimage
 import scipy.sparse
 
 from dolfinx_symts._parallel.collective import Scope, largest
@@ -34,7 +35,9 @@ class Unknowns:
         counts = slab.comm.allgather(int(np.count_nonzero(self.free)))
         self.count, self._first = sum(counts), sum(counts[: slab.comm.rank])
         self.sizes = (counts[slab.comm.rank], self.count)
-        self._is_all_free = self.sizes[0] == fixed.size
+        # Slices are several times quicker than a mask.
+        box = scipy.ndimage.find_objects(self.free.view(np.int8)) if self.sizes[0] else [()]
+        self._where: Any = box[0] if box[0] and self.free[box[0]].all() else self.free
 
     def scaled(self, rows: Any = 1.0, columns: Any = 1.0) -> "Unknowns":
         """Return the same unknowns with another `Scaling`."""
@@ -44,7 +47,7 @@ class Unknowns:
 
     def of(self, owned: Array) -> Array:
         """Return the unknowns among values on this rank's nodes, as they are."""
-        return owned.ravel() if self._is_all_free else np.asarray(owned[self.free])
+        return np.ravel(owned[self._where])
 
     def numbers(self) -> Array:
         """Return the index of each owned node among all ranks' unknowns, or -1 if it is fixed."""
@@ -67,17 +70,16 @@ class Unknowns:
 
     def expand(self, vector: PETSc.Vec) -> Array:
         """Return the function that a vector stands for, with zeros on the fixed nodes."""
-        return np.asarray(self._on_nodes(vector) * self.scaling.columns)
+        return np.multiply(owned := self._on_nodes(vector), self.scaling.columns, out=owned)
 
     def expand_load(self, vector: PETSc.Vec) -> Array:
         """Do the same for a load or a residual."""
-        return np.asarray(self._on_nodes(vector) / self.scaling.rows)
+        return np.divide(owned := self._on_nodes(vector), self.scaling.rows, out=owned)
 
     def _on_nodes(self, vector: PETSc.Vec) -> Array:
-        if self._is_all_free:
-            return np.reshape(vector.array_r, self.free.shape)
         owned = np.zeros(self.free.shape, PETSc.ScalarType)
-        owned[self.free] = vector.array_r
+        shape = owned[self._where].shape if isinstance(self._where, tuple) else -1
+        owned[self._where] = vector.array_r.reshape(shape)
         return owned
 
     def shell(self, apply: Solve, diagonal: Callable[[], Array] | None = None) -> PETSc.Mat:

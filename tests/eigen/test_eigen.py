@@ -222,14 +222,13 @@ def test_a_hard_wall():
 
 @pytest.mark.serial
 @pytest.mark.slow
-def test_the_block_method_falls_back_and_says_so():
+def test_a_hard_wall_in_3d_needs_no_fallback():
     forms = schroedinger(potential=lambda x: 1e7 * (x.sum(axis=0) > 1.2))
     grid = symts.TwoScaleGrid(26, 26)
     result = solve(forms, grid, method="standard")
     direct = solve(forms, grid, method="standard", petsc_options={"st_type": "sinvert"})
     assert result.eigenvalues == pytest.approx(direct.eigenvalues, rel=1e-9)
-    assert "fallback" in str(result.report)
-    assert result.report.solves[0].assembly == "dolfinx"
+    assert "fallback" not in str(result.report)
 
 
 @pytest.mark.parametrize("thickness", [0.02, 1e-3])

@@ -19,7 +19,7 @@ ROOMS = {
     "_tensor": {"numpy", "scipy"},
     "_parallel": {"mpi4py", "psutil", "threadpoolctl", "tqdm"},
     "_solvers": {"petsc4py", "slepc4py"},
-    "_fenics": {"dolfinx", "ufl", "basix"},
+    "_fenics": {"dolfinx", "ufl", "basix", "cffi"},
     "_results": {"matplotlib"},
     "_method": set(),
     "_equations": set(),

@@ -161,12 +161,19 @@ def test_hard_coefficients_come_close_to_the_full_grid(name):
     assert distance(solve(HARD[name], grid), solve(HARD[name], grid, method="standard")) < 0.05
 
 
-def test_dominant_convection_falls_back_and_says_so():
+def test_dominant_convection_needs_no_fallback():
     grid = symts.TwoScaleGrid(40, 160, dim=2, grading=symts.boundary_grading(4, "high"))
     u = solve(convection, grid)
+    assert not any(each.notes for each in u.report.solves)
+    assert distance(u, solve(convection, grid, method="standard")) < 0.02
+
+
+def test_a_preconditioner_that_fails_is_replaced_and_the_report_says_so():
+    """Nothing but DOLFINx's matrix is known here, and its diagonal does not show the flow."""
+    u = solve(convection, symts.TwoScaleGrid(40, 40, dim=2), assembly="dolfinx")
     assert "fallback" in u.report.solves[-1].notes[0]
     assert "fallback" in str(u.report)
-    assert distance(u, solve(convection, grid, method="standard")) < 0.02
+    assert distance(u, solve(convection, u.grid)) < 1e-8
 
 
 @pytest.mark.parametrize(("degree", "grading"), [(1, None), (2, symts.point_grading(0.5, 8))])

@@ -96,7 +96,7 @@ def test_an_unsymmetric_solution_of_a_symmetric_problem_is_not_mirrored():
     assert distance(u, standard) < 0.02
 
 
-def test_newton_falls_back_to_a_direct_solver():
+def test_newton_with_dominant_convection():
     def burgers(V, u):
         v = ufl.TestFunction(V)
         transport = (1 + 0.1 * u) * (u.dx(0) + u.dx(1)) - 1
@@ -104,7 +104,7 @@ def test_newton_falls_back_to_a_direct_solver():
 
     grid = symts.TwoScaleGrid(40, 80, dim=2, grading=symts.boundary_grading(4, "high"))
     u = symts.NonlinearProblem(burgers, grid).solve()
-    assert "fallback" in str(u.report)
+    assert "fallback" not in str(u.report)
     # Away from the layers, u + u²/20 is the distance travelled.
     assert u([0.8, 0.4])[0] == pytest.approx(np.sqrt(108) - 10, rel=5e-3)
 

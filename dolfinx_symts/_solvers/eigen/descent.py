@@ -9,16 +9,21 @@ import itertools
 import math
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.eigen.pencil import mean_densities
-from dolfinx_symts._solvers.linear.separable import SeparablePreconditioner
+from dolfinx_symts._solvers.linear.choice import Plan, Preconditioners
+from dolfinx_symts._solvers.linear.separable import NAME, SeparablePreconditioner
+from dolfinx_symts._solvers.linear.survey import survey
+from dolfinx_symts._solvers.operator import OperatorSum
+from dolfinx_symts._solvers.scaling import Magnitudes
 from dolfinx_symts._solvers.singularities import require_finite
 from dolfinx_symts._solvers.system import GridSystem
-from dolfinx_symts._solvers.unknowns import Unknowns
+from dolfinx_symts._solvers.unknowns import Solve, Unknowns
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.grids.axis import gauss_rule
 
@@ -26,6 +31,8 @@ _MEMORY = 12  # pairs that L-BFGS keeps; more gain little
 _LONGEST_STEP = 0.3  # on the unit sphere; a longer one may leave the basin
 _PATIENCE = 60  # steps without progress after which the residual is taken to have no energy
 _REFIT_EVERY = 8  # steps; the operator changes slowly, and a fit costs a few of them
+_MILD_CONTRAST = 10  # in the diffusion coefficient; descent copes with this much
+_MARGIN = 1e-3  # in spacings; it keeps the preconditioner of a floating operator regular
 _PATH_POINTS = 16  # Gauss points that give a difference of energies to round-off
 _TRIALS, _FLATTENED, _GROWTH, _INSIDE = 8, 0.8, 4, 0.05
 """The line search: its trials, Wolfe's curvature constant, the factor by which it extends a step,
@@ -50,6 +57,7 @@ class Descent:
         self._system, self._move_to, self._comm = system, move_to, context.comm
         self._unknowns = Unknowns(system.slab, system.boundary.fixed)
         self._separable = SeparablePreconditioner(self._unknowns, mean_densities(system.mass))
+        self._others = Preconditioners(self._unknowns, context)
 
     def at(self, u: Array) -> Point:
         """Move to a state."""
@@ -70,8 +78,7 @@ class Descent:
         best, since = math.inf, 0
         for step in itertools.count():
             if step % _REFIT_EVERY == 0:
-                self._separable.fit(self._system.operator.summary)
-                self._separable.factor(2 * self._separable.spacing - self._separable.lowest)
+                self._precondition = self._fitted()
             direction = -self._inverse_hessian(point.gradient, pairs)
             direction -= self._comm.allreduce(np.vdot(point.dual, direction)) * point.u
             length = math.sqrt(max(self._dot(direction, self._system.mass.apply(direction)), 0))
@@ -86,6 +93,25 @@ class Descent:
             else:
                 pairs.clear()
             point = following
+
+    @cached_property
+    def plan(self) -> Plan:
+        """The preconditioner. Any potential suits the separable fit, which is shifted past it."""
+        operator = self._system.operator
+        is_known = not operator.integrals.has_assembled_cells
+        if is_known and survey(operator, self._unknowns.free).contrast > _MILD_CONTRAST:
+            return self._others.plans(operator, may_factorise=False)[0]
+        return Plan(NAME)
+
+    def _fitted(self) -> Solve:
+        system, separable = self._system, self._separable
+        separable.fit(system.operator.summary)
+        separable.factor(2 * separable.spacing - separable.lowest)
+        if self.plan.name == NAME:
+            return separable.solve
+        margin = _MARGIN * separable.spacing
+        shifted = OperatorSum([(1.0, system.operator), (margin, system.mass)])
+        return self._others.prepared(self.plan, shifted, Magnitudes(shifted, self._unknowns.free))
 
     def energy_rise(self, one: Point, other: Point) -> float:
         """Return the energy of ``other`` less that of ``one``: the integral of the gradient."""
@@ -112,9 +138,6 @@ class Descent:
         for (s, y, curvature), factor in zip(pairs, reversed(factors), strict=True):
             vector += (factor - self._dot(y, vector) / curvature) * s
         return vector
-
-    def _precondition(self, vector: Array) -> Array:
-        return self._separable.solve(vector)
 
     def _line_search(self, point: Point, direction: Array, longest: float) -> Point:
         """Look for a point along the direction at which the slope has flattened."""

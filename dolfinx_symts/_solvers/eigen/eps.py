@@ -1,7 +1,7 @@
 """The lowest eigenpairs on one grid, through SLEPc."""
 
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 from petsc4py import PETSc
@@ -24,7 +24,7 @@ from dolfinx_symts._solvers.eigen.shift_invert import (
     iteration_budget,
 )
 from dolfinx_symts._solvers.fallback import AttemptError, Fallbacks
-from dolfinx_symts._solvers.linear.choice import Plan
+from dolfinx_symts._solvers.linear.choice import Plan, Preconditioners
 from dolfinx_symts._solvers.linear.factorisation import (
     describe,
     has_entries,
@@ -34,8 +34,9 @@ from dolfinx_symts._solvers.linear.factorisation import (
 from dolfinx_symts._solvers.linear.separable import NAME, SeparablePreconditioner
 from dolfinx_symts._solvers.operator import Operator
 from dolfinx_symts._solvers.options import PETSC_ERRORS, raise_python_cause
+from dolfinx_symts._solvers.scaling import Magnitudes
 from dolfinx_symts._solvers.system import GridSystem
-from dolfinx_symts._solvers.unknowns import Unknowns
+from dolfinx_symts._solvers.unknowns import Solve, Unknowns
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.functions.alignment import Modes
 from dolfinx_symts._tensor.grids.grid import label
@@ -52,6 +53,8 @@ _SCALE_CHANGE = 30  # a solve whose scale was overestimated by more than this is
 _DEFINITE = 1e-3  # the margin below the spectrum, in spacings, of a preconditioner's matrix
 _SPARES_PER_MODE = 1 / 8  # with two more, they keep the rate up if the count cuts through a cluster
 _BASIS_BLOCKS, _BASIS_SPARES = 4, 6  # Davidson restarts after this many blocks and further vectors
+_SOLVES = 3  # an eigensolve applies a preconditioner about as often as this many linear ones
+_HARDER = 2.0  # the same for its time, if the plain fit will not do
 _PRECONDITIONED = ("lobpcg", "gd", "jd", "rqcg")
 _SHIFT_INVERT, _INVERTED = "shift-and-invert", "inverted"
 _CURE = "Allow more iterations with eps_max_it, or choose another solver with petsc_options."
@@ -88,12 +91,14 @@ class EigenSolver:
         self._has_density = self.size > 0 and is_density(system.mass, self._unknowns.free)
         if self._has_density:
             self._separable = SeparablePreconditioner(self._unknowns, mean_densities(system.mass))
+        self._preconditioners = Preconditioners(self._unknowns, context, solves=_SOLVES)
         self.refresh()
 
     def refresh(self) -> None:
         """Take the operator as it is now."""
         self._scope.close()
         self._factorised: dict[str, ShiftInvert] = {}
+        self._inverse = lru_cache(maxsize=1)(self._prepared)
         if self._has_density:
             self._pencil = Pencil(self._system, self._unknowns, self._separable)
 
@@ -130,15 +135,21 @@ class EigenSolver:
         if self._chosen:
             default = "lobpcg" if transform in (None, "precond") else "krylovschur"
             return [_Strategy(method or default)]
-        iterative = [_Strategy("lobpcg")] if self._pencil.is_separable else [_Strategy("gd")]
+        iterative, hardness = [_Strategy("lobpcg")], 1.0
+        if not self._pencil.is_separable:
+            plans = self._preconditioners.plans(self._pencil.shifted, may_factorise=False)
+            iterative = [_Strategy("gd", each) for each in plans]
+            hardness = 1.0 if plans[0].name == NAME else _HARDER
         if not has_room_for_matrix(self._unknowns, is_factorised=True):
             dense = [_Strategy("lapack")] if self.size <= _DENSE_FALLBACK else []
-            return list(dict.fromkeys([*iterative, _Strategy("lobpcg"), *dense]))
+            return list(dict.fromkeys([*iterative, iterative[0]._replace(method="lobpcg"), *dense]))
         direct = [_Strategy(_SHIFT_INVERT), _Strategy(_INVERTED)]
         if not self._pencil.has_fit:
             return direct[::-1]
-        is_direct = not self._is_repeated and factorising_is_quicker(self._unknowns, count)
-        return direct if is_direct and not self._pencil.is_separable else [*iterative, *direct]
+        is_direct = not self._is_repeated and factorising_is_quicker(
+            self._unknowns, count, hardness
+        )
+        return direct if is_direct and not self._pencil.is_separable else [iterative[0], *direct]
 
     def _attempt(
         self, count: int, guess: Modes | None, tolerance: float, strategy: _Strategy
@@ -266,7 +277,9 @@ class EigenSolver:
             # The default, a few steps of GMRES, is slower and stalls on an indefinite operator.
             # Jacobi-Davidson, though, is defined by its inner iteration.
             st.getKSP().setType("bcgsl" if kind == "jd" else "preonly")
-            pencil.for_operator.use_as_preconditioner(self._separable.solve, st.getKSP().getPC())
+            pencil.for_operator.use_as_preconditioner(
+                self._inverse(strategy.plan), st.getKSP().getPC()
+            )
         if is_tuned:
             _set_block_size(eps, count, block)
             eps.setMonitor(
@@ -290,6 +303,14 @@ class EigenSolver:
             vector.array[:] = values
         eps.setInitialSpace(vectors)
         return eps
+
+    def _prepared(self, plan: Plan) -> Solve:
+        if plan.name == NAME:  # the pencil shifts this one as the eigenvalues emerge
+            return self._separable.solve
+        shifted = self._pencil.shifted
+        return self._preconditioners.prepared(
+            plan, shifted, Magnitudes(shifted, self._unknowns.free)
+        )
 
     def _most_iterations(self, block: int) -> int:
         """Give up once a factorisation would have been done."""

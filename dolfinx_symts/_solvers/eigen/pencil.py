@@ -15,7 +15,7 @@ import numpy.typing as npt
 from dolfinx_symts._parallel.collective import largest, summed
 from dolfinx_symts._solvers.hermitian import ROW_NOISE
 from dolfinx_symts._solvers.linear.separable import SeparablePreconditioner, laplacian_ratios
-from dolfinx_symts._solvers.operator import Operator
+from dolfinx_symts._solvers.operator import Operator, OperatorSum
 from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._solvers.unknowns import Unknowns
 from dolfinx_symts._tensor.arrays import Array
@@ -65,7 +65,9 @@ class Pencil:
         if self.has_fit:
             separable.fit(system.operator.summary)
         longest = max(axis.length for axis in slab.axes)
-        self.spacing = separable.spacing if self.has_fit else slowest * (math.pi / longest) ** 2
+        softest = slowest * (math.pi / longest) ** 2 if slowest > 0 else math.inf
+        self.spacing = separable.spacing if self.has_fit else softest
+        self._softest_spacing = min(self.spacing, softest)
         self.for_mass = unknowns.scaled(self._columns, self._columns)
         self.for_operator = unknowns.scaled(self._columns / self.spacing, self._columns)
 
@@ -102,7 +104,12 @@ class Pencil:
     @property
     def target(self) -> float:
         """The shift for shift-and-invert."""
-        return self.floor - _TARGET_MARGIN * self.spacing
+        return self.floor - _TARGET_MARGIN * self._softest_spacing
+
+    @cached_property
+    def shifted(self) -> OperatorSum:
+        """A - σM for the `target`, which is definite."""
+        return OperatorSum([(1.0, self.system.operator), (-self.target, self.system.mass)])
 
     @cached_property
     def is_separable(self) -> bool:

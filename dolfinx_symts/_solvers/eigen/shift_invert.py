@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.fallback import AttemptError
-from dolfinx_symts._solvers.linear.factorisation import fill_per_row, use_lu
+from dolfinx_symts._solvers.linear.factorisation import factorisation_seconds, use_lu, useful_ranks
 from dolfinx_symts._solvers.options import reason_name
 from dolfinx_symts._solvers.unknowns import Unknowns
 from dolfinx_symts._tensor.arrays import Array
@@ -27,30 +27,25 @@ _STEP_DOWN = 3  # spreads of the found eigenvalues; more of them may lie below
 _USUAL_ITERATIONS = 30  # of a block method
 
 # Seconds on one core, for each unknown. Only their ratios matter much.
-_ENTRY, _FLOP, _SOLVE, _FILL = 1.5e-7, 5e-10, 1e-7, 4e-10
 _PRODUCT, _ORTHOGONALISING = 1.2e-7, 1e-8
 _CALL, _SET_UP = 4e-4, 0.02  # seconds for each vector of a block method, and for its start
 _SOLVES, _SOLVES_PER_MODE = 50, 8
-_PARALLEL_FROM, _TINY = 1e5, 500  # unknowns from which ranks help, and up to which set-up is all
+_TINY = 500  # unknowns up to which setting up is all of the time
 
 
-def factorising_is_quicker(unknowns: Unknowns, block: int) -> bool:
-    """Tell whether shift-and-invert should beat a block method."""
-    return len(unknowns.slab.shape) <= 3 and iteration_budget(unknowns, block) < _USUAL_ITERATIONS
+def factorising_is_quicker(unknowns: Unknowns, block: int, hardness: float) -> bool:
+    """Tell whether shift-and-invert should beat a block method that takes this much longer."""
+    return iteration_budget(unknowns, block) < hardness * _USUAL_ITERATIONS
 
 
 def iteration_budget(unknowns: Unknowns, block: int) -> float:
     """Estimate how many iterations of a block method take as long as shift-and-invert."""
-    slab, count = unknowns.slab, unknowns.count
+    count = unknowns.count
     if count <= _TINY and block == 1:
         return math.inf
-    dim, degree = len(slab.shape), slab.axes[0].degree
-    section = slab.components * math.prod(sorted(slab.shape)[:-1])
-    factor = count * (_ENTRY * slab.components * (degree + 2) ** dim + _FLOP * section ** (dim / 2))
-    solves = count * (_SOLVES + _SOLVES_PER_MODE * block) * (_SOLVE + _FILL * fill_per_row(slab))
+    direct = factorisation_seconds(unknowns, _SOLVES + _SOLVES_PER_MODE * block)
     iteration = block * (_CALL + count * (_PRODUCT + _ORTHOGONALISING * block))
-    ranks = slab.comm.size if count > _PARALLEL_FROM else 1
-    return max(factor + solves - _SET_UP, 0) / iteration * ranks
+    return max(direct - _SET_UP, 0) / iteration * useful_ranks(unknowns)
 
 
 class ShiftInvert:

@@ -1,5 +1,7 @@
 """Sparse matrices of operators, and PETSc's preconditioners on them."""
 
+import math
+
 from petsc4py import PETSc
 
 from dolfinx_symts._parallel.memory import has_room
@@ -12,9 +14,13 @@ from dolfinx_symts._solvers.unknowns import Solve, Unknowns
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.grids.grid import label
 
-LU = "lu"
+LU, PIVOTED_LU = "lu", "pivoted lu"
 _MATRIX_COPIES = 3  # DOLFINx's matrix, its restriction to the unknowns, and PETSc's copy of that
 _FILL_2D, _FILL_3D = 200, 25  # entries in a row of LU's factors; in 3D for each node across
+# Seconds on one core, for each unknown. Only their ratios matter much.
+_ENTRY, _FLOP, _SOLVE, _FILL = 1.5e-7, 5e-10, 1e-7, 4e-10
+_START = 6e-3  # seconds for any factorisation
+_PARALLEL_FROM = 1e5  # unknowns from which more ranks help
 WEAK = 1e-5  # of the lowest eigenvalue's order; it makes a floating operator regular
 
 
@@ -86,12 +92,30 @@ class MatrixInverse:
 
 
 def use_lu(pc: PETSc.PC, slab: Slab, needs_pivots: bool = True) -> PETSc.PC:
-    """Make ``pc`` a factorisation. Without pivots, PETSc's own has far less overhead in 2D."""
+    """Make ``pc`` a factorisation."""
     pc.setType(LU)
-    is_plain = not needs_pivots and slab.comm.size == 1 and len(slab.shape) == 2
-    if not is_plain and PETSc.Sys.hasExternalPackage("mumps"):
+    if (needs_pivots or not has_plain_lu(slab)) and PETSc.Sys.hasExternalPackage("mumps"):
         pc.setFactorSolverType("mumps")
     return pc
+
+
+def has_plain_lu(slab: Slab) -> bool:
+    """Tell whether PETSc's own LU, which does not pivot, beats MUMPS by its low overhead."""
+    return slab.comm.size == 1 and len(slab.shape) == 2
+
+
+def factorisation_seconds(unknowns: Unknowns, solves: int) -> float:
+    """Estimate the time for the entries, their factorisation and some solves."""
+    slab = unknowns.slab
+    dim, degree = len(slab.shape), slab.axes[0].degree
+    section = slab.components * math.prod(sorted(slab.shape)[:-1])
+    factor = _ENTRY * slab.components * (degree + 2) ** dim + _FLOP * section ** (dim / 2)
+    return _START + unknowns.count * (factor + solves * (_SOLVE + _FILL * fill_per_row(slab)))
+
+
+def useful_ranks(unknowns: Unknowns) -> int:
+    """Return how many times quicker the ranks make an iteration."""
+    return unknowns.slab.comm.size if unknowns.count > _PARALLEL_FROM else 1
 
 
 def weak_diagonal(slab: Slab, magnitudes: Magnitudes) -> Array:

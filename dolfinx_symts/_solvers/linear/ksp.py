@@ -15,7 +15,7 @@ from dolfinx_symts._solvers.fallback import AttemptError, Fallbacks
 from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._solvers.hermitian import ROW_NOISE
 from dolfinx_symts._solvers.linear.choice import Plan, Preconditioners
-from dolfinx_symts._solvers.linear.factorisation import LU
+from dolfinx_symts._solvers.linear.factorisation import LU, PIVOTED_LU
 from dolfinx_symts._solvers.linear.krylov import Krylov
 from dolfinx_symts._solvers.linear.nullspace import NullSpace, floating_refusal, null_space
 from dolfinx_symts._solvers.operator import AnyOperator
@@ -37,7 +37,7 @@ RTOL = 1e-11
 _CHOICES = ("ksp_type", "pc_type", "ksp_max_it")  # with any of these there are no fallbacks
 _SLACK = 100  # the worst node may be this far behind the norm that the Krylov solver watches
 _PASSES, _FACTOR_PASSES = 5, 20  # a Krylov solve gains several digits, a factorisation at least one
-_FACTORISATIONS = (LU, "cholesky")
+_FACTORISATIONS = (LU, PIVOTED_LU, "cholesky")
 _MISFIT = 10  # a solution may be this many times its first step without any sign of trouble
 _PINNED = 0.1  # where round-off moves a solution this far, the preconditioner has lost sight of it
 _NEARLY_EXACT = 1e-3  # a preconditioner that leaves less of the error needs no Krylov solver
@@ -87,10 +87,9 @@ class LinearSolver:
         self.magnitudes = Magnitudes(operator, self._unknowns.free)
         self._plans = [Plan(self._krylov.ksp.getPC().getType())]
         if self._krylov.has_own_pc:
-            plans = self._preconditioners.plans(operator)
+            plans = self._preconditioners.plans(operator, may_factorise=not self._is_chosen)
             plans = [each for each in plans if each.name not in self._beaten] or plans
-            iterative = [each for each in plans if each.name != LU] or plans
-            self._plans = iterative[:1] if self._is_chosen else plans
+            self._plans = plans[:1] if self._is_chosen else plans
         statistics = self._context.statistics
         self._fallbacks = Fallbacks(self._plans, statistics, "The linear solve", _CURE)
         self._prepare(self._plans[0])
@@ -228,7 +227,12 @@ class LinearSolver:
             error = float(errors.max())
             if error <= rtol * (_SLACK if done else 1) or (done and is_rough):
                 return np.asarray(x + step if is_direct else x)
-            if is_direct and done and error > _NEARLY_EXACT * before and self.plan.name != LU:
+            if (
+                is_direct
+                and done
+                and error > _NEARLY_EXACT * before
+                and self.plan.name not in _FACTORISATIONS
+            ):
                 self._may_be_exact = False
                 return self._refined(load, None, rtol, least)
             if done > 1 and error > before / 2:
@@ -252,7 +256,7 @@ class LinearSolver:
 
     def _iterate(self, residual: Array, units: Array, reduction: float) -> Array:
         plan, ksp = self.plan, self._krylov.ksp
-        most = max(_ITERATIONS, int(_PATIENCE * plan.iterations))
+        most = int(np.clip(_PATIENCE * plan.iterations, _ITERATIONS, _LAST_ITERATIONS))
         most = most if self._fallbacks.following else _LAST_ITERATIONS
         if not self._users_rtol:
             reduction *= min(_HARMLESS_CONTRAST / plan.contrast, 1)

@@ -9,17 +9,19 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse
 
-from dolfinx_symts._parallel.collective import anywhere, shares
+from dolfinx_symts._parallel.collective import anywhere, shares, summed
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.hermitian import ROW_NOISE
-from dolfinx_symts._solvers.operator import AnyOperator
-from dolfinx_symts._solvers.unknowns import Unknowns
+from dolfinx_symts._solvers.operator import AnyOperator, Integrals, Operator, plain_mass
+from dolfinx_symts._solvers.scaling import TINY, component_sizes
+from dolfinx_symts._solvers.unknowns import Solve, Unknowns
 from dolfinx_symts._tensor.arrays import Array, outer, pick
 from dolfinx_symts._tensor.band import Band
 from dolfinx_symts._tensor.grids.axis import Axis
 from dolfinx_symts._tensor.kernels.fast_diagonalisation import FastDiagonalisation
 from dolfinx_symts._tensor.kernels.quadrature import gauss_line
 from dolfinx_symts._tensor.kernels.summary import Summary
+from dolfinx_symts._tensor.kernels.terms import Slot, Term
 
 NAME = "fast diagonalisation"
 _UNIFORM = 1e-8  # a density that varies less has no effect on the iterations
@@ -220,3 +222,32 @@ class SeparablePreconditioner:
             each.solve_in_place(owned)
         owned *= self._unknowns.free
         return np.asarray(owned)
+
+
+def scaled_inverse(
+    separable: SeparablePreconditioner, operator: AnyOperator, free: Array, by_node: bool
+) -> Solve:
+    """Invert a constant operator, between scalings that give it this one's diagonal. Collective.
+
+    That suits smooth coefficients of any contrast. Without ``by_node`` it is scaled to the softest
+    material as a whole, which leaves a few clusters of eigenvalues if there are few materials.
+    """
+    slab, stencil, degree = operator.slab, operator.stencil, 2 * operator.slab.axes[0].degree + 1
+    diagonal, terms = np.abs(operator.diagonal), []
+    weights = plain_mass(slab).diagonal.real * laplacian_ratios(slab) / (diagonal + TINY)
+    for c in range(slab.components):
+        edges = np.ix_(*pick([np.diff(a.nodes, append=a.nodes[-1]) for a in slab.axes], slab.owned))
+        parts = [
+            np.abs(each[c]) * h**2 for each, h in zip(stencil.conductances, edges, strict=True)
+        ]
+        sums = [
+            np.vdot(weights[c], each) for each in (*parts, np.abs(stencil.potential[c]) * free[c])
+        ]
+        means = summed(slab.comm, np.array(sums)) / slab.volume
+        slots = [Slot(c, k) for k in (*range(len(parts)), None)]
+        terms += [Term(float(a), degree, slot, slot) for a, slot in zip(means, slots, strict=True)]
+    model = Operator(Integrals("the model", slab, terms))
+    separable.prepare(model)
+    ratios = model.diagonal.real / (diagonal + TINY) * free
+    factors = np.sqrt(ratios if by_node else component_sizes(slab.comm, ratios))
+    return lambda load: factors * separable.solve(factors * load)

@@ -174,6 +174,12 @@ def projection_matrix(target: Basis, source: Basis) -> Array | scipy.sparse.csr_
     return mass.solve(gram_matrix(target, source).toarray())
 
 
+def averaging_matrix(vertices: Array, source: Basis) -> scipy.sparse.csr_array:
+    """Return the matrix that gives a function's mean between each two vertices."""
+    cells = BrokenAxis(vertices, 0)
+    return scipy.sparse.csr_array(gram_matrix(cells, source).multiply(1 / cells.widths[:, None]))
+
+
 def _rows(first: Array, table: Array, columns: int) -> scipy.sparse.csr_array:
     width, rows = table.shape
     indices = (first[:, None] + np.arange(width)).ravel()

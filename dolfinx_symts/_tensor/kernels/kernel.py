@@ -7,7 +7,7 @@ matrices, and only its core is evaluated at quadrature points, by sum factorisat
 import itertools
 import math
 from collections.abc import Callable, Hashable, Sequence
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, reduce
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,7 +15,8 @@ import numpy.typing as npt
 
 from dolfinx_symts._tensor.arrays import Array, apply_kronecker
 from dolfinx_symts._tensor.band import Band
-from dolfinx_symts._tensor.kernels.expression import Expression, Node, Program
+from dolfinx_symts._tensor.kernels.compiled import CompiledProduct, Compiler, Member
+from dolfinx_symts._tensor.kernels.expression import Expression, Node, Program, multiply
 from dolfinx_symts._tensor.kernels.kronecker import KroneckerSum, KroneckerTerm
 from dolfinx_symts._tensor.kernels.quadrature import (
     POINTS_IN_CACHE,
@@ -28,10 +29,14 @@ from dolfinx_symts._tensor.kernels.quadrature import (
 from dolfinx_symts._tensor.kernels.separation import Product, separated, unseparated
 from dolfinx_symts._tensor.kernels.terms import Quadrature, Slot, Term
 
-_STORED_VECTORS = 16
+_STORED_VECTORS = 32
 """Point values are kept if they take no more room than this many vectors..."""
 _STORED_ANYWAY = 2**23
 """...or if there are no more than this many."""
+
+_PASSES, _PASSES_PER_POINT = 7, 0.6
+"""A compiled product takes as long as this many banded ones, and this many more for each point
+that there is to a node."""
 
 Tables: TypeAlias = Callable[[Term, int, Line], Band]
 """For a term and an axis: the functions that its coefficient is integrated against."""
@@ -57,6 +62,10 @@ class _Core:
     def _program(self) -> Program:
         return Program(product.core or 1.0 for _, product in self.members)
 
+    def forget(self) -> None:
+        """Keep no values from now on."""
+        self.is_stored, self._stored = False, {}
+
     def values(self, block: Block) -> list[Array]:
         """Return the core of each member on a block."""
         if block in self._stored:
@@ -80,9 +89,16 @@ class Kernel:
     """
 
     def __init__(
-        self, quadrature: Quadrature, terms: Sequence[Term], data: Data, components: int
+        self,
+        quadrature: Quadrature,
+        terms: Sequence[Term],
+        data: Data,
+        components: int,
+        compiler: Compiler | None = None,
     ) -> None:
-        self._quadrature, self._data = quadrature, data
+        self._quadrature, self._data, self._compiler = quadrature, data, compiler
+        self._terms = terms
+        self._compiled: tuple[list[CompiledProduct], KroneckerSum] | None = None
         self.shape = (components, *(axis.size for axis in quadrature.axes))
         self._separable: list[tuple[Term, Product]] = []
         self._matrices: dict[Hashable, Band] = {}
@@ -98,7 +114,7 @@ class Kernel:
                 cores.setdefault((*lines, outside), core).members.append((term, product))
         self._cores = list(cores.values())
         if any(term.trial for term in terms):
-            room = max(_STORED_VECTORS * math.prod(self.shape), _STORED_ANYWAY)
+            room = self._room
             for core in self._cores:
                 distinct = len({product.core for _, product in core.members})
                 size = distinct * math.prod(len(core.lines[k].points) for k in core.axes)
@@ -121,8 +137,63 @@ class Kernel:
     @np.errstate(all="ignore")
     def apply(self, nodal: Array) -> Array:
         """Return the product of the operator with nodal values."""
-        out = np.zeros_like(nodal)
-        self._kronecker.add_to(out, nodal)
+        out = np.zeros(nodal.shape, nodal.dtype)
+        if not self._add_compiled(out, nodal):
+            self._kronecker.add_to(out, nodal)
+            self._add_cores(out, nodal)
+        return out
+
+    @property
+    def _room(self) -> int:
+        return max(_STORED_VECTORS * math.prod(self.shape), _STORED_ANYWAY)
+
+    def _add_compiled(self, out: Array, nodal: Array) -> bool:
+        """Add the product by compiled code, and tell whether there is any."""
+        if self._compiler is None:
+            return False
+        self._compiled = products, rest = self._compiled or self._divided(nodal)
+        functions: list[Any] = [self._compiler(each.source, each.points) for each in products]
+        if not products or not all(functions):
+            return False
+        for core in self._cores:
+            core.forget()
+        for each, function in zip(products, functions, strict=True):
+            each.add_to(out, nodal, function)
+        rest.add_to(out, nodal)
+        return True
+
+    def _divided(self, nodal: Array) -> tuple[list[CompiledProduct], KroneckerSum]:
+        """Give compiled code the cores, and those separable terms that it applies sooner."""
+        quadrature, axes = self._quadrature, range(len(self._quadrature.axes))
+        exact = 2 * quadrature.axes[0].degree
+        chosen = [member for core in self._cores for member in core.members]
+        rest = self._separable
+        points = quadrature.points(max(term.quadrature_degree for term in self._terms), axes)
+        passes = self.shape[0] * (_PASSES + _PASSES_PER_POINT * points / math.prod(self.shape[1:]))
+        if self._kronecker.passes > passes and points <= self._room:
+            chosen, rest = [(term, _whole(term.coefficient)) for term in self._terms], []
+        rules = sorted({term.quadrature_degree for term, _ in chosen})
+        if not rules or rules[0] < exact:  # it differentiates between the points
+            return [], self._kronecker
+        members: dict[int, list[Member]] = {rule: [] for rule in rules}
+        left = []
+        for term, product in *chosen, *rest:
+            assert term.trial is not None
+            factors: list[Expression] = [product.core or 1.0, *product.factors.values()]
+            coefficient = reduce(multiply, factors)
+            member = Member(product.scale, coefficient, term.test, term.trial)
+            if not isinstance(coefficient, Node) and term.quadrature_degree >= exact:
+                members[rules[-1]].append(member)  # a constant comes almost free
+            elif product.core is not None:
+                members[term.quadrature_degree].append(member)
+            else:
+                left.append((term, product))
+        room, lines = self._room / len(rules), quadrature.lines
+        groups = [(own, lines(rule)) for rule, own in members.items() if own]
+        products = [CompiledProduct(*each, self._data, nodal, room) for each in groups]
+        return products, self._kronecker_of(left)
+
+    def _add_cores(self, out: Array, nodal: Array) -> None:
         axes = self._quadrature.axes
         for core in self._cores:
             term, product = core.members[0]
@@ -145,7 +216,6 @@ class Kernel:
                     integrands[term.test] = integrand
                 for test, integrand in integrands.items():
                     block.test(integrand, out[test.component], test.derivative)
-        return out
 
     @np.errstate(all="ignore")  # NaN is for the caller to find
     def integrals(self, requests: Sequence[tuple[Callable[[Term], Array | None], Tables]]) -> None:
@@ -202,8 +272,11 @@ class Kernel:
 
     @cached_property
     def _kronecker(self) -> KroneckerSum:
+        return self._kronecker_of(self._separable)
+
+    def _kronecker_of(self, separable: Sequence[tuple[Term, Product]]) -> KroneckerSum:
         terms = []
-        for term, product in self._separable:
+        for term, product in separable:
             assert term.trial is not None
             matrices = tuple(self._matrix(term, k, f) for k, f in product.factors.items())
             terms.append(
@@ -224,6 +297,12 @@ class Kernel:
             sums = pairs_of(term, k, lines[k]).combine_rows(self._factor(lines, k, factor))
             self._matrices[key] = Band.square(sums.reshape(lines[k].axis.size, -1))
         return self._matrices[key]
+
+
+def _whole(coefficient: Expression) -> Product:
+    if isinstance(coefficient, Node):
+        return Product(1.0, {}, coefficient)
+    return Product(coefficient, {})
 
 
 @lru_cache(maxsize=256)

@@ -59,6 +59,8 @@ class KroneckerSum:
             self._stages.append(stage)
             tails = [dict(each) for each in following]
         self._ends = tails
+        self.passes = sum(map(len, self._stages))
+        """The number of products with a banded matrix."""
 
     def add_to(self, out: Array, nodal: Array) -> None:
         """Add the product with ``nodal``. Both have a row for each component."""

@@ -1,0 +1,99 @@
+"""The Functions and cell tags of a form, in the order of the tensor grid."""
+
+import itertools
+import math
+from collections.abc import Collection, Hashable
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_symts._fenics.adapter import Adapter
+from dolfinx_symts._parallel.slab import Slab
+from dolfinx_symts._solvers.memory import IS_COMPLEX
+from dolfinx_symts._tensor.arrays import Array, apply_kronecker
+from dolfinx_symts._tensor.grids.axis import BrokenAxis, averaging_matrix, gauss_rule
+from dolfinx_symts._tensor.kernels.quadrature import Field
+
+
+def fields_of(
+    form: ufl.Form, adapter: Adapter, variables: Collection[Any]
+) -> dict[Hashable, Field]:
+    """Copy the data that the kernels can read. Functions are named by their place in the form."""
+    functions = enumerate(form.coefficients())
+    found = {j: _field(each, adapter) for j, each in functions if each not in variables}
+    fields: dict[Hashable, Field] = {j: each for j, each in found.items() if each is not None}
+    if getattr(tags := cell_tags(form), "dim", None) == len(adapter.slab.axes):
+        markers = dict.fromkeys(each.subdomain_id() for each in form.integrals_by_type("cell"))
+        fields |= {("cells", m): _indicator(tags, m, adapter) for m in markers if m != "everywhere"}
+    return fields
+
+
+def cell_tags(form: ufl.Form) -> Any:
+    """Return the tags of a form's cell integrals, if there are any."""
+    given = (each.subdomain_data() for each in form.integrals_by_type("cell"))
+    return next((each for each in given if each is not None), None)
+
+
+def cell_means(field: Field, slab: Slab) -> Array:
+    """Return the mean of each component in each cell of the whole grid. Collective."""
+    means = None if slab.is_empty else field.values
+    if means is not None and field.bases[0].degree:
+        means = apply_kronecker([averaging_matrix(b.vertices, b) for b in field.bases], means)
+    parts = [each for each in slab.comm.allgather(means) if each is not None]
+    return np.concatenate(parts, axis=1 + slab.long)
+
+
+def _field(function: Any, adapter: Adapter) -> Field | None:
+    """Copy a Function to tensor order, if it is a polynomial in each cell with plain components."""
+    if not isinstance(function, fem.Function) or (
+        np.iscomplexobj(function.x.array) and not IS_COMPLEX
+    ):
+        return None
+    space, element, slab = function.function_space, function.ufl_element(), adapter.slab
+    if (
+        element.is_mixed
+        or element.is_quadrature
+        or element.is_symmetric
+        or getattr(element, "is_real", False)
+    ):
+        return None
+    if (
+        element.family_name not in ("P", "DPC")
+        or element.map_type != basix.MapType.identity
+        or space.element.needs_dof_transformations
+    ):
+        return None
+    axes = slab.local_axes
+    if space is adapter.V:
+        return Field(axes, _real_if_possible(adapter.closed(function.x.array)))
+    degree, dim = element.embedded_superdegree, len(axes)
+    points = gauss_rule(np.array([0.0, 1.0]), degree + 1)[0]
+    reference = np.array(list(itertools.product(points, repeat=dim)))
+    table = space.element.basix_element.tabulate(0, reference)[0, :, :, 0]
+    # The DOFs of a sub-space come one by one, and those of a vector space in blocks.
+    dofs = adapter.by_cell(space.dofmap.list)
+    by_node = function.x.array.reshape(-1, space.dofmap.bs)[dofs]
+    shape = *dofs.shape[:-1], table.shape[1], math.prod(function.ufl_shape)
+    rows = np.moveaxis(by_node.reshape(shape), -1, 0)
+    values = (rows @ table.T).reshape(len(rows), *dofs.shape[:-1], *[degree + 1] * dim)
+    interleaved = values.transpose(0, *(1 + k + side * dim for k in range(dim) for side in (0, 1)))
+    bases = [BrokenAxis(axis.vertices, degree) for axis in axes]
+    return Field(
+        bases, _real_if_possible(interleaved.reshape(len(rows), *(basis.size for basis in bases)))
+    )
+
+
+def _real_if_possible(values: Array) -> Array:
+    if np.iscomplexobj(values) and not values.imag.any():
+        return np.ascontiguousarray(values.real)
+    return values
+
+
+def _indicator(tags: Any, marker: Any, adapter: Adapter) -> Field:
+    marked = np.zeros((len(adapter.V.dofmap.list), 1))
+    marked[tags.indices[np.isin(tags.values, marker)]] = 1
+    bases = [BrokenAxis(axis.vertices, 0) for axis in adapter.slab.local_axes]
+    return Field(bases, adapter.by_cell(marked)[None, ..., 0])

@@ -1,0 +1,91 @@
+"""Algebraic multigrid on an operator's low-order matrix, which has 2d + 1 entries in a row."""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+import scipy
+
+from dolfinx_symts._parallel.slab import Slab
+from dolfinx_symts._solvers.context import GridContext
+from dolfinx_symts._solvers.linear.factorisation import MatrixInverse
+from dolfinx_symts._solvers.scaling import geometric_means
+from dolfinx_symts._solvers.unknowns import Solve, Unknowns, equilibrated
+from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.kernels.stencil import Stencil
+
+MULTIGRID = "multigrid"
+_OPTIONS = {
+    "pc_gamg_coarse_eq_limit": 400,  # LU takes no longer for these than further levels would
+    "pc_gamg_threshold": 0.025,  # aggregates follow stronger edges, and so end at a jump
+    "pc_gamg_aggressive_coarsening": 9,  # on all levels, which halves the set-up
+    "pc_gamg_low_memory_threshold_filter": True,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+}
+_FOR_FLOWS = {"mg_levels_pc_type": "bjacobi"}  # ILU, since SOR may diverge on the coarse levels
+
+
+def multigrid(matrix: PETSc.Mat, unknowns: Unknowns, context: GridContext, has_flow: bool) -> Solve:
+    """Set GAMG up on a matrix in the user's units, which it scales. Collective."""
+    scope, comm = context.scope, context.comm
+    diagonal = np.abs(unknowns.expand(scope.own(matrix.getDiagonal())))
+    scaled = equilibrated(unknowns, diagonal)
+    scaled.rescale(matrix)
+    constant = scope.own(scaled.vector(1 / np.sqrt(geometric_means(comm, diagonal))))
+    constant.normalize()
+    matrix.setNearNullSpace(scope.own(PETSc.NullSpace().create(vectors=[constant], comm=comm)))
+    pc = scope.own(PETSc.PC().create(comm))
+    pc.setType("gamg")
+    solve = MatrixInverse(pc, unknowns, context).use(matrix, scaled.scaling)
+    defaults = _OPTIONS | (_FOR_FLOWS if has_flow else {})
+    with context.options.with_defaults(**defaults):
+        context.options.apply_to(pc)
+        with context.options.blamed():
+            pc.setUp()
+    return solve
+
+
+def low_order_matrix(stencil: Stencil, unknowns: Unknowns, extra: Any) -> PETSc.Mat:
+    """Return a new M-matrix, with ``extra`` on its diagonal. Collective.
+
+    Where a flow beats diffusion along an edge, it is differenced upwind. Signs and phases of the
+    coefficients are dropped, so that the matrix is definite.
+    """
+    slab, numbers = unknowns.slab, unknowns.numbers()
+    dim, closed_numbers = len(slab.shape), slab.spread(numbers)
+    columns = np.empty((unknowns.sizes[0], 2 * dim + 1), PETSc.IntType)
+    values = np.empty(columns.shape, PETSc.ScalarType)
+    diagonal = np.abs(stencil.potential) + extra
+    for k, conductance in enumerate(stencil.conductances):
+        flow = stencil.drifts[k].real / 2 if stencil.drifts.ndim else 0.0
+        conductance = np.maximum(np.abs(conductance), np.abs(flow))
+        up, down = conductance - flow, _at_upper_ends(slab, conductance + flow, k)
+        above = np.roll(closed_numbers, -1, 1 + k)
+        np.moveaxis(above, 1 + k, 0)[-1:] = -1
+        above = above[tuple(map(slice, slab.owned_shape))]
+        below = _at_upper_ends(slab, numbers + 1, k) - 1
+        for j, weights, neighbours in (k, down, below), (2 * dim - k, up, above):
+            columns[:, j], values[:, j] = unknowns.of(neighbours), -unknowns.of(weights)
+            diagonal = diagonal + weights
+    columns[:, dim], values[:, dim] = unknowns.of(numbers), unknowns.of(diagonal)
+    is_entry = columns >= 0
+    offsets = np.append(0, np.cumsum(is_entry.sum(axis=1))).astype(PETSc.IntType)
+    rows = scipy.sparse.csr_array((values[is_entry], columns[is_entry], offsets), unknowns.sizes)
+    rows.sum_duplicates()  # along a short periodic axis both neighbours are the same node
+    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    matrix = PETSc.Mat().createAIJ((unknowns.sizes,) * 2, csr=csr, comm=slab.comm)
+    if not stencil.drifts.ndim:
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+    return matrix
+
+
+def _at_upper_ends(slab: Slab, owned: Array, k: int) -> Array:
+    """Move values from each node to the next along an axis; the first gets zero. Collective."""
+    closed = np.zeros(slab.closed_shape, owned.dtype)
+    closed[tuple(map(slice, owned.shape))] = owned
+    closed = np.roll(closed, 1, 1 + k)
+    np.moveaxis(closed, 1 + k, 0)[:1] = 0
+    return slab.add_up(closed)

@@ -1,0 +1,188 @@
+"""The compiled product, for coefficients that do not separate. product.c does the work.
+
+It is real. A complex function is two real components, and a complex coefficient two real ones.
+"""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator, Sequence
+from functools import cached_property, lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from dolfinx_symts._tensor.arrays import Array, outer
+from dolfinx_symts._tensor.grids.axis import Axis, BrokenAxis, gauss_rule
+from dolfinx_symts._tensor.kernels.expression import Expression, Node, Program
+from dolfinx_symts._tensor.kernels.quadrature import POINTS_IN_CACHE, Block, Data, Line, evaluate_on
+from dolfinx_symts._tensor.kernels.terms import Slot
+
+Compiler: TypeAlias = Callable[[str, float], Callable[..., None] | None]
+"""Takes C source, and the points that one call will visit. Returns its function ``product``, or
+``None`` while compiling does not pay, or if it is impossible."""
+
+_LANES = 8  # cells in one vector, as product.c gathers them; more would overflow the cache
+_SOURCE = Path(__file__).with_name("product.c").read_text()
+
+
+class Member(NamedTuple):
+    """``scale * coefficient`` times a trial and a test function."""
+
+    scale: complex
+    coefficient: Expression
+    test: Slot
+    trial: Slot
+
+
+class _RealMember(NamedTuple):
+    scale: float
+    coefficient: int | None
+    test: Slot
+    trial: Slot
+
+
+class CompiledProduct:
+    """Terms that share their Gauss rules, for ``data`` as it is at the first product."""
+
+    def __init__(
+        self, members: Sequence[Member], lines: Sequence[Line], data: Data, like: Array, room: float
+    ) -> None:
+        """``like`` is a nodal array, and ``room`` the number of values that may be stored."""
+        self._lines, self._data, self._room = lines, data, room
+        self._dim, self._degree = len(lines), lines[0].axis.degree
+        self._count = len(lines[0].points) // lines[0].axis.cells
+        self._parts, self._shape = 2 if np.iscomplexobj(like) else 1, like.shape
+        nodes = [each.coefficient for each in members if isinstance(each.coefficient, Node)]
+        self._nodes = list(dict.fromkeys(nodes))
+        self._members = [real for each in members for real in self._real_members(each)]
+        self._stored: dict[int, tuple[Any, ...]] = {}
+        self.points = math.prod(len(line.points) for line in lines)
+        sizes = self._dim, self._degree + 1, self._count, self._parts * len(like)
+        pattern = tuple(each[1:] for each in self._members)
+        self.source = _source(*sizes, self._parts * len(self._nodes), pattern)
+
+    def add_to(self, out: Array, nodal: Array, product: Callable[..., None]) -> None:
+        """Add the product with ``nodal``, by the function compiled from `source`."""
+        u, (*fixed, room) = np.ascontiguousarray(nodal), self._constants
+        for index, block in enumerate(self._blocks):
+            batches = self._stored.get(index) or self._batches(block)
+            if index not in self._stored and batches[-1].size <= self._room:
+                self._stored[index], self._room = batches, self._room - batches[-1].size
+            product(len(batches[-1]), *fixed, *batches, u, out, room)
+
+    def _real_members(self, member: Member) -> Iterator[_RealMember]:
+        """Multiply out (a + ib)(c + id) with the scale."""
+        is_node, parts = isinstance(member.coefficient, Node), self._parts
+        first = parts * self._nodes.index(member.coefficient) if is_node else 0  # type: ignore[arg-type]
+        scale = member.scale if is_node else member.scale * member.coefficient  # type: ignore[operator]
+        for own, trial in itertools.product(range(parts if is_node else 1), range(parts)):
+            factor = complex(scale) * 1j**own * 1j**trial
+            for test, value in enumerate([factor.real, factor.imag][:parts]):
+                if value:
+                    yield _RealMember(
+                        value,
+                        first + own if is_node else None,
+                        Slot(parts * member.test.component + test, member.test.derivative),
+                        Slot(parts * member.trial.component + trial, member.trial.derivative),
+                    )
+
+    @cached_property
+    def _constants(self) -> tuple[Array, ...]:
+        """The arrays tables, scales, places and room."""
+        ends, dim = np.array([0.0, 1.0]), self._dim
+        points, weights = gauss_rule(ends, self._count)
+        values = Axis(ends, self._degree).tabulate(points)[1]
+        slopes = BrokenAxis(ends, self._count - 1).tabulate(points, derivative=True)[1]
+        tables = np.concatenate([values.T, values, slopes.T, slopes, outer([weights] * dim)], None)
+        cell = np.indices([self._shape[0], *[self._degree + 1] * dim])
+        nodes = self._parts * np.ravel_multi_index(tuple(cell), self._shape)
+        places = np.stack([nodes + part for part in range(self._parts)], axis=1).astype(np.int64)
+        slots = 3 + (dim + 1) * self._parts * self._shape[0]
+        scales = np.array([each.scale for each in self._members])
+        return tables, scales, places, _aligned(_LANES * slots * self._count**dim)
+
+    @cached_property
+    def _blocks(self) -> list[Block]:
+        side = self._count * max(int(POINTS_IN_CACHE ** (1 / self._dim)) // self._count, 1)
+        sizes = [len(line.points) for line in self._lines]
+        cuts = ([slice(i, min(i + side, size)) for i in range(0, size, side)] for size in sizes)
+        return [Block(self._lines, dict(enumerate(parts))) for parts in itertools.product(*cuts)]
+
+    @cached_property
+    def _program(self) -> Program:
+        return Program(self._nodes)
+
+    def _batches(self, block: Block) -> tuple[Array, Array, Array]:
+        """Return the arrays corners, layout and data for the cells of a block."""
+        count, dim = self._count, self._dim
+        ranges = [np.arange(part.start, part.stop, count) // count for part in block.parts.values()]
+        cells = np.reshape(np.meshgrid(*ranges, indexing="ij"), (dim, -1))
+        widths = np.array([line.axis.widths[c] for line, c in zip(self._lines, cells, strict=True)])
+        columns = [np.vstack([1 / widths, widths.prod(axis=0)]).T]
+        split = [size for each in ranges for size in (len(each), count)]
+        for values in evaluate_on(block, self._program, self._data):
+            spread = np.broadcast_to(values, [count * len(each) for each in ranges]).reshape(split)
+            by_cell = spread.transpose(*range(0, 2 * dim, 2), *range(1, 2 * dim, 2))
+            by_cell = by_cell.reshape(cells.shape[1], -1)
+            for part in [by_cell.real, by_cell.imag][: self._parts]:
+                columns.append(part[:, :1] if np.all(part == part[:, :1]) else part)
+        starts = np.cumsum([each.shape[1] for each in columns])
+        layout = [*(n for pair in zip(starts, np.diff(starts) > 1, strict=False) for n in pair)]
+        # The last batch is filled with cells of no volume.
+        padded = np.zeros((-(-cells.shape[1] // _LANES) * _LANES, starts[-1]))
+        np.concatenate(columns, axis=1, out=padded[: cells.shape[1]])
+        corners = np.zeros(len(padded), np.int64)
+        first_nodes = np.ravel_multi_index(tuple(self._degree * cells), self._shape[1:])
+        corners[: cells.shape[1]] = self._parts * first_nodes
+        data = _aligned(padded.size).reshape(-1, starts[-1], _LANES)
+        data[...] = padded.reshape(-1, _LANES, starts[-1]).swapaxes(1, 2)
+        return corners, np.array([*layout, starts[-1]], np.int64), data
+
+
+def _aligned(size: int) -> Array:
+    """Return room for numbers, in which no vector straddles two lines of the cache."""
+    room = np.zeros(size + _LANES)
+    return room[-room.ctypes.data // room.itemsize % _LANES :][:size]
+
+
+@lru_cache(maxsize=64)
+def _source(
+    dim: int,
+    nodes: int,
+    points: int,
+    components: int,
+    coefficients: int,
+    pattern: tuple[tuple[int | None, Slot, Slot], ...],
+) -> str:
+    def index(slot: Slot) -> int:
+        return dim if slot.derivative is None else slot.derivative
+
+    def scaled(slot: Slot, text: str) -> str:
+        return text if slot.derivative is None else f"({text}) * cells[{slot.derivative}]"
+
+    def mask(slots: Collection[Slot]) -> str:
+        bits = (sum(1 << index(s) for s in slots if s.component == c) for c in range(components))
+        return f"{{{', '.join(map(str, bits))}}}"
+
+    trials, sums = dict.fromkeys(trial for _, _, trial in pattern), defaultdict(list)
+    for m, (j, test, trial) in enumerate(pattern):
+        factor = "" if j is None else f" * COEFFICIENT({j})"
+        sums[test].append(f"scales[{m}]{factor} * u{trial.component}_{index(trial)}")
+    lines = [
+        f"const vec u{s.component}_{index(s)} = {scaled(s, f'SLOT({s.component}, {index(s)})')};"
+        for s in trials
+    ]
+    # All slots of a component are added to that of its value, which so needs a start.
+    lines += [f"SLOT({c}, DIM) = (vec){{0}};" for c in dict.fromkeys(s.component for s in sums)]
+    lines += [
+        f"SLOT({s.component}, {index(s)}) = weight * ({scaled(s, ' + '.join(terms))});"
+        for s, terms in sums.items()
+    ]
+    macros = {"DIM": dim, "N": nodes, "Q": points, "LANES": _LANES, "COMPONENTS": components}
+    macros |= {"COEFFICIENTS": coefficients}
+    texts = {"TRIAL": mask(trials), "TEST": mask(sums), "POINTWISE": " ".join(lines)}
+    return (
+        "".join(f"#define {name} {value}\n" for name, value in (macros | texts).items()) + _SOURCE
+    )

@@ -1,0 +1,72 @@
+"""The low-order counterpart of an operator: finite volumes on the grid of its nodes.
+
+Each Gauss point stands for an interval as long as its weight. So the stencil sees the very values
+of the coefficients that the operator sees, and all of its weights are positive.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import numpy.typing as npt
+
+from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.band import Band
+from dolfinx_symts._tensor.grids.axis import Axis, gauss_rule
+from dolfinx_symts._tensor.kernels.kernel import Kernel
+from dolfinx_symts._tensor.kernels.quadrature import Line
+from dolfinx_symts._tensor.kernels.terms import Term
+
+
+class Stencil(NamedTuple):
+    """The terms that keep a component to itself. An edge belongs to the node at its lower end."""
+
+    conductances: Array
+    """For each axis, component and edge."""
+    drifts: Array
+    """The same for the flow through the edge, or a zero if no term has one derivative."""
+    potential: Array
+    """For each component and node."""
+
+
+def stencil_of(
+    kernel: Kernel | None, terms: Sequence[Term], shape: Sequence[int], dtype: npt.DTypeLike
+) -> Stencil:
+    """Integrate a kernel's coefficients over the small cells between its nodes."""
+    has_drift = any(len(_axes_of(term) - {None}) == 1 < len(_axes_of(term)) for term in terms)
+    conductances = np.zeros((len(shape) - 1, *shape), dtype)
+    drifts, against = np.zeros((2, *conductances.shape) if has_drift else 2, dtype)
+    potential = np.zeros(shape, dtype)
+
+    def target(term: Any) -> Array | None:
+        c, test, trial = term.test.component, term.test.derivative, term.trial.derivative
+        if c != term.trial.component or len({test, trial} - {None}) > 1:
+            return None
+        if test == trial:
+            return potential[c] if test is None else conductances[test, c]
+        return drifts[trial, c] if test is None else against[test, c]
+
+    def tables(term: Any, k: int, line: Line) -> Band:
+        return _table(line, [term.test.derivative, term.trial.derivative].count(k))
+
+    if kernel is not None:
+        kernel.integrals([(target, tables)])
+    return Stencil(conductances, np.asarray(drifts - against), potential)
+
+
+def _axes_of(term: Any) -> set[int | None]:
+    return {term.test.derivative, term.trial.derivative}
+
+
+@lru_cache(maxsize=128)
+def _table(line: Line, derivatives: int) -> Band:
+    """Return the overlap of each point's interval with each node's, or with each edge."""
+    axis, count = line.axis, len(line.points) // line.axis.cells
+    cell = Axis(np.array([0.0, 1.0]), axis.degree)
+    intervals = np.append(0, np.cumsum(gauss_rule(cell.vertices, count)[1]))
+    ends = cell.nodes if derivatives else np.append(0, np.cumsum(cell.integrals))
+    overlaps = np.diff(np.clip(intervals, ends[:-1, None], ends[1:, None]))
+    overlaps /= np.diff(ends)[:, None] ** derivatives
+    entries = np.tile(overlaps, axis.cells) * np.repeat(axis.widths, count) ** (1 - derivatives)
+    return Band(np.repeat(axis.degree * np.arange(axis.cells), count), entries, axis.size)
