@@ -62,7 +62,7 @@ def definite_solver(A, solver, rtol):
 
 def evaluate(uh, x, tree=None):
     candidates = geometry.compute_collisions_points(
-        tree or geometry.bb_tree(uh.function_space.mesh, 3), x.T
+        tree or geometry.bb_tree(domain := uh.function_space.mesh, domain.topology.dim), x.T
     )
     # The cells are their own bounding boxes, so the first candidate holds the point.
     return uh.eval(x.T, candidates.array[candidates.offsets[:-1]]).T.squeeze()

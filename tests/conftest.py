@@ -7,7 +7,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -18,6 +18,7 @@ settings.register_profile(
     database=None,
     deadline=None,
     max_examples=30,
+    phases=[Phase.explicit, Phase.generate],  # shrinking a failure would take hundreds of solves
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")

@@ -134,21 +134,21 @@ def _distance(one: GridFunction, other: _Root, context: GridContext) -> float:
     )
 
 
-def checked_guess(initial: Guess) -> Guess:
+def checked_guess(initial: Guess, name: str = "initial") -> Guess:
     """Refuse a first guess that is not a function."""
     if initial is not None and not callable(initial):
-        raise TypeError(f"initial must be a function of x, not {type(initial).__name__}.")
+        raise TypeError(f"{name} must be a function of x, not {type(initial).__name__}.")
     return initial
 
 
-def nodal_guess(initial: Guess, context: GridContext) -> Array | None:
+def nodal_guess(initial: Guess, context: GridContext, name: str = "initial") -> Array | None:
     """Evaluate a first guess at all nodes. Collective."""
     shape = [axis.size for axis in context.axes]
     if initial is None:
         return None
     x = np.array(np.meshgrid(*(axis.nodes for axis in context.axes), indexing="ij"))
     with shared_errors(context.comm):
-        values = checked_callback(initial, x.reshape(len(shape), -1), context.kind.shape, "initial")
+        values = checked_callback(initial, x.reshape(len(shape), -1), context.kind.shape, name)
         if np.iscomplexobj(values) and not IS_COMPLEX:
-            raise TypeError("initial is complex, which needs a complex build of PETSc.")
+            raise TypeError(f"{name} is complex, which needs a complex build of PETSc.")
     return values.reshape(*context.kind.shape, *shape) * 1.0

@@ -38,9 +38,10 @@ from dolfinx_symts._results.series import TimeSeries
 from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._solvers.memory import MemoryEstimate
-from dolfinx_symts._solvers.operator import OperatorSum
 from dolfinx_symts._solvers.scaling import TINY, Magnitudes, component_sizes
 from dolfinx_symts._solvers.time.evolution import Evolution
+from dolfinx_symts._solvers.time.methods import refuse_unusable
+from dolfinx_symts._solvers.time.schedule import Schedule, find_schedule
 from dolfinx_symts._solvers.time.ts import integrate
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.functions.combination import Combination
@@ -49,8 +50,9 @@ from dolfinx_symts._tensor.grids.grid import Cells, Grid, label
 from dolfinx_symts._tensor.grids.scheme import Scheme
 from dolfinx_symts._tensor.ordering import Permutation
 
-RESIDUAL, INITIAL = "the residual", "the initial data"
-_STEP_VECTORS = 2 * KRYLOV_VECTORS  # the stages of a step take about as many as its solver
+RESIDUAL, INITIAL = "the residual", ("the initial data", "the initial rate")
+_STEP_VECTORS = 3 * KRYLOV_VECTORS  # the stages of a step take twice as many as its solver
+_SPOT_CHECKS = 5  # times at which boundary data that seem to stand still are compared
 _DECAYED = 0.05  # of the largest size that the solution has at any wanted time
 _FIRST_ORDER = 0.5  # no method's error falls more slowly when the step is halved
 
@@ -63,6 +65,7 @@ class Trajectory:
     envelope: GridFunction
     evaluated: tuple[float, ...]
     failure: str | None
+    schedule: Schedule
 
     @property
     def values(self) -> Array:
@@ -78,7 +81,7 @@ class Trajectory:
 
 
 class InitialValueProblem(NamedTuple):
-    """The residual on one grid, and the solution at time 0 on the owned nodes."""
+    """The residual on one grid, and u and perhaps u_t at time 0 on the owned nodes."""
 
     evolution: Evolution
     initial: Array
@@ -97,7 +100,8 @@ class EvolutionEquation:
     """``F(t, u, u_t; v) = 0`` from time 0."""
 
     formulation: Formulation
-    initial: Guess
+    initial: tuple[Guess, ...]
+    """u at time 0, and for an equation of second order u_t."""
     times: tuple[float, ...] = ()
     refinement: int = 0
     """How often the time steps are made finer than the user has them."""
@@ -109,44 +113,65 @@ class EvolutionEquation:
         return Combiner(_add_up, self._concern, _distance, _size, joint_norm, self._result)
 
     def memory(self, cells: Cells, degree: int) -> MemoryEstimate:
-        count, memory = len(self.times), self.formulation.memory(cells, degree, 2)
-        return memory.with_vectors(_STEP_VECTORS + count, len(cells) * (2 + count))
+        count, memory = (
+            len(self.times),
+            self.formulation.memory(cells, degree, 1 + len(self.initial)),
+        )
+        return memory.with_vectors(
+            _STEP_VECTORS * len(self.initial) + count, len(cells) * (2 + count)
+        )
 
     def build(self, context: GridContext) -> InitialValueProblem:
-        evolution = evolution_system(MeshedGrid(self.formulation, context), self.formulation.bcs)
-        initial = nodal_guess(self.initial, context)
-        assert initial is not None
-        owned = np.asarray(evolution.slab.local(initial), PETSc.ScalarType)
+        evolution = evolution_system(MeshedGrid(self.formulation, context), len(self.initial))
+        named = zip(self.initial, ("initial", "initial_rate"), strict=False)
+        rows: list[Any] = [nodal_guess(each, context, name) for each, name in named]
+        owned = np.array(list(map(evolution.slab.local, rows)), PETSc.ScalarType)
         return InitialValueProblem(evolution, owned, evolution.findings)
 
     def solve(
         self, system: InitialValueProblem, context: GridContext, warm: WarmStart[Trajectory]
     ) -> tuple[Trajectory, Findings]:
         evolution, initial, findings = system
+        refuse_unusable(context.options, evolution)
         with context.phase("assemble"):
             # At rest the residual may be mere round-off, which the checks would misread.
-            evolution.move_to(0.0, initial, 0 * initial + component_sizes(context.comm, initial))
-            evolution.stiffness.check()
-            evolution.mass.check()
+            evolution.linearise(0.0, [*initial, 0 * initial[0]])
+            evolution.move_to(
+                0.0, [*initial, 0 * initial[0] + component_sizes(context.comm, initial[0])]
+            )
+            for each in evolution.derivatives:
+                each.check()
             evolution.residual.checked()
         # There is nothing to combine beyond the time at which the coarse grid has failed.
         times = self.times if warm.coarse is None else self.times[: len(warm.coarse.states.values)]
         with context.phase("solve"):
-            steps = integrate(evolution, initial, times, context, self.refinement)
+            schedule = find_schedule(
+                evolution, self.times, warm.start.schedule if warm.start else None
+            )
+            steps = integrate(evolution, initial, times, schedule, context, self.refinement)
         whole = np.array([evolution.slab.gather(each) for each in (*steps.envelope, *steps.states)])
         failure = steps.failure and f"On {label(context.cells)} cells {steps.failure}"
         states, envelope = (GridFunction(context.axes, each) for each in (whole[2:], whole[:2]))
-        return Trajectory(states, envelope, tuple(sorted(steps.evaluated)), failure), findings
+        evaluated = tuple(sorted(steps.evaluated))
+        return Trajectory(states, envelope, evaluated, failure, schedule), replace(
+            findings, negligible=steps.negligible
+        )
 
     def fingerprint(self, system: InitialValueProblem, solution: Trajectory) -> Fingerprint:
         """Compare the data at every time at which the solver has looked at them."""
         evolution, initial, _ = system
         slab, times = evolution.slab, (0.0, *solution.evaluated)
-        boundaries = map(evolution.boundary_at, times if evolution.has_timed_boundary else [0.0])
+        moves = solution.schedule.moves_boundary
+        boundaries = map(
+            evolution.boundary_at, times if moves else np.linspace(0, max(times), _SPOT_CHECKS)
+        )
         data, data_scale = _generic_sum((each.values, each.scale) for each in boundaries)
         tolerance, fixed = symmetry_tolerance(slab), evolution.boundary_at(0.0).fixed
         samples = {
-            INITIAL: Sample(slab.gather(initial), tolerance * component_sizes(slab.comm, initial)),
+            **{
+                name: Sample(slab.gather(u), tolerance * component_sizes(slab.comm, u))
+                for name, u in zip(INITIAL, initial, strict=False)
+            },
             BOUNDARY_VALUES: Sample(slab.gather(data), tolerance * data_scale),
             BOUNDARY_NODES: Sample(slab.gather(fixed.view(np.int8)), 0.0),
             RESIDUAL: Sample(np.array(np.nan), 0.0),  # formulas that differ are taken to differ
@@ -155,8 +180,7 @@ class EvolutionEquation:
         is_formula = not anywhere(
             slab.comm, not integrals.is_closed_form or has_jumps(integrals.terms)
         )
-        jacobian = [(1.0, evolution.stiffness), (1 / (max(times) or 1.0), evolution.mass)]
-        magnitudes = Magnitudes(OperatorSum(jacobian), ~fixed)
+        magnitudes = Magnitudes(evolution.jacobian(1 / (max(times) or 1.0)), ~fixed)
         sizes = component_sizes(slab.comm, slab.local(np.abs(solution.values).max(axis=0)))
         sizes = np.maximum(sizes, magnitudes.negligible(sizes))
         if not is_formula:
@@ -188,8 +212,8 @@ class EvolutionEquation:
         series = TimeSeries(np.array(self.times[: len(functions)]), functions, report)
         if combined.failure:
             raise ConvergenceError(
-                f"{combined.failure}. The solution may blow up. Those at the first "
-                f"{len(functions)} time(s) are this exception's .result.",
+                f"{combined.failure}. The solutions at the first {len(functions)} time(s) are this "
+                "exception's .result.",
                 series,
             )
         return series
@@ -245,7 +269,8 @@ def _residual_sample(
         for j in range(max(len(times), len(states))):
             u = slab.local(states[j % len(states)])
             with np.errstate(all="ignore"):
-                residual = np.nan_to_num(evolution.at(times[j % len(times)], u, u / span))
+                rates = [u / span**order for order in range(1 + evolution.order)]
+                residual = np.nan_to_num(evolution.at(times[j % len(times)], rates))
             yield (
                 residual,
                 np.abs(residual) + CANCELLED * magnitudes.rows(component_sizes(slab.comm, u)),

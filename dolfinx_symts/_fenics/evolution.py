@@ -1,12 +1,9 @@
 """The user's time-dependent forms on one grid."""
 
-import dis
-import inspect
-from collections.abc import Callable, Collection
+import contextlib
+from collections.abc import Collection, Sequence
 from functools import lru_cache
 from typing import Any
-
-from petsc4py import PETSc
 
 import numpy as np
 import ufl
@@ -14,59 +11,91 @@ from dolfinx import fem
 from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.corealg.traversal import traverse_unique_terminals
 
-from dolfinx_symts._fenics.adapter import zero_on_boundary
 from dolfinx_symts._fenics.formulation import MeshedGrid
+from dolfinx_symts._fenics.lowering import UnknownToKernelsError, lowered_scalar
+from dolfinx_symts._fenics.variables import Clock
 from dolfinx_symts._parallel.collective import anywhere
 from dolfinx_symts._solvers.memory import IS_COMPLEX
 from dolfinx_symts._solvers.system import Boundary
 from dolfinx_symts._solvers.time.evolution import Evolution
 from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.kernels.expression import Node
 
+_IN_SPACE = (classes.FormArgument, classes.GeometricQuantity)
 _NOT_HOLOMORPHIC = (classes.Abs, classes.Conj, classes.Real, classes.Imag)
 
 
-def evolution_system(grid: MeshedGrid, bcs: Any) -> Evolution:
-    """Return the residual ``F(t, u, u_t)`` with its derivatives. Collective."""
-    u, u_t, clock = grid.variable(), grid.variable(), grid.clock()
+def evolution_system(grid: MeshedGrid, order: int) -> Evolution:
+    """Return the residual of an equation of this order in time. Collective."""
+    states, clock = [grid.variable() for _ in range(1 + order)], grid.clock()
     with clock.hidden():
-        (F,) = grid.forms(u, u_t, clock, F=1)
-    if F is None or u_t.function not in F.coefficients():
-        raise ValueError("The residual F must depend on the Function u_t that forms is given.")
-    unknown = {u.function, u_t.function}
-    derivatives = [_derivative(F, each.function, grid.V) for each in (u, u_t)]
+        (F,) = grid.forms(*states, clock, F=1)
+    if F is None or states[-1].function not in F.coefficients():
+        name = "u_" + "t" * order
+        raise ValueError(f"The residual F must depend on the Function {name} that forms is given.")
+    unknown = {each.function for each in states}
+    derivatives = [_derivative(F, each.function, grid.V) for each in states]
     # A switch on the unknown has no derivative to show that it is nonlinear.
-    switches = extract_type(F, classes.Condition)
-    is_linear = not any(
-        unknown.intersection(extract_coefficients(each)) for each in (*derivatives, *switches)
-    )
+    parts = *filter(None, derivatives), *extract_type(F, classes.Condition)
+    is_linear = not any(unknown.intersection(extract_coefficients(each)) for each in parts)
     is_linear &= not (IS_COMPLEX and _kinks(F, unknown))
 
-    def move_to(t: float, state: Array, rate: Array) -> None:
+    def move_to(t: float, values: Sequence[Array]) -> None:
         clock.set(t)
-        u.set(state)
-        u_t.set(rate)
+        for variable, owned in zip(states, values, strict=True):
+            variable.set(owned)
 
-    is_timed = callable(bcs) and bcs is not zero_on_boundary and _reads_time(bcs)
-    first = grid.boundary() if bcs is zero_on_boundary else grid.boundary(0.0)
+    first = grid.boundary(0.0)
 
     @lru_cache(maxsize=2)
     def boundary_at(t: float) -> Boundary:
-        boundary = grid.boundary(float(t)) if is_timed and t else first
-        if is_timed and anywhere(grid.slab.comm, np.any(boundary.fixed != first.fixed)):
+        if not (t and grid.has_timed_conditions):
+            return first
+        boundary = grid.boundary(float(t))
+        if anywhere(grid.slab.comm, np.any(boundary.fixed != first.fixed)):
             raise ValueError(
                 f"At t = {t:g} bcs constrains other nodes than at first. Only the values may "
                 "change."
             )
         return boundary
 
-    stiffness, mass = (grid.operator(each, "the Jacobian of F") for each in derivatives)
-    residual = grid.load(F, "the residual F")
-    flags = is_linear, clock.function in F.constants(), is_timed
-    return Evolution(residual, stiffness, mass, move_to, boundary_at, *flags, grid.findings)
+    return Evolution(
+        derivatives=[grid.operator(each, "the Jacobian of F") for each in derivatives],
+        residual=grid.load(F, "the residual F"),
+        move_to=move_to,
+        boundary_at=boundary_at,
+        is_linear=is_linear,
+        has_timed_forms=clock.function in F.constants(),
+        signals=_signals(F, clock),
+        may_move_boundary=grid.has_timed_conditions,
+        findings=grid.findings,
+    )
 
 
-def _derivative(F: ufl.Form, function: fem.Function, V: fem.FunctionSpace) -> ufl.Form:
+def _signals(F: ufl.Form, clock: Clock) -> list[Node]:
+    """Return the largest parts of a form that vary with the time alone."""
+    found: list[Node] = []
+    waiting, seen = [each.integrand() for each in F.integrals()], set()
+    while waiting:
+        terminals = set(traverse_unique_terminals(part := waiting.pop()))
+        if part in seen or clock.function not in terminals:
+            continue
+        seen.add(part)
+        is_scalar = isinstance(part, classes.Condition) or not (
+            part.ufl_shape or part.ufl_free_indices
+        )
+        if not is_scalar or any(isinstance(each, _IN_SPACE) for each in terminals):
+            waiting += part.ufl_operands
+            continue
+        with contextlib.suppress(UnknownToKernelsError):
+            signal = lowered_scalar(part, {clock.function: clock.name}, 0)
+            found += [signal] if isinstance(signal, Node) else []
+    return found
+
+
+def _derivative(F: ufl.Form, function: fem.Function, V: fem.FunctionSpace) -> Any:
     """Differentiate. |u|²u has no complex derivative, so Newton's method leaves its |u|² frozen."""
     trial, frozen = ufl.TrialFunction(V), ufl.Coefficient(V)
     if IS_COMPLEX:
@@ -77,12 +106,7 @@ def _derivative(F: ufl.Form, function: fem.Function, V: fem.FunctionSpace) -> uf
     derivative = ufl.replace(
         expand_derivatives(ufl.derivative(F, function, trial)), {frozen: function}
     )
-    # An operator with no terms would have no matrix to add to.
-    if len(derivative.arguments()) == 2:
-        return derivative
-    return (
-        ufl.inner(fem.Constant(V.mesh, PETSc.ScalarType(0)) * trial, ufl.TestFunction(V)) * ufl.dx
-    )
+    return derivative if len(derivative.arguments()) == 2 else None
 
 
 def _lowered(F: ufl.Form) -> ufl.Form:
@@ -99,21 +123,3 @@ def _lowered(F: ufl.Form) -> ufl.Form:
 def _kinks(F: ufl.Form, functions: Collection[fem.Function]) -> list[Any]:
     found = (each for kind in _NOT_HOLOMORPHIC for each in extract_type(_lowered(F), kind))
     return [each for each in found if any(f in functions for f in extract_coefficients(each))]
-
-
-def _reads_time(bcs: Callable[..., Any]) -> bool:
-    """Tell whether ``bcs(V, t)`` may use t. One that never names it is called only once."""
-    code = getattr(bcs, "__code__", None)
-    if (
-        not inspect.isfunction(bcs)
-        or code is None
-        or code.co_argcount < 2
-        or {"locals", "vars", "eval"} & set(code.co_names)
-    ):
-        return True
-    name = code.co_varnames[1]
-    named = (
-        each.argval if isinstance(each.argval, tuple) else (each.argval,)
-        for each in dis.get_instructions(code)
-    )
-    return any(word == name for each in named for word in each if isinstance(word, str))

@@ -171,8 +171,10 @@ class MeshedGrid:
             more: Any = {kind: (*getattr(self.findings, kind), concern)}
             self.findings = replace(self.findings, **more)
 
-    def operator(self, form: ufl.Form, name: str) -> Operator:
+    def operator(self, form: ufl.Form | None, name: str) -> Operator:
         """Return a bilinear form, on the kernels as far as possible."""
+        if form is None:
+            return Operator(Integrals(name, self.slab))
         integrals = self._integrals(form, name)
         self._note("concerns", review.quadrature_concern(form, *self._quadrature_options()))
         if integrals.has_assembled_cells:
@@ -184,6 +186,11 @@ class MeshedGrid:
     def load(self, form: ufl.Form | None, name: str) -> Load:
         """Return a linear form, on the kernels as far as possible."""
         return Load(Integrals(name, self.slab) if form is None else self._integrals(form, name))
+
+    @property
+    def has_timed_conditions(self) -> bool:
+        """Whether the conditions of a time-dependent problem are given the time."""
+        return callable(bcs := self._formulation.bcs) and bcs is not zero_on_boundary
 
     def boundary(self, *time: float) -> Boundary:
         """Call the user's ``bcs``."""
@@ -225,7 +232,7 @@ class MeshedGrid:
         if not callable(self._formulation.bcs):
             return []
         with calling_back():
-            bcs = self._formulation.bcs(self.V, *time)
+            bcs = self._formulation.bcs(self.V, *(time if self.has_timed_conditions else ()))
         if isinstance(bcs, fem.DirichletBC):
             bcs = [bcs]
         if not isinstance(bcs, list | tuple) or not all(

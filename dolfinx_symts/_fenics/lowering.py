@@ -90,6 +90,14 @@ def lowered_terms(
     return terms
 
 
+def lowered_scalar(
+    expression: Any, names: Mapping[Any, Hashable], dim: int, component: tuple[int, ...] = ()
+) -> Expression:
+    """Return one component of an expression that has no test or trial function."""
+    lowered = apply_derivatives(apply_algebra_lowering(expression))
+    return _coefficient(_Walk(names, dim)(lowered, component, {}))
+
+
 class _Walk:
     """Evaluates one component of an expression, for given values of its free indices."""
 

@@ -22,7 +22,7 @@ from dolfinx_symts._tensor.grids.grid import Grid
 
 
 class TimeDependentProblem:
-    """Find u with ``F(t, u, u_t; v) = 0`` for all v, from its values at time 0."""
+    """Find u with ``F(t, u, u_t; v) = 0`` or ``F(t, u, u_t, u_tt; v) = 0``, from time 0."""
 
     def __init__(
         self,
@@ -30,6 +30,7 @@ class TimeDependentProblem:
         grid: Grid,
         *,
         initial: Callable[[Array], npt.ArrayLike],
+        initial_rate: Callable[[Array], npt.ArrayLike] | None = None,
         bcs: Conditions = zero_on_boundary,
         degree: int = 1,
         shape: tuple[int, ...] = (),
@@ -51,6 +52,8 @@ class TimeDependentProblem:
             forms: ``forms(V, u, u_t, t)`` returns the residual, for the Functions ``u`` and
                 ``u_t`` and the Constant ``t``. It is called once for each grid.
             initial: The solution at time 0, as a NumPy function of points of shape ``(d, m)``.
+            initial_rate: The same for ``u_t``, which makes the equation one of second order.
+                ``forms`` then takes ``(V, u, u_t, u_tt, t)``.
             bcs: ``bcs(V, t)`` returns the conditions at a time, which is a float.
             petsc_options: They can choose another method than the stiff, adaptive default, as
                 with ``{"ts_type": "cn", "ts_dt": 0.01}``, or another ``ts_rtol`` than 1e-6.
@@ -58,7 +61,8 @@ class TimeDependentProblem:
         settings, formulation = Settings.of(locals()), Formulation.of(locals())
         if initial is None:
             raise TypeError("initial must be a function of x, not None.")
-        self._equation = EvolutionEquation(formulation, checked_guess(initial))
+        rates = [] if initial_rate is None else [checked_guess(initial_rate, "initial_rate")]
+        self._equation = EvolutionEquation(formulation, (checked_guess(initial), *rates))
         self._solver = CombinationSolver(self._equation, settings)
         self._has_solved = False
 
@@ -66,7 +70,7 @@ class TimeDependentProblem:
         """Return the solution at these ascending times, none of them negative. Collective.
 
         Raises:
-            ConvergenceError: The solution blew up, or the step shrank to nothing. The
+            ConvergenceError: The solution blew up, or no step succeeded. The
                 exception's ``result`` has the times that were reached.
         """
         self._has_solved = False

@@ -17,6 +17,7 @@ from dolfinx_symts._solvers.memory import IS_COMPLEX
 from dolfinx_symts._solvers.singularities import checked_entries, require_finite
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.kernels.compiled import Compiler
+from dolfinx_symts._tensor.kernels.expression import with_zeros
 from dolfinx_symts._tensor.kernels.kernel import Kernel
 from dolfinx_symts._tensor.kernels.quadrature import Data
 from dolfinx_symts._tensor.kernels.stencil import Stencil, stencil_of
@@ -86,6 +87,12 @@ class Integrals:
         data: Data = {name: copy.copy(self.data[name]) for name in variables}
         return replace(self, data=data)
 
+    def at_rest(self) -> "Integrals":
+        """Return the same integrals, simplified for variables that are zero. The time is not."""
+        names = {name for name in self._names if isinstance(name, VariableName)} - {TIME}
+        terms = (replace(t, coefficient=with_zeros(t.coefficient, names)) for t in self.terms)
+        return replace(self, terms=[each for each in terms if each.coefficient != 0])
+
     def kernel(self, shift: Array | None = None) -> Kernel | None:
         """Return the kernel of the terms on this rank's cells, if there are both."""
         if self.slab.is_empty or not self.terms:
@@ -126,6 +133,7 @@ class Operator:
     def __init__(self, integrals: Integrals, whole: Assembly | None = None) -> None:
         self.integrals, self.slab, self.rest = integrals, integrals.slab, integrals.rest
         self.has_kernel = bool(integrals.terms)
+        self.is_zero = not (self.has_kernel or self.rest)
         self.whole = whole
         """The same form for DOLFINx alone."""
         self.version = 0

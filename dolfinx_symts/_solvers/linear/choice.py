@@ -203,6 +203,8 @@ def _coupling(operator: AnyOperator, unknowns: Unknowns, anisotropy: float) -> f
         # Korn's constant grows with the slenderness of a body that is free to bend.
         slab, lengths = operator.slab, [axis.length for axis in operator.slab.axes]
         is_clamped = not anywhere(slab.comm, np.any(unknowns.free & slab.on_boundary()))
-        return math.sqrt(anisotropy) * (1 if is_clamped else 1 + max(lengths) / min(lengths))
+        return max(math.sqrt(anisotropy), _MIXED) * (
+            1 if is_clamped else 1 + max(lengths) / min(lengths)
+        )
     is_mixed = any(t.test != t.trial for t in slopes)
     return _MIXED if is_mixed or any(t.test.component != t.trial.component for t in terms) else 1

@@ -18,6 +18,7 @@ from dolfinx_symts._solvers.linear.choice import Plan, Preconditioners
 from dolfinx_symts._solvers.linear.factorisation import LU, PIVOTED_LU
 from dolfinx_symts._solvers.linear.krylov import Krylov
 from dolfinx_symts._solvers.linear.nullspace import NullSpace, floating_refusal, null_space
+from dolfinx_symts._solvers.linear.separable import NAME
 from dolfinx_symts._solvers.operator import AnyOperator
 from dolfinx_symts._solvers.options import reason_name
 from dolfinx_symts._solvers.scaling import (
@@ -193,10 +194,15 @@ class LinearSolver:
         if plan != self.plan:
             self._prepare(plan)
         self._describe("preonly")
-        if self._solves > 1 and self._may_be_exact and self._inexactness() <= _NEARLY_EXACT * rtol:
+        if self._solves > 1 and self._may_be_exact and self._inexactness() <= _MISFIT * rtol:
             self.iterations += 1
             return self.precondition(load)
         return self._refined(load, start, rtol, least)
+
+    @property
+    def has_costly_set_up(self) -> bool:
+        """Whether a new operator costs far more than a solve."""
+        return hasattr(self, "plan") and NAME not in self.plan.name
 
     @property
     def gains_from_start(self) -> bool:

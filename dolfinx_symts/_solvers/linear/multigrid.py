@@ -20,7 +20,6 @@ _OPTIONS = {
     "pc_gamg_coarse_eq_limit": 400,  # LU takes no longer for these than further levels would
     "pc_gamg_threshold": 0.025,  # aggregates follow stronger edges, and so end at a jump
     "pc_gamg_aggressive_coarsening": 9,  # on all levels, which halves the set-up
-    "pc_gamg_low_memory_threshold_filter": True,
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",

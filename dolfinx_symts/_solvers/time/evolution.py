@@ -1,6 +1,6 @@
-"""A time-dependent residual F(t, u, u_t) on one grid."""
+"""A time-dependent residual F(t, u, u_t), or F(t, u, u_t, u_tt), on one grid."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -8,61 +8,75 @@ import numpy as np
 
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.findings import Findings
-from dolfinx_symts._solvers.operator import Load, Operator
+from dolfinx_symts._solvers.operator import Load, Operator, OperatorSum
 from dolfinx_symts._solvers.system import Boundary
 from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.kernels.expression import Node
 
 
 @dataclass(frozen=True, eq=False)
 class Evolution:
-    """The residual, its derivatives by u and by u_t, and the Dirichlet data. All is collective."""
+    """The residual, its derivatives and the Dirichlet data. All is collective.
+
+    *States* are u and its derivatives in time, on the owned nodes.
+    """
 
     residual: Load
-    stiffness: Operator
-    mass: Operator
-    move_to: Callable[[float, Array, Array], None]
-    """Sets the time, u and u_t."""
+    derivatives: Sequence[Operator]
+    """By each of the states. The last is the mass."""
+    move_to: Callable[[float, Sequence[Array]], None]
     boundary_at: Callable[[float], Boundary]
     is_linear: bool
     has_timed_forms: bool
-    has_timed_boundary: bool
+    signals: Sequence[Node]
+    """The parts of the forms that depend on the time alone."""
+    may_move_boundary: bool
     findings: Findings
 
     @property
     def slab(self) -> Slab:
         """The nodes of this rank."""
-        return self.stiffness.slab
+        return self.derivatives[0].slab
 
-    def at(self, t: float, u: Array, u_t: Array) -> Array:
-        """Return the residual. A linear one with constant operators takes two products."""
-        if self.has_constant_operators:
-            forcing = self._forcing(t if self.has_timed_forms else 0.0)
-            return np.asarray(self.stiffness.apply(u) + self.mass.apply(u_t) + forcing)
-        self.move_to(t, u, u_t)
-        return self.residual.vector()
+    @property
+    def order(self) -> int:
+        """The order of the equation in time."""
+        return len(self.derivatives) - 1
 
-    def linearise(self, t: float, u: Array, u_t: Array) -> bool:
-        """Move the operators to a state, and tell whether that has changed them."""
-        varying = [each for each in (self.stiffness, self.mass) if each.integrals.varies]
-        if varying:
-            self.move_to(t, u, u_t)
-        for each in varying:
-            each.refresh()
-        return bool(varying)
+    def at(self, t: float, states: Sequence[Array]) -> Array:
+        """Return the residual. With constant operators it takes a product with each."""
+        if not self.has_constant_operators:
+            self.move_to(t, states)
+            return self.residual.vector()
+        pairs = zip(self.derivatives, states, strict=True)
+        products = (each.apply(u) for each, u in pairs if not each.is_zero)
+        return sum(products, start=self._forcing(t if self.has_timed_forms else 0.0))
+
+    def linearise(self, t: float, states: Sequence[Array]) -> None:
+        """Move the operators to a state."""
+        if not self.has_constant_operators:
+            self.move_to(t, states)
+            for each in self.derivatives:
+                if each.integrals.varies:
+                    each.refresh()
+
+    def jacobian(self, shift: float) -> OperatorSum:
+        """Return the derivative by u, if each further state changes ``shift`` times as much."""
+        parts = [(shift**j, each) for j, each in enumerate(self.derivatives)]
+        return OperatorSum([part for part in parts if not part[1].is_zero])
 
     @cached_property
     def has_constant_operators(self) -> bool:
         """Whether the problem is linear, with operators that never change."""
-        return self.is_linear and not (
-            self.stiffness.integrals.varies or self.mass.integrals.varies
-        )
+        return self.is_linear and not any(each.integrals.varies for each in self.derivatives)
 
     @cached_property
     def _forcing(self) -> Callable[[float], Array]:
+        load = Load(self.residual.integrals.at_rest())
+
         @lru_cache(maxsize=1)
         def forcing(t: float) -> Array:
-            zero = np.zeros(self.slab.owned_shape)
-            self.move_to(t, zero, zero)
-            return self.residual.vector()
+            self.move_to(t, [np.zeros(self.slab.owned_shape)] * len(self.derivatives))
+            return load.vector()
 
         return forcing

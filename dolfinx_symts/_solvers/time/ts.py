@@ -1,40 +1,48 @@
-"""Integration in time on one grid, through TS.
+"""Integration in time on one grid: one TSSolve from each jump of the data to the next.
 
-Dirichlet nodes are algebraic unknowns, u - g(t) = 0. So the method itself differentiates the
-boundary data, and keeps its order when they move.
+TS takes the steps and judges their error. Callbacks end steps on the wanted times, since TS's own
+evaluation times and events have tolerances in absolute time. Dirichlet nodes are algebraic
+unknowns, u - g(t) = 0, so the method itself differentiates the boundary data.
 """
 
 import math
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_symts._parallel.collective import Scope, anywhere, largest
+from dolfinx_symts._parallel.collective import anywhere, largest
 from dolfinx_symts._solvers.context import GridContext
-from dolfinx_symts._solvers.linear.ksp import LinearSolver
-from dolfinx_symts._solvers.linear.newton import configure
+from dolfinx_symts._solvers.linear.separable import NAME
 from dolfinx_symts._solvers.memory import IS_COMPLEX
-from dolfinx_symts._solvers.operator import OperatorSum, plain_mass
 from dolfinx_symts._solvers.options import TIME_STEP
-from dolfinx_symts._solvers.system import Boundary
+from dolfinx_symts._solvers.scaling import TINY, component_sizes
 from dolfinx_symts._solvers.time.evolution import Evolution
-from dolfinx_symts._solvers.unknowns import Unknowns, solve_with_mass
+from dolfinx_symts._solvers.time.methods import DEFAULT, RUNGE_KUTTA, has_fixed_steps
+from dolfinx_symts._solvers.time.schedule import Schedule
+from dolfinx_symts._solvers.time.stages import Stages
+from dolfinx_symts._solvers.time.yardstick import Yardstick
 from dolfinx_symts._tensor.arrays import Array
 
-RTOL = 1e-6  # below the error in space of most runs
-_FIRST_STEP, _LEAST_STEP, _SAME_TIME = 1e-3, 1e-13, 1e-16  # as parts of the whole interval
-_FEWEST_SAMPLES = 50  # of data that depend on time; longer steps could skip a pulse
-_DIRK, _STAGES = "s7511sal", 11
-_TIGHTER = 16.0  # at order 4, a tolerance that is this much tighter halves the steps
-_NEWTON_STEPS, _NEWTON_STOL, _FORCING = 20, 30, 1e-3  # an update of 30 tolerances leaves far less
-_LINEAR_SHARE, _ROUND_OFF = 0.03, 1e-13  # of the tolerance, and the least that is asked for
-_MOST_REJECTIONS = 100  # in one step; each shortens it severalfold
-_STRETCH = 1.001  # a step is stretched by this rather than leave a sliver
-_SMALLEST_COMPONENT, _HUGE = 1e-6, 1e150  # a tolerance must be neither zero nor infinite
+DEFAULT_RTOL = 1e-6  # below the error in space of most runs
+_TIGHTER = 16.0  # for an estimate; at order 4 that halves the steps
+_FIXED_STEPS = 1000  # of a method that does not adapt and has not been given a step
+_FIRST_CHANGE = 0.3  # the part of its size by which the first step may change the solution
+_TINY_STEP, _TINY_CHANGE = 1e-6, 1e-3  # of the next interval, and of the fastest time scale
+_FEWEST_STEPS = 8  # if the forms depend on time, so that their stages see every few percent of it
+_KEEP_FROM = 0.85  # TS's proposals have this margin of safety, so a step may be kept within it
+_SOLVES_PER_SET_UP = {True: 15, False: 5}  # if the operators are constant, and if not
+_LONG_RUN = 25  # steps; beyond them the tolerance falls, so that their errors do not add up
+_MOST_TIGHTENING = 50  # or the errors of the stages would take over
+_LEAST_STEP, _PASSED = 1e-12, 1e-6  # of the time since a start: a stall, and how far it reaches
+_SAME_TIME = 32 * np.finfo(float).eps
+_MOST_REJECTIONS = 40  # in one step; each shortens it severalfold
+_BLOW_UP = 30  # a growth rate, times the time so far, that no settled solution has
+_HUGE = 1e250  # a tolerance must be neither zero nor infinite
 
 
 @dataclass
@@ -48,195 +56,332 @@ class Steps:
     evaluated: set[float] = field(default_factory=set)
     """The times at which the data were looked at."""
     failure: str | None = None
+    negligible: Any = 0.0
+    """The `Findings.negligible` of the largest values."""
 
 
 def integrate(
     evolution: Evolution,
     initial: Array,
     times: Sequence[float],
+    schedule: Schedule,
     context: GridContext,
     refinement: int,
 ) -> Steps:
-    """Integrate from time 0. Collective.
+    """Integrate from time 0, where u and perhaps u_t are the rows of ``initial``. Collective.
 
-    Each ``refinement`` halves the first or the fixed step, and divides the tolerances by 16.
+    Each ``refinement`` halves a fixed step, and divides the tolerance by 16.
     """
-    unknowns = Unknowns(evolution.slab, evolution.boundary_at(0.0).fixed)
-    context.statistics.unknowns = unknowns.count
-    start = _consistent(initial, evolution.boundary_at(0.0), unknowns)
-    with Scope() as scope:
-        stepper, span = _Stepper(evolution, unknowns, context, scope), max(times, default=0)
-        stepper.configure(span or 1.0, refinement)
-        return stepper.run(initial, start, times)
+    run = _Run(evolution, initial, times, schedule, context, refinement)
+    starts, ends = [0.0, *(after for _, after in schedule.jumps)], [b for b, _ in schedule.jumps]
+    for start, end in zip(starts, [*ends, max(times, default=0.0)], strict=True):
+        if run.steps.failure is None:
+            run.advance(start, max(start, end))
+    return run.steps
 
 
-def _consistent(initial: Array, boundary: Boundary, unknowns: Unknowns) -> Array:
-    """Return the closest function in L2 that has the boundary values, as in a sudden quench."""
-    slab, gap = unknowns.slab, np.where(boundary.fixed, boundary.values - initial, 0)
-    if unknowns.count == 0 or largest(slab.comm, gap) <= _ROUND_OFF * largest(slab.comm, initial):
-        return np.asarray(initial + gap)
-    mass = plain_mass(slab)
-    return np.asarray(initial + gap - solve_with_mass(mass, unknowns, mass.apply(gap)))
-
-
-class _Stepper:
-    """One TS, with the Python contexts of its Jacobian, shift·mass + stiffness, and of its PC."""
+class _Run:
+    """One TS with its callbacks. It is also the Python context of the SNES."""
 
     def __init__(
-        self, evolution: Evolution, unknowns: Unknowns, context: GridContext, scope: Scope
-    ) -> None:
-        self._evolution, self._context, self._scope = evolution, context, scope
-        self._unknowns, self._fixed = unknowns, ~unknowns.free
-        self._nodes = Unknowns(evolution.slab, np.zeros_like(self._fixed))
-        self._solver = LinearSolver(unknowns, context, solves=_STAGES)
-        self._ts = scope.own(PETSc.TS().create(context.comm))
-        self._steps = Steps()
-        self._shift = math.nan
-        self._peak = 0.0
-
-    def configure(self, span: float, refinement: int) -> None:
-        ts, context, evolution = self._ts, self._context, self._evolution
-        self._span = span
-        ts.setEquationType(PETSc.TS.EquationType.IMPLICIT)
-        ts.setIFunction(self._residual, self._scope.own(self._nodes.vector()))
-        # The Runge-Kutta method is L-stable, as waves need, and of order 7. BDF is ten times as
-        # quick where each stage needs Newton's method, or moving boundaries lower that order.
-        is_plain = IS_COMPLEX or (evolution.is_linear and not evolution.has_timed_boundary)
-        ts.setType("dirk" if is_plain else "bdf")
-        if is_plain:
-            ts.setDIRKType(_DIRK)
-        ts.setMaxTime(span)
-        ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
-        ts.setTimeStep(_FIRST_STEP * span)
-        ts.setTolerances(rtol=RTOL, atol=0.0)
-        ts.setMaxSNESFailures(-1)  # no limit, since `_LEAST_STEP` ends a run that is stuck
-        ts.setMaxStepRejections(_MOST_REJECTIONS)
-        ts.setErrorIfStepFails(False)
-        snes = ts.getSNES()
-        snes.setType("ksponly" if evolution.is_linear else "newtonls")
-        # Newton's method ends on a small update, which leaves a far smaller error. Its residual
-        # is of no use for that: the Dirichlet rows have another scale than the rest.
-        accuracy = min(float(context.options.value("ts_rtol") or RTOL), RTOL) / _TIGHTER**refinement
-        snes.setTolerances(
-            rtol=_ROUND_OFF, stol=_NEWTON_STOL * accuracy, atol=0.0, max_it=_NEWTON_STEPS
-        )
-        self._linear_rtol = (
-            max(_LINEAR_SHARE * accuracy, _ROUND_OFF) if evolution.is_linear else _FORCING
-        )
-        shell = self._scope.own(self._nodes.shell(lambda u: u))
-        ts.setIJacobian(self._update_jacobian, shell)
-        ts.setOptionsPrefix(context.options.prefix)
-        configure(snes, self._nodes, self._solve, context.options, "basic")
-        with context.options.with_defaults(ts_bdf_order=4), context.options.blamed():
-            ts.setFromOptions()
-        self._longest_timed_step = (
-            span / _FEWEST_SAMPLES * (_STAGES / 2 if ts.getType() == "dirk" else 1)
-        )
-        rtol, atol = ts.getTolerances()
-        self._rtol, self._atol = rtol / _TIGHTER**refinement, atol / _TIGHTER**refinement
-        ts.setTimeStep(ts.getTimeStep() / 2.0**refinement)
-        self._tolerances = self._scope.own(self._nodes.vector())
-        ts.setTolerances(rtol=self._rtol, atol=self._tolerances)
-
-    def run(self, initial: Array, start: Array, times: Sequence[float]) -> Steps:
-        """Return the steps, unless another preconditioner should try."""
-        ts, steps = self._ts, self._steps
-        x = self._scope.own(self._nodes.vector(start))
-        ts.setSolution(x)
-        steps.envelope = [start.real, start.real]
-        self._accept(start)
-        with self._context.options.blamed():
-            ts.setUp()
-            for target in times:
-                while steps.failure is None and ts.getTime() < target - _SAME_TIME * self._span:
-                    ts.monitor(ts.getStepNumber(), ts.getTime(), x)
-                    steps.failure = self._step_towards(target, x)
-                if steps.failure is not None:
-                    break
-                steps.states.append(self._nodes.expand(x) if target else initial)
-        self._context.statistics.iterations += ts.getStepNumber()
-        self._context.statistics.solver = self._context.statistics.solver.replace(
-            "preonly", ts.getType()
-        )
-        return steps
-
-    def _step_towards(self, target: float, x: PETSc.Vec) -> str | None:
-        """Take one step, and return what went wrong if anything did."""
-        ts, evolution, now = self._ts, self._evolution, self._ts.getTime()
-        proposed, remaining = ts.getTimeStep(), target - now
-        if (
-            evolution.has_timed_forms or evolution.has_timed_boundary
-        ) and not self._context.options.has(TIME_STEP):
-            proposed = min(proposed, self._longest_timed_step)
-        ts.setTimeStep(remaining if remaining < _STRETCH * proposed else proposed)
-        self._context.step(f"t = {now:.4g}, step {ts.getTimeStep():.1e}")
-        ts.step()
-        u = self._nodes.expand(x)
-        if ts.getConvergedReason() < 0 or anywhere(self._context.comm, not np.isfinite(u).all()):
-            return f"no step succeeded {self._whereabouts(now)}"
-        self._accept(u)
-        if math.isclose(ts.getTime() - now, remaining):
-            ts.setTime(target)
-            ts.setTimeStep(max(ts.getTimeStep(), proposed))  # this one was cut short
-        elif ts.getTimeStep() < _LEAST_STEP * self._span:
-            return f"the step shrank to nothing {self._whereabouts(now)}"
-        elif ts.getStepNumber() >= ts.getMaxSteps():
-            return f"ts_max_steps was reached at t = {ts.getTime():.6g}"
-        return None
-
-    def _whereabouts(self, t: float) -> str:
-        return f"at t = {t:.6g}, where the solution has reached {self._peak:.3g}"
-
-    def _accept(self, u: Array) -> None:
-        low, high = self._steps.envelope
-        self._steps.envelope = [np.minimum(low, u.real), np.maximum(high, u.real)]
-        self._sizes = self._component_sizes(u)
-        self._peak = max(self._peak, float(self._sizes.max()))
-        self._measure_errors_against(self._sizes)
-
-    def _component_sizes(self, u: Array) -> Array:
-        sizes = np.abs(u).max(axis=tuple(range(1, u.ndim)), initial=0, keepdims=True)
-        self._context.comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
-        return sizes
-
-    def _measure_errors_against(self, sizes: Array) -> None:
-        """Errors count against each component's largest value, and not on Dirichlet nodes."""
-        floor = _SMALLEST_COMPONENT * max(self._peak, float(sizes.max())) + 1 / _HUGE
-        tolerances = np.where(
-            self._fixed, _HUGE, self._atol or self._rtol * np.maximum(sizes, floor)
-        )
-        self._tolerances.array[:] = tolerances.ravel()
-
-    def _residual(
-        self, ts: PETSc.TS, t: float, x: PETSc.Vec, rate: PETSc.Vec, out: PETSc.Vec
-    ) -> None:
-        u, boundary = self._nodes.expand(x), self._evolution.boundary_at(t)
-        self._steps.evaluated.add(t)
-        if not self._sizes.all() and np.isfinite(sizes := self._component_sizes(u)).all():
-            self._measure_errors_against(
-                np.maximum(self._sizes, sizes)
-            )  # a start from zero has no scale
-        residual = self._evolution.at(t, u, self._nodes.expand(rate))
-        out.array[:] = np.where(self._fixed, u - boundary.values, residual).ravel()
-
-    def _update_jacobian(
         self,
-        ts: PETSc.TS,
-        t: float,
-        x: PETSc.Vec,
-        rate: PETSc.Vec,
-        shift: float,
-        *matrices: PETSc.Mat,
+        evolution: Evolution,
+        initial: Array,
+        times: Sequence[float],
+        schedule: Schedule,
+        context: GridContext,
+        refinement: int,
     ) -> None:
-        evolution = self._evolution
-        has_changed = evolution.linearise(t, self._nodes.expand(x), self._nodes.expand(rate))
-        if has_changed or shift != self._shift:
-            self._shift = shift
-            self._solver.use(OperatorSum([(1.0, evolution.stiffness), (shift, evolution.mass)]))
-        matrices[0].assemble()
+        options, first = context.options, evolution.boundary_at(0.0)
+        self._evolution, self._context, self._schedule = evolution, context, schedule
+        self._wanted, self._span, self._initial = deque(times), max(times, default=0.0), initial
+        boundary_at = evolution.boundary_at if schedule.moves_boundary else lambda t: first
+        self._rtol = float(options.value("ts_rtol") or DEFAULT_RTOL) / _TIGHTER**refinement
+        self._atol = float(options.value("ts_atol") or 0) / _TIGHTER**refinement
+        self._is_fixed = has_fixed_steps(options)
+        self._stages = Stages(
+            evolution,
+            boundary_at,
+            context,
+            min(self._rtol, DEFAULT_RTOL) or DEFAULT_RTOL,
+            self._is_fixed,
+        )
+        self._yardstick = Yardstick(evolution, boundary_at, initial[0])
+        self._is_timed = evolution.has_timed_forms or schedule.moves_boundary
+        self._given_step = float(options.value(TIME_STEP) or 0) / 2.0**refinement
+        if self._is_fixed and not self._given_step:
+            self._given_step = self._span / _FIXED_STEPS / 2.0**refinement
+        self.steps = Steps(envelope=[initial[0].real, initial[0].real])
+        self._recorded: list[Any] | None = None
+        self._growth, self._waste, self._y = 0.0, 0.0, initial
+        self._create_ts()
+        if self._is_timed and self._span:
+            sampled = [
+                *np.linspace(0, self._span, _FEWEST_STEPS + 1)[1:],
+                *schedule.landmarks[:_LONG_RUN],
+            ]
+            self._yardstick.survey_run(sorted(sampled), initial[0])
 
-    def _solve(self, residual: Array) -> Array:
-        given = residual * self._fixed
-        if anywhere(self._context.comm, given.any()):
-            residual = residual - self._solver.apply(given)
-        return np.asarray(given + self._solver.solve(residual, rtol=self._linear_rtol))
+    def _create_ts(self) -> None:
+        context, scope, options = self._context, self._context.scope, self._context.options
+        self._x = scope.own(
+            PETSc.Vec().createWithArray(self._initial.ravel().copy(), comm=context.comm)
+        )
+        self._tolerances, self._f = (scope.own(self._x.duplicate()) for _ in range(2))
+        # TS wants a matrix, but only `solve` ever uses the Jacobian.
+        self._matrix = scope.own(
+            PETSc.Mat().createConstantDiagonal([self._x.getSizes()] * 2, 1.0, context.comm)
+        )
+        self._ts = ts = scope.own(PETSc.TS().create(context.comm))
+        scope.callback(vars(self).clear)  # its cycles would keep large arrays alive
+        ts.setEquationType(PETSc.TS.EquationType.IMPLICIT)
+        ts.setIFunction(self._residual, self._f)
+        ts.setIJacobian(self._note_shift, self._matrix)
+        ts.setMaxSteps(np.iinfo(np.int32).max)
+        ts.setMaxStepRejections(_MOST_REJECTIONS)
+        ts.setStepLimits(0.0, _HUGE)  # the defaults are absolute times
+        defaults = {"ts_bdf_order": 4, "ts_adapt_wnormtype": "INFINITY"}
+        with options.with_defaults(**defaults, **DEFAULT):
+            options.apply_to(ts)
+        ts.setMaxSNESFailures(1 if self._is_fixed else np.iinfo(np.int32).max)
+        ts.setErrorIfStepFails(False)
+        ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
+        ts.setPreStep(self._before_step)
+        ts.setPostStep(self._after_step)
+        ts.getSNES().setType("python")
+        ts.getSNES().setPythonContext(_StageSolver(self._solve_stage))
+        ts.getSNES().getKSP().getPC().setType("none")
+
+    def advance(self, start: float, end: float) -> None:
+        """Integrate over a time in which the data do not jump."""
+        ts, self._start, self._end, now, stalled = self._ts, start, end, start, -math.inf
+        landmarks = () if self._is_fixed else self._schedule.landmarks
+        self._stops = deque(sorted(t for t in {*self._wanted, *landmarks, end} if start < t <= end))
+        while self._restart(now) and self._stops:
+            ts.setMaxTime(end * (1 - _SAME_TIME))
+            with self._context.options.blamed():
+                ts.solve(self._x)
+            if not self._stops:
+                break
+            # A jump that the search has missed stalls the steps, and a new start gets past it.
+            now, elapsed = ts.getTime(), ts.getTime() - start
+            is_stuck = now - stalled <= _PASSED * elapsed or self._growth > _BLOW_UP
+            if is_stuck or self._is_fixed or ts.getStepNumber() >= ts.getMaxSteps():
+                self._fail(now)
+                break
+            stalled, now = (
+                now,
+                min(now + max(1e3 * _LEAST_STEP * elapsed, 1e3 * _SAME_TIME * now), self._stops[0]),
+            )
+        if self._stages.magnitudes:
+            self.steps.negligible = self._stages.magnitudes.negligible(self._yardstick.peaks)
+        statistics = self._context.statistics
+        statistics.iterations = ts.getStepNumber()
+        statistics.solver = f"{ts.getType()} + {statistics.solver.partition(' + ')[2] or NAME}"
+
+    def _restart(self, now: float) -> bool:
+        """Make the state consistent, and choose the first step."""
+        ts, y, stages = self._ts, self._y, self._stages
+        later = next((t for t in self._stops if t > now), now + (self._span or 1.0))
+        if self._stops:
+            self._yardstick.look_ahead(now, later, y[0])
+        stages.sizes = self._yardstick.sizes
+        tiny = min(_TINY_STEP * (later - now), _TINY_CHANGE * self._fastest_time())
+        tiny = (now + max(tiny, _SAME_TIME * now)) - now  # so that it adds without round-off
+        found = stages.consistent(lambda offset: self._inside(now + offset), y, tiny)
+        if found is None:
+            self._fail(now)
+            return False
+        self._y, self._slope = found
+        self._x.array[:] = self._y.ravel()
+        self._started = self._now = now
+        self._accept(now, 0.0)
+        speeds = component_sizes(self._context.comm, self._slope[0] * self._is_judged) / (
+            stages.sizes + TINY
+        )
+        self._step = self._proposed = self._given_step or _FIRST_CHANGE / max(
+            speeds.max(), _FIRST_CHANGE / (later - now)
+        )
+        ts.setTime(now)
+        ts.restartStep()
+        return True
+
+    def _fastest_time(self) -> float:
+        """Return the time scale of the stiffest row, from the diagonals."""
+        *lower, mass = (np.abs(each.diagonal) for each in self._evolution.derivatives)
+        has_mass = (mass > 0) & ~self._stages.fixed
+        rates = [
+            (each[has_mass] / mass[has_mass]) ** (1 / (len(lower) - j))
+            for j, each in enumerate(lower)
+        ]
+        return 1 / (largest(self._context.comm, np.concatenate(rates)) + TINY)
+
+    @property
+    def _is_judged(self) -> Array:
+        """Mark the nodes whose rate matters. The others follow, with no error of their own."""
+        mass = self._evolution.derivatives[-1]
+        terms: Sequence[Any] = mass.integrals.terms
+        coupled = [t.trial.component for t in terms if t.trial.component != t.test.component]
+        has_rate = (
+            (mass.diagonal != 0)
+            | (self._evolution.order > 1)
+            | mass.integrals.has_assembled_cells & mass.integrals.varies
+        )
+        has_rate[coupled] = True
+        return np.asarray(has_rate & ~self._stages.fixed)
+
+    def _before_step(self, ts: PETSc.TS) -> None:
+        remaining, step = self._stops[0] - ts.getTime(), self._proposed
+        if not self._is_fixed:
+            step = self._step if self._keeps_step() else step
+            step = min(
+                step,
+                ts.getStepLimits()[1],
+                self._span / _FEWEST_STEPS if self._evolution.has_timed_forms else math.inf,
+            )
+            if remaining < _LONG_RUN * step:  # equal steps up to the stop share their factorisation
+                step = remaining / max(math.ceil(remaining / step - 0.05), 1)
+        self._step = remaining if remaining < step * (1 + _PASSED) else step
+        ts.setTimeStep(self._step)
+        self._context.step(f"t = {ts.getTime():.4g}, step {self._step:.1e}")
+        self._set_tolerances()
+
+    def _keeps_step(self) -> bool:
+        """Keep a step and its factorisation, until that has wasted what a new one costs."""
+        stages = self._stages
+        self._waste += stages.solves * (1 - self._step / self._proposed)
+        stages.solves, cost = 0, _SOLVES_PER_SET_UP[self._evolution.has_constant_operators]
+        keeps = stages.solver.has_costly_set_up and self._proposed > _KEEP_FROM * self._step
+        if not (keeps := keeps and self._waste < cost):
+            self._waste = 0.0
+        return keeps
+
+    def _set_tolerances(self) -> None:
+        is_wave = (
+            self._evolution.order > 1 or IS_COMPLEX
+        )  # nothing may damp the errors of its steps
+        rtol = self._rtol / np.clip(
+            self._ts.getStepNumber() / _LONG_RUN * is_wave, 1, _MOST_TIGHTENING
+        )
+        self._stages.tolerance = min(rtol, DEFAULT_RTOL) or DEFAULT_RTOL
+        allowed = np.where(
+            self._is_judged, self._atol or rtol * self._stages.sizes + 1 / _HUGE, _HUGE
+        )
+        self._tolerances.array[:] = np.ravel(
+            [allowed, np.minimum(allowed, _HUGE * self._step) / self._step][: len(self._y)]
+        )
+        self._ts.setTolerances(rtol=rtol, atol=self._tolerances)
+
+    def _after_step(self, ts: PETSc.TS) -> None:
+        y, now = self._stacked(self._x), ts.getTime()
+        taken, is_planned = now - self._now, math.isclose(now - self._now, self._step, rel_tol=1e-3)
+        if ts.getConvergedReason() < 0 or anywhere(self._context.comm, not np.isfinite(y).all()):
+            ts.setTime(self._now)
+            ts.setConvergedReason(PETSc.TS.ConvergedReason.DIVERGED_STEP_REJECTED)
+            return
+        if now >= self._stops[0] * (1 - _SAME_TIME):
+            ts.setTime(now := self._stops[0])
+        if not self._is_fixed:
+            was_cut = (
+                is_planned and self._step < _KEEP_FROM * self._proposed and now == self._stops[0]
+            )
+            self._proposed = max(ts.getTimeStep(), self._proposed if was_cut else 0)
+        peaks, self._y, self._now, self._step = self._yardstick.peaks, y, now, taken
+        self._accept(now, taken)
+        self._growth = (
+            float(np.max(1 - (peaks + TINY) / (self._yardstick.peaks + TINY)))
+            * now
+            / (taken + TINY)
+        )
+        least = max(
+            _LEAST_STEP * (now - self._started),
+            _SAME_TIME * now,
+            ts.getStepLimits()[0] * (1 + _PASSED),
+        )
+        if not self._stops or (self._proposed <= least and not self._is_fixed):
+            ts.setConvergedReason(PETSc.TS.ConvergedReason.CONVERGED_USER)
+
+    def _accept(self, now: float, step: float) -> None:
+        """Follow the solution, and keep it if it is wanted."""
+        u, steps, yardstick = self._y[0], self.steps, self._yardstick
+        steps.envelope = [
+            np.minimum(steps.envelope[0], u.real),
+            np.maximum(steps.envelope[1], u.real),
+        ]
+        yardstick.follow(u, self._stages.magnitudes)
+        while self._wanted and self._wanted[0] * (1 - _SAME_TIME) <= now:
+            is_given = self._wanted.popleft() == 0
+            keeps_initial = is_given & (self._is_judged | self._stages.fixed) if is_given else False
+            steps.states.append(np.where(keeps_initial, self._initial[0], u))
+        if self._stops and self._stops[0] * (1 - _SAME_TIME) <= now:
+            while self._stops and self._stops[0] * (1 - _SAME_TIME) <= now:
+                self._stops.popleft()
+            if self._stops and self._is_timed:
+                yardstick.look_ahead(now, self._stops[0], u)
+        self._stages.sizes = yardstick.sizes
+
+    def _fail(self, now: float) -> None:
+        ts, peak = self._ts, self._yardstick.peaks.max()
+        cause = self._stages.failure or "the step shrank to nothing"
+        if self._growth > _BLOW_UP:
+            cause = f"the solution has grown to {peak:.3g}, and may blow up"
+        elif ts.getStepNumber() >= ts.getMaxSteps():
+            cause = "ts_max_steps was reached"
+        elif self._is_fixed:
+            cause += ", with a fixed step that may be too long"
+        self.steps.failure = f"the steps ended at t = {now:.6g}: {cause}"
+
+    def _inside(self, t: float) -> float:
+        """Keep a time on this side of the jumps, whatever its round-off."""
+        self.steps.evaluated.add(t := float(min(max(t, self._start), self._end)))
+        return t
+
+    def _stacked(self, vector: PETSc.Vec) -> Array:
+        return np.array(vector.array_r).reshape(self._initial.shape)
+
+    def _residual(self, ts: PETSc.TS, t: float, x: PETSc.Vec, x_t: PETSc.Vec, f: PETSc.Vec) -> None:
+        state = self._stacked(x), self._stacked(x_t)
+        if self._recorded is None:
+            f.array[:] = self._stages.residual(self._inside(t), *state).ravel()
+        else:
+            self._recorded.append((t, *state))
+            f.zeroEntries()
+
+    def _note_shift(self, ts: PETSc.TS, t: float, x: Any, x_t: Any, shift: float, *_: Any) -> None:
+        self._shift = shift
+
+    def _solve_stage(self, snes: PETSc.SNES, b: PETSc.Vec | None, x: PETSc.Vec) -> bool:
+        """Learn from TS's own callbacks which stage it wants, and solve that."""
+        ts, self._recorded = self._ts, []
+        snes.computeFunction(x, self._f)
+        (t, y, y_t), self._recorded = self._recorded[0], None
+        if ts.getType() in RUNGE_KUTTA and t == ts.getTime():  # the rate for an explicit stage
+            x.array[:] = self._slope.ravel()
+            return True
+        snes.computeJacobian(x, self._matrix, self._matrix)
+        target = self._stacked(b) if b else None
+        found = self._stages.solve(
+            self._inside(t), y, y_t, self._shift, target, ts.getType() != "bdf"
+        )
+        if found is None:
+            return False
+        # The generalised alpha method takes its stage at a fraction of the unknown's change.
+        x.array[:] += (found[0] - y).ravel() / (
+            ts.getAlphaParams()[1] if ts.getType() == "alpha" else 1
+        )
+        if not self._stages.sizes.all():  # data that nothing has announced
+            self._yardstick.follow(found[0][0] * _PASSED, None)
+            self._stages.sizes = self._yardstick.sizes
+            self._set_tolerances()
+        return True
+
+
+class _StageSolver(NamedTuple):
+    """The Python context of a SNES."""
+
+    solve_stage: Callable[[PETSc.SNES, PETSc.Vec, PETSc.Vec], bool]
+
+    def solve(self, snes: PETSc.SNES, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        reasons = PETSc.SNES.ConvergedReason
+        is_solved = self.solve_stage(snes, b, x)
+        snes.setConvergedReason(reasons.CONVERGED_ITS if is_solved else reasons.DIVERGED_INNER)

@@ -2,7 +2,7 @@
 
 import itertools
 import weakref
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Collection, Hashable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
@@ -110,6 +110,21 @@ def ordered_nodes(expressions: Iterable[Expression]) -> list[Node]:
             found.add(node)
             waiting.extend(node.operands)
     return sorted(found, key=lambda each: each.serial)
+
+
+def with_zeros(expression: Expression, names: Collection[Hashable]) -> Expression:
+    """Return what is left of an expression if the data of these names vanish."""
+    known: dict[Expression, Expression] = {}
+    for node in ordered_nodes([expression]):
+        function, operands = node.operation, [known.get(each, each) for each in node.operands]
+        if isinstance(function, Symbol):
+            known[node] = 0.0 if function.name in names else node
+        elif function is np.add:
+            known[node] = add(*operands)
+        else:
+            vanishing = {np.multiply: operands, np.divide: operands[:1]}.get(function, [])  # type: ignore[call-overload]
+            known[node] = 0.0 if 0 in vanishing else call(function, *operands)
+    return known.get(expression, expression)
 
 
 def has_complex_number(expression: Expression) -> bool:
