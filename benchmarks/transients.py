@@ -164,7 +164,7 @@ def ours(name, grid, degree, rtol):
             symts.TwoScaleGrid(coarse, fine, box=(0, race.corner), grading=race.grading),
             initial=race.initial,
             initial_rate=race.initial if race.shape else None,
-            bcs=race.held and (lambda V, t: held(race, V)),
+            bcs=race.held and symts.Dirichlet(0, race.held),
             degree=degree,
             shape=race.shape,
             petsc_options={"ts_rtol": rtol},

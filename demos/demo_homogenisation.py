@@ -17,7 +17,6 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-import numpy as np
 import ufl
 
 import dolfinx_symts as symts
@@ -30,26 +29,25 @@ show = print if MPI.COMM_WORLD.rank == 0 else lambda *values, **how: None
 
 def conductivity(kappa, grid, **options):
     def forms(V):
-        u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
-        k = kappa(x, ufl)
+        u, v, k = ufl.TrialFunction(V), ufl.TestFunction(V), kappa(ufl.SpatialCoordinate(V.mesh))
         return k * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, -ufl.inner(k, v.dx(0)) * ufl.dx
+
+    def energy(V, chi):
+        slope = ufl.grad(chi) + ufl.unit_vector(0, 3)
+        return kappa(ufl.SpatialCoordinate(V.mesh)) * ufl.inner(slope, slope) * ufl.dx
 
     chi = symts.LinearProblem(
         forms, grid, degree=4, periodic=True, nullspace="constant", **options
     ).solve()
-    cells, (points, weights) = grid.fine[0], np.polynomial.legendre.leggauss(5)
-    line = ((np.arange(cells)[:, None] + (points + 1) / 2) / cells).ravel()
-    x, w = np.reshape(np.meshgrid(line, line, line), (3, -1)), np.tile(weights / 2 / cells, cells)
-    energy = kappa(x, np) * np.sum(np.abs(chi.gradient(x) + np.eye(3, 1)) ** 2, axis=0)
-    return energy @ np.einsum("i,j,k->ijk", w, w, w).ravel(), chi
+    return chi.assemble(energy).real, chi
 
 
-def laminate(x, lib):
-    return 2 + lib.cos(2 * lib.pi * (x[0] + x[1]))
+def laminate(x):
+    return 2 + ufl.cos(2 * ufl.pi * (x[0] + x[1]))
 
 
-def grains(x, lib):
-    return 1 + 9 * (lib.sin(lib.pi * x[0]) * lib.sin(lib.pi * x[1]) * lib.sin(lib.pi * x[2])) ** 4
+def grains(x):
+    return 1 + 9 * (ufl.sin(ufl.pi * x[0]) * ufl.sin(ufl.pi * x[1]) * ufl.sin(ufl.pi * x[2])) ** 4
 
 
 # -

@@ -11,6 +11,7 @@ from dolfinx_symts._fenics import compat as _compat  # noqa: F401
 from dolfinx_symts import highdim, kohn_sham
 from dolfinx_symts._fenics.adapter import zero_on_boundary
 from dolfinx_symts._fenics.dofmap import LexicographicMap, permute_function
+from dolfinx_symts._fenics.faces import ds
 from dolfinx_symts._parallel.errors import ConvergenceError, ResolutionWarning, SymmetryError
 from dolfinx_symts._problems.combine import combine
 from dolfinx_symts._problems.eigen import EigenProblem
@@ -19,12 +20,14 @@ from dolfinx_symts._problems.nonlinear import NonlinearProblem
 from dolfinx_symts._problems.nonlinear_eigen import NonlinearEigenProblem
 from dolfinx_symts._problems.time_dependent import TimeDependentProblem
 from dolfinx_symts._results import old_pickles as _old_pickles  # noqa: F401
+from dolfinx_symts._results.field import DerivedField
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.loading import load
 from dolfinx_symts._results.pickling import _unpickle  # noqa: F401
 from dolfinx_symts._results.report import Report, SolveRecord
 from dolfinx_symts._results.series import TimeSeries
 from dolfinx_symts._results.spectrum import EigenResult
+from dolfinx_symts._solvers.dirichlet import Dirichlet
 from dolfinx_symts._tensor.grids.grading import boundary_grading, point_grading
 from dolfinx_symts._tensor.grids.grid import SparseGrid, TwoScaleGrid
 from dolfinx_symts._tensor.ordering import permute_vector
@@ -33,6 +36,8 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceError",
+    "DerivedField",
+    "Dirichlet",
     "EigenProblem",
     "EigenResult",
     "LexicographicMap",
@@ -50,6 +55,7 @@ __all__ = [
     "TwoScaleGrid",
     "boundary_grading",
     "combine",
+    "ds",
     "highdim",
     "kohn_sham",
     "load",

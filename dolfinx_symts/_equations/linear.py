@@ -18,6 +18,7 @@ from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._solvers.linear.ksp import solve_linear
 from dolfinx_symts._solvers.memory import MemoryEstimate
+from dolfinx_symts._solvers.reactions import reactions_of
 from dolfinx_symts._solvers.system import Discretisation, GridSystem
 from dolfinx_symts._tensor.arrays import Array, pick
 from dolfinx_symts._tensor.functions.combination import Combination
@@ -68,6 +69,11 @@ class LinearEquation:
             start = partial(_transferred, warm.start, system.slab) if warm.start else None
             owned, findings = solve_linear(system, load, context, self.nullspace, start)
             solution = GridFunction(system.slab.axes, system.slab.gather(owned))
+            if not system.is_mesh_free:
+                residual = system.operator.apply(owned) - load
+                findings = replace(
+                    findings, reactions=reactions_of(residual, system.boundary, system.slab)
+                )
         return solution, replace(findings, has_no_data=not has_data)
 
     def fingerprint(self, system: GridSystem, solution: GridFunction) -> Fingerprint:

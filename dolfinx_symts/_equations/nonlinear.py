@@ -21,6 +21,7 @@ from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._solvers.linear.newton import solve_nonlinear
 from dolfinx_symts._solvers.memory import IS_COMPLEX, MemoryEstimate
+from dolfinx_symts._solvers.reactions import reactions_of
 from dolfinx_symts._solvers.scaling import component_sizes
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.functions.grid_function import GridFunction
@@ -117,7 +118,9 @@ def _newton(
             ):
                 owned = cleared
     has_data = any(each.any() for each in (start.values, residual, system.boundary.values))
-    findings = replace(findings, has_no_data=not anywhere(comm, has_data))
+    problem.move_to(owned)
+    reactions = reactions_of(system.load.vector(), system.boundary, slab)
+    findings = replace(findings, has_no_data=not anywhere(comm, has_data), reactions=reactions)
     return _Root(GridFunction(context.axes, slab.gather(owned)), findings)
 
 

@@ -2,6 +2,7 @@
 
 import math
 import weakref
+from collections.abc import Sequence
 
 from petsc4py import PETSc
 
@@ -13,7 +14,7 @@ from dolfinx_symts._fenics.dofmap import LexicographicMap, nearest_nodes, new_fu
 from dolfinx_symts._fenics.mesh import create_space, local_layers, mesh_order
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.functions.combination import Combination
+from dolfinx_symts._tensor.functions.derived import Evaluable
 from dolfinx_symts._tensor.ordering import inverse
 
 _DIGITS = 12  # Basix's reference points agree to this along a line of nodes
@@ -58,7 +59,7 @@ class Adapter:
             np.moveaxis(closed, 1 + slab.long, 0)[-1] = 0  # the next rank has this plane too
         return slab.add_up(closed)
 
-    def interpolate(self, combination: Combination) -> fem.Function:
+    def interpolate(self, combination: Evaluable) -> fem.Function:
         """Return the interpolant, ghosts included. Collective."""
         u = new_function(self.V, np.zeros(0, combination.dtype))
         if len(self._planes):
@@ -67,7 +68,8 @@ class Adapter:
                 for k, nodes in enumerate(self._nodes)
             ]
             rows = u.x.array.reshape(-1, self.slab.components)
-            for c, each in enumerate(combination.scalars):
+            scalars: Sequence[Evaluable] = combination.scalars
+            for c, each in enumerate(scalars):
                 rows[self._dofs, c] = each.sample(nodes)
         u.x.scatter_forward()  # the ghosts are right already, but only up to round-off
         return u
@@ -108,6 +110,11 @@ class Adapter:
         return planes, self._all_cells(self.V.dofmap.list)[
             (*np.ix_(*cells), in_cell[np.ix_(*offsets)])
         ]
+
+
+def periodic_axes(V: fem.FunctionSpace) -> frozenset[int]:
+    """Return the axes along which a space of the package's is periodic."""
+    return _KNOWN[id(V)][0].kind.periodic if id(V) in _KNOWN else frozenset()
 
 
 def zero_on_boundary(V: fem.FunctionSpace) -> list[fem.DirichletBC]:

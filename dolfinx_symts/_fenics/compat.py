@@ -88,6 +88,12 @@ def geometry_dofmap(mesh: dolfinx.mesh.Mesh) -> Array:
     return mesh.geometry.dofmaps[0] if _VERSION >= (0, 11) else mesh.geometry.dofmap
 
 
+def interpolation_points(V: dolfinx.fem.FunctionSpace) -> Array:
+    """Return the points of the reference cell at which a space interpolates."""
+    points = V.element.interpolation_points
+    return np.asarray(points if _VERSION >= (0, 10) else points())
+
+
 def boundary_data(bc: Any) -> Array:
     """Return all values of the Function or Constant behind a Dirichlet condition."""
     return np.asarray(bc.g.x.array if hasattr(bc.g, "x") else bc.g.value)

@@ -23,7 +23,7 @@ def fields_of(
 ) -> dict[Hashable, Field]:
     """Copy the data that the kernels can read. Functions are named by their place in the form."""
     functions = enumerate(form.coefficients())
-    found = {j: _field(each, adapter) for j, each in functions if each not in variables}
+    found = {j: field_of(each, adapter) for j, each in functions if each not in variables}
     fields: dict[Hashable, Field] = {j: each for j, each in found.items() if each is not None}
     if getattr(tags := cell_tags(form), "dim", None) == len(adapter.slab.axes):
         markers = dict.fromkeys(each.subdomain_id() for each in form.integrals_by_type("cell"))
@@ -46,7 +46,7 @@ def cell_means(field: Field, slab: Slab) -> Array:
     return np.concatenate(parts, axis=1 + slab.long)
 
 
-def _field(function: Any, adapter: Adapter) -> Field | None:
+def field_of(function: Any, adapter: Adapter) -> Field | None:
     """Copy a Function to tensor order, if it is a polynomial in each cell with plain components."""
     if not isinstance(function, fem.Function) or (
         np.iscomplexobj(function.x.array) and not IS_COMPLEX

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
-from typing import Any, Never, TypeAlias
+from typing import Any, TypeAlias
 
 from petsc4py import PETSc
 
@@ -34,6 +34,7 @@ from dolfinx_symts._parallel.collective import anywhere, shared_errors
 from dolfinx_symts._parallel.errors import calling_back
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.context import GridContext
+from dolfinx_symts._solvers.dirichlet import Dirichlet, boundary_of, check_condition, takes_time
 from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._solvers.memory import MemoryEstimate, assembled_memory, space_memory
 from dolfinx_symts._solvers.operator import Integrals, Load, Operator, VariableName
@@ -41,6 +42,7 @@ from dolfinx_symts._solvers.scaling import component_sizes
 from dolfinx_symts._solvers.system import Boundary
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.checks import one_of
+from dolfinx_symts._tensor.grids.space import SpaceKind, checked_kind
 from dolfinx_symts._tensor.kernels.compiled import Compiler
 from dolfinx_symts._tensor.kernels.quadrature import Data
 from dolfinx_symts._tensor.kernels.terms import Term
@@ -48,7 +50,10 @@ from dolfinx_symts._tensor.kernels.terms import Term
 _SEAM_TOLERANCE = 1e-6  # the difference is found from squares, which cost half of the digits
 
 Conditions: TypeAlias = (
-    Callable[..., fem.DirichletBC | Sequence[fem.DirichletBC]] | Sequence[Never] | None
+    Callable[..., fem.DirichletBC | Sequence[fem.DirichletBC]]
+    | Dirichlet
+    | Sequence[Dirichlet]
+    | None
 )
 
 
@@ -62,6 +67,7 @@ class Formulation:
     assembly: str
     form_compiler_options: Mapping[str, Any] | None
     jit_options: Mapping[str, Any] | None
+    kind: SpaceKind = field(default_factory=SpaceKind)
     kernel_forms: KernelForms = field(default_factory=KernelForms)
 
     def __post_init__(self) -> None:
@@ -74,18 +80,31 @@ class Formulation:
                 "forms must be a function that builds the forms on a given space V, "
                 f"not {type(self.forms).__name__}: it is called once for each grid."
             )
-        if not (self.bcs is None or callable(self.bcs) or self.bcs in ([], ())):
-            raise TypeError(
-                "bcs must be None or a function that returns the conditions for a given space V, "
-                f"not {type(self.bcs).__name__}: it is called once for each grid."
-            )
+        for each in self.named_conditions or ():
+            if not isinstance(each, Dirichlet):
+                raise TypeError(
+                    "bcs must be None or a function that returns the conditions for a given space "
+                    f"V, or else symts.Dirichlet conditions, not {type(each).__name__}. There are "
+                    "several grids, each with a space of its own."
+                )
+            check_condition(each, self.dim, self.kind)
         one_of(self.assembly, ("auto", "dolfinx"), "assembly")
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> "Formulation":
         """Pick the formulation from the ``locals()`` of a problem's constructor."""
         names = "forms", "bcs", "assembly", "form_compiler_options", "jit_options"
-        return cls(arguments["grid"].dim, *(arguments[name] for name in names))
+        dim = arguments["grid"].dim
+        kind = checked_kind(dim, arguments["shape"], arguments["periodic"])
+        return cls(dim, kind=kind, **{name: arguments[name] for name in names})
+
+    @cached_property
+    def named_conditions(self) -> list[Dirichlet] | None:
+        """The conditions, unless a function of the user's makes them."""
+        if callable(self.bcs):
+            return [Dirichlet()] if self.bcs is zero_on_boundary else None
+        given: Any = [] if self.bcs is None else self.bcs
+        return list(given) if isinstance(given, list | tuple) else [given]
 
     @cached_property
     def compiler(self) -> Compiler:
@@ -147,7 +166,7 @@ class MeshedGrid:
                 self._note("concerns", review.seam_concern(form))
             elif self._formulation.bcs is zero_on_boundary:
                 self._note("concerns", review.cancelled_terms_concern(form))
-        return [form and self._tracked(with_merged_tags(form, self.V.mesh)) for form in forms]
+        return [form and self._tracked(with_merged_tags(form, self.V.mesh, True)) for form in forms]
 
     def _tracked(self, form: ufl.Form) -> ufl.Form:
         """Write ``u.sub(i)`` of a variable as ``u[i]``, so that it changes along with ``u``."""
@@ -190,10 +209,13 @@ class MeshedGrid:
     @property
     def has_timed_conditions(self) -> bool:
         """Whether the conditions of a time-dependent problem are given the time."""
-        return callable(bcs := self._formulation.bcs) and bcs is not zero_on_boundary
+        named = self._formulation.named_conditions
+        return True if named is None else any(map(takes_time, named))
 
     def boundary(self, *time: float) -> Boundary:
-        """Call the user's ``bcs``."""
+        """Return the user's conditions, at a time if the problem has one."""
+        if (named := self._formulation.named_conditions) is not None:
+            return boundary_of(named, self.slab, time)
         comm, dofmap = self._context.comm, self.V.dofmap
         fixed, values = (
             dolfinx.la.vector(dofmap.index_map, dofmap.index_map_bs, dtype)
@@ -229,10 +251,9 @@ class MeshedGrid:
         return Boundary(copies > 0, owned, scale)
 
     def _conditions(self, *time: float) -> Sequence[fem.DirichletBC]:
-        if not callable(self._formulation.bcs):
-            return []
+        assert callable(self._formulation.bcs)
         with calling_back():
-            bcs = self._formulation.bcs(self.V, *(time if self.has_timed_conditions else ()))
+            bcs = self._formulation.bcs(self.V, *time)
         if isinstance(bcs, fem.DirichletBC):
             bcs = [bcs]
         if not isinstance(bcs, list | tuple) or not all(
@@ -284,7 +305,9 @@ class MeshedGrid:
             options.pop("quadrature_degree", None)
             jit_options = jit_defaults(formulation.jit_options or {})
             with context.phase("forms"):
-                bounded = bounded_quadrature(form, *quadrature)
+                bounded = bounded_quadrature(
+                    with_merged_tags(form, self.V.mesh, False), *quadrature
+                )
                 return fem.form(bounded, form_compiler_options=options, jit_options=jit_options)
 
         terminals = *form.coefficients(), *form.constants()

@@ -1,19 +1,21 @@
 """Dividing a form between the tensor kernels and DOLFINx."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import ufl
 
+from dolfinx_symts._fenics.faces import face_of
 from dolfinx_symts._fenics.fields import cell_tags
 from dolfinx_symts._fenics.lowering import UnknownToKernelsError, lowered_terms
 from dolfinx_symts._fenics.variables import Clock, Variable
+from dolfinx_symts._tensor.grids.faces import Face, all_faces
 from dolfinx_symts._tensor.kernels.expression import Expression, Symbol, add, call, symbol
 from dolfinx_symts._tensor.kernels.quadrature import Data, Field
-from dolfinx_symts._tensor.kernels.terms import Slot, Term
+from dolfinx_symts._tensor.kernels.terms import Term
 
 _MOST_KEPT = 32  # a sweep over a Constant would otherwise keep a plan for each value
 
@@ -61,12 +63,7 @@ class KernelForms:
                 self._plans.clear()
             self._plans[key] = _plan(form, bounded, names, has_tags, dim)
         plan, integrals = self._plans[key], form.integrals()
-        left = [integrals[j] for j in plan.left]
-        for j, each in enumerate(left):
-            left[j] = (
-                each.reconstruct(subdomain_data=tags) if each.integral_type() == "cell" else each
-            )
-        return plan.terms, data, left
+        return plan.terms, data, [integrals[j] for j in plan.left]
 
 
 def _plan(
@@ -76,29 +73,45 @@ def _plan(
     has_tags: bool,
     dim: int,
 ) -> _Plan:
-    coefficients: dict[tuple[int, Slot, Slot | None], Expression] = defaultdict(float)
+    coefficients: dict[tuple[Any, ...], Expression] = defaultdict(float)
     left = []
     for position, integral in enumerate(form.integrals()):
-        metadata, marker = bounded(integral).metadata(), integral.subdomain_id()
-        is_gauss = metadata.get("quadrature_rule", "default") == "default"
         try:
-            if (
-                integral.integral_type() != "cell"
-                or not is_gauss
-                or not (has_tags or marker == "everywhere")
-            ):
-                raise UnknownToKernelsError
-            terms = lowered_terms(
-                integral.integrand(), form.arguments(), names, dim, metadata["quadrature_degree"]
-            )
+            degree, integrand = gauss_degree(bounded(integral)), integral.integrand()
+            terms = [
+                term
+                for face in domains_of(integral, has_tags, dim)
+                for term in lowered_terms(integrand, form.arguments(), names, dim, degree, face)
+            ]
         except UnknownToKernelsError:
             left.append(position)
             continue
         for term in terms:
-            coefficient, key = term.coefficient, (term.quadrature_degree | 1, term.test, term.trial)
-            if marker != "everywhere":  # not a product: the integrand may be NaN elsewhere
-                coefficient = call(
-                    np.where, symbol(Symbol(("cells", marker)), range(dim)), coefficient, 0.0
-                )
-            coefficients[key] = add(coefficients[key], coefficient)
+            key = degree | 1, term.test, term.trial, term.face
+            coefficients[key] = add(coefficients[key], restricted(term.coefficient, integral, dim))
     return _Plan([Term(coefficient, *key) for key, coefficient in coefficients.items()], left)
+
+
+def gauss_degree(integral: Any) -> int:
+    """Return the quadrature degree of an integral, unless it has a rule that the kernels lack."""
+    if integral.metadata().get("quadrature_rule", "default") != "default":
+        raise UnknownToKernelsError
+    return int(integral.metadata()["quadrature_degree"])
+
+
+def domains_of(integral: Any, has_tags: bool, dim: int) -> Sequence[Face | None]:
+    """Return the faces that an integral is over, or ``None`` for the cells."""
+    kind, is_whole = integral.integral_type(), integral.subdomain_id() == "everywhere"
+    if kind == "cell" and (is_whole or has_tags):
+        return [None]
+    if kind == "exterior_facet" and (is_whole or face_of(integral)):
+        return all_faces(dim) if is_whole else [face_of(integral)]
+    raise UnknownToKernelsError
+
+
+def restricted(coefficient: Expression, integral: Any, dim: int) -> Expression:
+    """Return a coefficient that vanishes outside the tagged cells of its integral."""
+    if integral.integral_type() != "cell" or (marker := integral.subdomain_id()) == "everywhere":
+        return coefficient
+    # Not a product, since the integrand may be NaN elsewhere.
+    return call(np.where, symbol(Symbol(("cells", marker)), range(dim)), coefficient, 0.0)

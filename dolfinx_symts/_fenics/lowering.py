@@ -11,6 +11,7 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.check_arities import check_integrand_arity
 
 from dolfinx_symts._solvers.memory import IS_COMPLEX
+from dolfinx_symts._tensor.grids.faces import Face
 from dolfinx_symts._tensor.kernels.expression import (
     Expression,
     Symbol,
@@ -71,8 +72,9 @@ def lowered_terms(
     names: Mapping[Any, Hashable],
     dim: int,
     quadrature_degree: int,
+    face: Face | None = None,
 ) -> list[Term]:
-    """Return the terms of an integrand over cells.
+    """Return the terms of an integrand over the cells, or over a face.
 
     ``names`` has the Functions that the kernels can evaluate, and the Constants that are to stay
     symbols. The others are read now.
@@ -83,26 +85,30 @@ def lowered_terms(
     if IS_COMPLEX:  # a missing conjugate would otherwise go unnoticed
         check_integrand_arity(expression, arguments, True)
     terms = []
-    for (test, trial), coefficient in _Walk(names, dim)(expression, (), {}).items():
+    for (test, trial), coefficient in _Walk(names, dim, face)(expression, (), {}).items():
         if test is None or (trial is None) != (len(arguments) == 1):
             raise UnknownToKernelsError
-        terms.append(Term(coefficient, quadrature_degree, test, trial))
+        terms.append(Term(coefficient, quadrature_degree, test, trial, face))
     return terms
 
 
 def lowered_scalar(
-    expression: Any, names: Mapping[Any, Hashable], dim: int, component: tuple[int, ...] = ()
+    expression: Any,
+    names: Mapping[Any, Hashable],
+    dim: int,
+    component: tuple[int, ...] = (),
+    face: Face | None = None,
 ) -> Expression:
     """Return one component of an expression that has no test or trial function."""
     lowered = apply_derivatives(apply_algebra_lowering(expression))
-    return _coefficient(_Walk(names, dim)(lowered, component, {}))
+    return _coefficient(_Walk(names, dim, face)(lowered, component, {}))
 
 
 class _Walk:
     """Evaluates one component of an expression, for given values of its free indices."""
 
-    def __init__(self, names: Mapping[Any, Hashable], dim: int) -> None:
-        self._names, self._dim = names, dim
+    def __init__(self, names: Mapping[Any, Hashable], dim: int, face: Face | None) -> None:
+        self._names, self._dim, self._face = names, dim, face
         self._known: dict[Hashable, _Linear] = {}
 
     def __call__(self, e: Any, component: tuple[int, ...], indices: Mapping[int, int]) -> _Linear:
@@ -187,6 +193,10 @@ class _Walk:
                 raise UnknownToKernelsError
             case classes.SpatialCoordinate():
                 return {_SCALAR: coordinate(component[0])}
+            case classes.FacetNormal() if self._face:
+                return (
+                    {_SCALAR: 2.0 * self._face.side - 1} if component[0] == self._face.axis else {}
+                )
             case classes.Zero():
                 return {}
             case classes.Identity():

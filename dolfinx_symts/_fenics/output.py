@@ -16,17 +16,17 @@ from dolfinx_symts._parallel.collective import shared_errors
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.memory import require_room, space_memory
 from dolfinx_symts._tensor.checks import cell_counts
-from dolfinx_symts._tensor.functions.combination import Combination
+from dolfinx_symts._tensor.functions.derived import Evaluable
 from dolfinx_symts._tensor.grids.axis import Axis
 from dolfinx_symts._tensor.grids.grid import Cells, Grid, axes_of, label
 from dolfinx_symts._tensor.grids.space import SpaceKind
 
 SUFFIXES = (".bp", ".pvd", ".xdmf")
-Frames: TypeAlias = Mapping[Any, Mapping[str, Combination]]
+Frames: TypeAlias = Mapping[Any, Mapping[str, Evaluable]]
 """Functions by name for each time, or for ``None`` alone."""
 
 
-def first_function(frames: Frames) -> Combination:
+def first_function(frames: Frames) -> Evaluable:
     """Return a function that stands for all."""
     return next(iter(next(iter(frames.values())).values()))
 

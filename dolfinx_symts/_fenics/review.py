@@ -8,6 +8,7 @@ import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_type
 
+from dolfinx_symts._fenics.faces import face_of
 from dolfinx_symts._fenics.tags import tags_of
 
 _MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS", "vertex": "dP"}
@@ -19,12 +20,16 @@ def marked_parts(form: ufl.Form) -> dict[str, bool]:
     tags = {
         each.integral_type(): each.subdomain_data()
         for each in form.integrals()
-        if hasattr(each.subdomain_data(), "indices")
+        if not face_of(each) and hasattr(each.subdomain_data(), "indices")
     }
     found: dict[str, bool] = {}
     for each in form.integrals():
         kind, marker = each.integral_type(), each.subdomain_id()
-        if marker != "everywhere" and hasattr(own := tags_of(each, tags.get(kind)), "indices"):
+        if (
+            marker != "everywhere"
+            and not face_of(each)
+            and hasattr(own := tags_of(each, tags.get(kind)), "indices")
+        ):
             name = f"{_MEASURES.get(kind, kind)}({marker})"
             found[name] = found.get(name, False) or bool(np.isin(own.values, marker).any())
     return found
@@ -32,7 +37,7 @@ def marked_parts(form: ufl.Form) -> dict[str, bool]:
 
 def may_jump(form: ufl.Form) -> bool:
     """Tell whether a form has a marker, a conditional or a discontinuous Function that varies."""
-    is_marked = any(each.subdomain_id() != "everywhere" for each in form.integrals())
+    is_marked = any(e.subdomain_id() != "everywhere" and not face_of(e) for e in form.integrals())
     arrays = [
         f.x.array for f in form.coefficients() if hasattr(f, "x") and f.ufl_element() not in ufl.H1
     ]
@@ -77,7 +82,7 @@ def seam_concern(form: ufl.Form) -> str | None:
     if any(
         each.subdomain_id() == "everywhere" for each in form.integrals_by_type("exterior_facet")
     ):
-        return "ds includes the periodic faces too. Tag the other faces, and use ds(tag)."
+        return "ds includes the periodic faces too. Name the others, as in symts.ds(V, faces)."
     return None
 
 

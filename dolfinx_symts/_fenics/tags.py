@@ -7,18 +7,23 @@ import dolfinx
 import numpy as np
 import ufl
 
+from dolfinx_symts._fenics.faces import FaceTags, face_of
 
-def with_merged_tags(form: ufl.Form, domain: dolfinx.mesh.Mesh) -> ufl.Form:
-    """Return the same form with one set of tags for each type of integral. Collective."""
-    integrals = []
+
+def with_merged_tags(form: ufl.Form, domain: dolfinx.mesh.Mesh, keeps_faces: bool) -> ufl.Form:
+    """Return the same form with one set of tags for each type of integral. Collective.
+
+    ``keeps_faces`` leaves the integrals on named faces as they are, for the kernels.
+    """
+    integrals = [each for each in form.integrals() if keeps_faces and face_of(each)]
     for kind in dict.fromkeys(each.integral_type() for each in form.integrals()):
-        own = form.integrals_by_type(kind)
+        own = [e for e in form.integrals_by_type(kind) if not (keeps_faces and face_of(e))]
         marked = [each for each in own if each.subdomain_id() != "everywhere"]
-        if len(sets := _tag_sets(own)) > 1:
-            whole = [each for each in own if each.subdomain_id() == "everywhere"]
-            tags, retagged = _merged(marked, (_tag_sets(marked) or sets)[0], domain)
-            own = [each.reconstruct(subdomain_data=tags) for each in (*whole, *retagged)]
-        integrals += own
+        tags, *others = _tag_sets(marked) or _tag_sets(own)[:1] or [None]
+        if others:
+            tags, marked = _merged(marked, tags, domain)
+        whole = [each for each in own if each.subdomain_id() == "everywhere"]
+        integrals += [each.reconstruct(subdomain_data=tags) for each in (*whole, *marked)]
     return ufl.Form(integrals)
 
 
@@ -35,7 +40,7 @@ def _tag_sets(integrals: Sequence[Any]) -> list[Any]:
 def _merged(marked: Sequence[Any], first: Any, domain: dolfinx.mesh.Mesh) -> tuple[Any, list[Any]]:
     """Give each entity a marker that tells which of the integrals cover it."""
     sets = [tags_of(each, first) for each in marked]
-    if not all(isinstance(each, dolfinx.mesh.MeshTags) for each in (first, *sets)):
+    if not all(isinstance(each, dolfinx.mesh.MeshTags | FaceTags) for each in (first, *sets)):
         raise ValueError("A form with several kinds of subdomain_data needs all to be MeshTags.")
     covered = [
         tags.indices[np.isin(tags.values, each.subdomain_id())]

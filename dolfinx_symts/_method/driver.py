@@ -20,9 +20,10 @@ from dolfinx_symts._parallel.errors import warn
 from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._solvers.statistics import Statistics
+from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.functions.grid_function import GridFunction
 from dolfinx_symts._tensor.grids.grid import Cells, axes_of
-from dolfinx_symts._tensor.grids.orbits import representative
+from dolfinx_symts._tensor.grids.orbits import composed, representative
 from dolfinx_symts._tensor.grids.scheme import Scheme
 
 
@@ -91,6 +92,18 @@ class Driver(Generic[System, Solution, Combined]):
         own = self._differing_data(scheme, findings) or own
         worst = empty if empty and empty.is_grave else own or unbalanced_load(findings) or empty
         return self.settings.comm.bcast(worst)
+
+    def reactions(self, scheme: Scheme) -> Array:
+        """Return the weighted sum of the `Findings.reactions`, mirrored like the solutions."""
+        parts = []
+        for weight, cells in zip(scheme.weights, scheme.grids, strict=True):
+            source, swaps = representative(cells, self.symmetry.classes)
+            sigma, own = list(composed(swaps, len(cells))), self.cache.findings[source].reactions
+            assert own is not None
+            parts.append(
+                weight * own[sigma][..., sigma if self.symmetry.moves_components else slice(None)]
+            )
+        return np.asarray(np.sum(parts, axis=0))
 
     @property
     def negligible(self) -> Any:

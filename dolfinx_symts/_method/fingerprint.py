@@ -157,7 +157,12 @@ def _identity(terms: tuple[Term, ...], pair: Swap | None, with_components: bool)
     if (found := residues([term.coefficient for term in terms], renamed)) is None:
         return None
     keys = [
-        (term.quadrature_degree, mirrored(term.test), term.trial and mirrored(term.trial))
+        (
+            term.quadrature_degree,
+            mirrored(term.test),
+            term.trial and mirrored(term.trial),
+            term.face and (axis(term.face.axis), term.face.side),
+        )
         for term in terms
     ]
     return frozenset(Counter(zip(keys, found, strict=True)).items())

@@ -6,6 +6,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from dolfinx_symts._method.driver import Driver
 from dolfinx_symts._method.equation import Equation
 from dolfinx_symts._method.estimate import Share, assess
@@ -14,6 +16,7 @@ from dolfinx_symts._method.settings import MAX_NODES, Settings
 from dolfinx_symts._parallel.errors import ConvergenceError, warn
 from dolfinx_symts._results.report import Refinement, Report, SolveRecord
 from dolfinx_symts._tensor.checks import positive_number
+from dolfinx_symts._tensor.grids.faces import Faces, checked_faces
 from dolfinx_symts._tensor.grids.grid import Grid, label
 
 
@@ -55,12 +58,28 @@ class CombinationSolver:
             result,
         )
 
-    def estimate_error(self, other_shares: Callable[..., Mapping[str, Share]] | None = None) -> Any:
-        """Estimate the error of the last solve, and do one if there was none."""
+    def reaction(self, faces: Faces) -> Any:
+        """Return the reaction of the last solve on these faces, and do one if there was none."""
+        named = checked_faces(faces, self.settings.grid.dim, self.settings.kind.periodic)
+        driver, grid, _ = self._last_solve()
+        reactions = driver.reactions(self.settings.scheme(grid))
+        for face in named if faces is not None else ():
+            if np.isnan(reactions[face]).all():
+                raise ValueError(
+                    f"The face {str(face)!r} has no Dirichlet condition, and so no reaction."
+                )
+        total = np.nansum([reactions[face] for face in named], axis=0)
+        return total if self.settings.kind.shape else total.item()
+
+    def _last_solve(self) -> tuple[Driver, Grid, Any]:
         if self.last is None:
             self.solve()
         assert self.last is not None
-        driver, grid, combined = self.last
+        return self.last
+
+    def estimate_error(self, other_shares: Callable[..., Mapping[str, Share]] | None = None) -> Any:
+        """Estimate the error of the last solve, and do one if there was none."""
+        driver, grid, combined = self._last_solve()
         with driver.scheduler.working():
             others = other_shares(driver, grid, combined) if other_shares else {}
             assessment = assess(driver, grid, combined, others=others)

@@ -6,7 +6,7 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,16 +14,17 @@ from mpi4py import MPI
 
 import tqdm
 
-from dolfinx_symts._parallel.collective import anywhere
+from dolfinx_symts._parallel.collective import T, anywhere
 
 _QUIET_SECONDS, _REPAINT, _REPAINT_LOG = 3.0, 0.2, 1.0  # seconds; a log keeps every line
-_LAYOUT = "{n}/{total} grids |{bar:12}| {elapsed}{postfix}"
+_LAYOUT = "{n}/{total} {unit} |{bar:12}| {elapsed}{postfix}"
 
 
 class Progress:
     """Shows a bar at once if ``wanted``. By default it waits a while, and stays out of logs."""
 
-    def __init__(self, comm: MPI.Comm, wanted: bool | None) -> None:
+    def __init__(self, comm: MPI.Comm, wanted: bool | None, unit: str = "grids") -> None:
+        self._unit = unit
         self._comm, self._wanted = comm, wanted if comm.rank == 0 else False
         self._text, self._done, self._planned = "", 0, 0
         self._is_interrupted = False
@@ -49,6 +50,13 @@ class Progress:
     def finish(self, grids: int = 1) -> None:
         """Count grids as done."""
         self._done += grids
+
+    def through(self, items: Sequence[T]) -> Iterator[T]:
+        """Count items as they are worked on."""
+        self.plan(len(items))
+        for each in items:
+            yield each
+            self.finish()
 
     def step(self, comm: MPI.Comm, text: str) -> None:
         """Report a step, and stop here after Ctrl-C. Collective."""
@@ -96,6 +104,7 @@ class Progress:
             ncols=shutil.get_terminal_size().columns - 1,
             ascii="utf" not in str(sys.stderr.encoding).lower(),
             bar_format=_LAYOUT,
+            unit=self._unit,
             postfix=self._text,
         )
         return line

@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx_symts._parallel.collective import own_share, private, shares, summed
 from dolfinx_symts._tensor.arrays import Array, folded, outer
 from dolfinx_symts._tensor.grids.axis import Axis
+from dolfinx_symts._tensor.grids.faces import Face
 from dolfinx_symts._tensor.grids.space import SpaceKind
 from dolfinx_symts._tensor.kernels.terms import Quadrature
 
@@ -129,6 +130,12 @@ class Slab:
             number = number * (thickness if k == self.long else self.shape[k]) + index
         plane_size = self.components * math.prod(self.shape) // self.shape[self.long]
         return np.asarray(number + plane_size * self.plane_bounds[owner].reshape(along))
+
+    def on_face(self, face: Face) -> tuple[slice, ...]:
+        """Return the window of the owned nodes that lie on a face. It may be empty."""
+        owned, end = self.owned[face.axis], face.side * (self.shape[face.axis] - 1)
+        plane = slice(end - owned.start, end - owned.start + 1) if owned.start <= end else slice(0)
+        return tuple(plane if k == face.axis else slice(None) for k in range(len(self.axes)))
 
     def on_boundary(self) -> Array:
         """Mark the owned nodes on the faces of the box that are not periodic."""

@@ -14,6 +14,7 @@ from dolfinx_symts._method.solver import CombinationSolver
 from dolfinx_symts._results.estimate import ErrorEstimate
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._solvers.linear.nullspace import check_nullspace_kind
+from dolfinx_symts._tensor.grids.faces import Faces
 from dolfinx_symts._tensor.grids.grid import Grid
 
 
@@ -50,8 +51,9 @@ class LinearProblem:
             forms: Builds the UFL forms on the space ``V`` that it is given. It is called once
                 for each grid, mirrored ones included, and for those of an estimate.
             grid: A `TwoScaleGrid` or a `SparseGrid`, in 2D or 3D.
-            bcs: ``bcs(V)`` returns a ``DirichletBC`` or a list of them. ``None`` or ``[]`` means
-                no conditions. By default the solution is zero on the whole boundary.
+            bcs: A `Dirichlet` or a list of them; or a function ``bcs(V)`` that returns a
+                ``DirichletBC`` or a list of those. ``None`` or ``[]`` means no conditions. By
+                default the solution is zero on the whole boundary.
             degree: Degree of the Lagrange elements, 1 to 8.
             shape: ``(k,)`` for a vector unknown, as in ``fem.functionspace``.
             periodic: For all axes, or for each. The default conditions hold on the other faces.
@@ -108,3 +110,21 @@ class LinearProblem:
             says why.
         """
         return self._solver.estimate_error()
+
+    def reaction(self, faces: Faces) -> Any:
+        """Return the force or the flux that holds the last solution on some faces. Collective.
+
+        It is the residual ``a(u, φ) - L(φ)``, summed over the constrained nodes of those faces.
+        Faces share the nodes of a common edge, so all reactions and loads add up to zero. In heat
+        conduction it is the heat that flows in. Without an earlier solve, it does one.
+
+        Args:
+            faces: One name or a list, as for `Dirichlet`.
+
+        Returns:
+            A number, or for a vector an array with one for each component.
+
+        Raises:
+            ValueError: A face is unknown, or has no Dirichlet condition.
+        """
+        return self._solver.reaction(faces)

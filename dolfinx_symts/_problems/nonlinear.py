@@ -13,6 +13,7 @@ from dolfinx_symts._method.solver import CombinationSolver
 from dolfinx_symts._results.estimate import ErrorEstimate
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._solvers.linear.nullspace import check_nullspace_kind
+from dolfinx_symts._tensor.grids.faces import Faces
 from dolfinx_symts._tensor.grids.grid import Grid
 
 
@@ -63,3 +64,7 @@ class NonlinearProblem:
     def estimate_error(self) -> ErrorEstimate:
         """Estimate the L2 error, as `LinearProblem.estimate_error` does. Collective."""
         return self._solver.estimate_error()
+
+    def reaction(self, faces: Faces) -> Any:
+        """Sum the residual ``F`` over some faces, as `LinearProblem.reaction` does. Collective."""
+        return self._solver.reaction(faces)

@@ -54,7 +54,8 @@ class TimeDependentProblem:
             initial: The solution at time 0, as a NumPy function of points of shape ``(d, m)``.
             initial_rate: The same for ``u_t``, which makes the equation one of second order.
                 ``forms`` then takes ``(V, u, u_t, u_tt, t)``.
-            bcs: ``bcs(V, t)`` returns the conditions at a time, which is a float.
+            bcs: `Dirichlet` conditions, whose values may be functions of ``(x, t)``; or a function
+                ``bcs(V, t)`` that returns DOLFINx's conditions at a time, which is a float.
             petsc_options: They can choose another method than the stiff, adaptive default, as
                 with ``{"ts_type": "cn", "ts_dt": 0.01}``, or another ``ts_rtol`` than 1e-6.
         """

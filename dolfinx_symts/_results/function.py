@@ -14,13 +14,16 @@ from dolfinx.fem import Function
 
 from dolfinx_symts._fenics import output
 from dolfinx_symts._fenics.adapter import Adapter
-from dolfinx_symts._parallel.memory import has_room
+from dolfinx_symts._fenics.quantities import Callback, assembled, derived
+from dolfinx_symts._parallel.progress import Progress
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._results import plotting
+from dolfinx_symts._results.field import DerivedField
 from dolfinx_symts._results.paraview import write_for_paraview
-from dolfinx_symts._results.points import checked_callback, checked_coordinates, checked_points
+from dolfinx_symts._results.points import checked_callback, checked_points, sampled
 from dolfinx_symts._results.report import Report
 from dolfinx_symts._results.saving import Contents, save
+from dolfinx_symts._solvers.memory import IS_COMPLEX
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.checks import one_of
 from dolfinx_symts._tensor.functions.combination import Combination
@@ -106,24 +109,53 @@ class TwoScaleFunction:
             The values, indexed by axis: ``u.sample(xs, ys, 0.5)[i, j]`` is at
             ``(xs[i], ys[j], 0.5)``.
         """
-        if len(coordinates) != self.grid.dim:
-            raise ValueError(f"Give coordinates for {self.grid.dim} axes, not {len(coordinates)}.")
-        fine = axes_of(self.grid, self.grid.fine, 1)
-        points = [
-            fine[k].vertices if each is None else checked_coordinates(each, self.grid, k)
-            for k, each in enumerate(coordinates)
-        ]
-        size = math.prod([*self.shape, *map(len, points)]) * self._combination.dtype.itemsize
-        if not has_room(MPI.COMM_SELF, size, None):
-            raise MemoryError(
-                f"The sample needs {size / 1e9:.3g} GB. Take a slice or fewer points."
-            )
-        kept = [slice(None) if each is None or np.ndim(each) else 0 for each in coordinates]
-        return np.asarray(self._combination.sample(points)[..., *kept])
+        return sampled(self._combination, self.grid, coordinates)
 
     def integral(self) -> float | complex | Array:
         """Integrate over the box."""
         return self._combination.integral()
+
+    def assemble(self, integral: Callback, *, progress: bool | None = None) -> float | complex:
+        """Integrate any expression of this function, over cells, tagged cells or faces.
+
+        An integrand that is linear or quadratic in ``u``, with weights that separate, needs only
+        the small grids. Any other is evaluated on the fine grid, a block at a time.
+
+        Args:
+            integral: ``integral(V, u)`` returns a UFL form without test or trial functions. As in
+                ``forms``, make everything else from ``V``. It may be called for each block.
+            progress: As for `LinearProblem`.
+
+        Returns:
+            The value, which is complex in a complex build of PETSc.
+
+        Raises:
+            ValueError: The form has a test function or an unknown face, or its value is not finite.
+        """
+        output.checked_cells(self.grid, None)
+        bar = Progress(MPI.COMM_SELF, progress if MPI.COMM_WORLD.rank == 0 else False, "blocks")
+        with bar.shown():
+            value = complex(assembled(integral, self._combination, bar))
+        if not np.isfinite(value):
+            raise ValueError("The integrand has a NaN or an infinite value.")
+        return value if IS_COMPLEX else value.real
+
+    def field(self, expression: Callback) -> "DerivedField":
+        """Return an expression of this function, such as a flux or a stress.
+
+        Args:
+            expression: ``expression(V, u)`` returns a UFL scalar, vector or tensor. If it holds
+                more than x, ``u``, its gradient and numbers, the fine grid is meshed for it.
+
+        Returns:
+            A field that can be evaluated, sampled, plotted and written, as this function can.
+
+        Raises:
+            ValueError: The expression has a test function.
+            MemoryError: It needs the fine mesh, which does not fit.
+        """
+        output.checked_cells(self.grid, None)
+        return DerivedField(derived(expression, self._combination), self.grid, self._comm)
 
     def norm(self, norm: str = "L2") -> float:
         """Return the ``"L2"`` norm, the ``"H1"`` norm or the ``"H1-seminorm"``."""

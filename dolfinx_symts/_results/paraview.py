@@ -15,7 +15,7 @@ from dolfinx_symts._parallel.collective import shared_errors
 from dolfinx_symts._results.files import replacing
 from dolfinx_symts._results.rectilinear import Sampler, write_rectilinear
 from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.functions.combination import Combination
+from dolfinx_symts._tensor.functions.derived import Evaluable
 from dolfinx_symts._tensor.grids.grid import Grid, axes_of
 
 
@@ -31,10 +31,13 @@ def write_for_paraview(
     if path.suffix not in (".vtr", *output.SUFFIXES):
         raise ValueError(f"Cannot write {path}: the suffix must be .vtr, .bp, .pvd or .xdmf.")
     counts, first = output.checked_cells(grid, cells), output.first_function(frames)
-    if first.shape not in ((), (grid.dim,)):  # no vector to VTK
+    known = [(), (grid.dim,), *[(grid.dim, grid.dim)] * (path.suffix == ".vtr")]
+    if first.shape not in known:  # no vector or tensor to VTK
         frames = {
             t: {
-                f"{name}_{c}": each for name, u in named.items() for c, each in enumerate(u.scalars)
+                f"{name}_{c}": each
+                for name, u in named.items()
+                for c, each in enumerate[Evaluable](u.scalars)
             }
             for t, named in frames.items()
         }
@@ -48,7 +51,10 @@ def write_for_paraview(
             points = [axis.equispaced_nodes for axis in axes_of(grid, counts, first.degree)]
             for each, named in zip(paths, frames.values(), strict=True):
                 write_rectilinear(
-                    each, points, dict(_real_fields(named)), first.shape == (grid.dim,)
+                    each,
+                    points,
+                    dict(_real_fields(named)),
+                    len(first.shape) if first.shape in known else 0,
                 )
             if None not in frames:
                 files = [
@@ -58,8 +64,8 @@ def write_for_paraview(
                     file.write(json.dumps({"file-series-version": "1.0", "files": files}).encode())
 
 
-def _real_fields(named: Mapping[str, Combination]) -> Iterator[tuple[str, Sampler]]:
-    def part(take: Callable[[Array], Array], u: Combination, points: Sequence[Array]) -> Array:
+def _real_fields(named: Mapping[str, Evaluable]) -> Iterator[tuple[str, Sampler]]:
+    def part(take: Callable[[Array], Array], u: Evaluable, points: Sequence[Array]) -> Array:
         return take(u.sample(points))
 
     for name, u in named.items():

@@ -12,10 +12,15 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _PIXELS = 256
+_ROUND_OFF = 1e-9  # an imaginary part that is this much smaller is not worth showing
 
 
 def plot_slice(
-    sample: Callable[..., Array], grid: Grid, coordinates: Sequence[float | None], ax: "Axes | None"
+    sample: Callable[..., Array],
+    grid: Grid,
+    coordinates: Sequence[float | None],
+    ax: "Axes | None",
+    name: str = "u",
 ) -> "Axes":
     """Draw a curve or a colour map along the axes whose coordinate is ``None``."""
     try:
@@ -29,9 +34,15 @@ def plot_slice(
         raise ValueError(f"Give {grid.dim} coordinates, of which one or two are None.")
     points = [axis.vertices for axis in axes_of(grid, (_PIXELS,) * grid.dim, 1)]
     values = sample(*(points[k] if each is None else each for k, each in enumerate(coordinates)))
-    is_real = values.ndim == len(free) and np.abs(values.imag).max() <= 1e-9 * np.abs(values).max()
-    values = values if values.ndim == len(free) else np.linalg.norm(values, axis=0)
-    name, values = ("$u$", values.real) if is_real else ("$|u|$", np.abs(values))
+    is_real = (
+        values.ndim == len(free) and np.abs(values.imag).max() <= _ROUND_OFF * np.abs(values).max()
+    )
+    values = (
+        values
+        if values.ndim == len(free)
+        else np.linalg.norm(values.reshape(-1, *values.shape[-len(free) :]), axis=0)
+    )
+    name, values = (name, values.real) if is_real else (f"|{name}|", np.abs(values))
 
     if ax is None:
         _, ax = plt.subplots(layout="constrained")

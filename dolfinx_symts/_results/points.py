@@ -1,14 +1,19 @@
 """Checks of the points at which a result is evaluated, and of what callbacks return there."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
 
 from dolfinx_symts._parallel.errors import calling_back
+from dolfinx_symts._parallel.memory import has_room
 from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.grids.grid import Grid
+from dolfinx_symts._tensor.functions.derived import Evaluable
+from dolfinx_symts._tensor.grids.grid import Grid, axes_of
 
 
 def checked_points(x: npt.ArrayLike, grid: Grid) -> Array:
@@ -61,3 +66,19 @@ def checked_callback(
     if not np.isfinite(values).all():
         raise ValueError(f"{name} returned a NaN or an infinite value.")
     return np.broadcast_to(values, shape)
+
+
+def sampled(u: Evaluable, grid: Grid, coordinates: Sequence[Any]) -> Array:
+    """Evaluate as `TwoScaleFunction.sample` does."""
+    if len(coordinates) != grid.dim:
+        raise ValueError(f"Give coordinates for {grid.dim} axes, not {len(coordinates)}.")
+    fine = axes_of(grid, grid.fine, 1)
+    points = [
+        fine[k].vertices if each is None else checked_coordinates(each, grid, k)
+        for k, each in enumerate(coordinates)
+    ]
+    size = math.prod([*u.shape, *map(len, points)]) * u.dtype.itemsize
+    if not has_room(MPI.COMM_SELF, size, None):
+        raise MemoryError(f"The sample needs {size / 1e9:.3g} GB. Take a slice or fewer points.")
+    kept = [slice(None) if each is None or np.ndim(each) else 0 for each in coordinates]
+    return np.asarray(u.sample(points)[..., *kept])

@@ -17,12 +17,15 @@ Sampler: TypeAlias = Callable[[Sequence[Array]], Array]
 
 
 def write_rectilinear(
-    path: Path, points: Sequence[Array], fields: Mapping[str, Sampler], is_vector: bool
+    path: Path, points: Sequence[Array], fields: Mapping[str, Sampler], rank: int
 ) -> None:
-    """Write the values on a tensor grid of points in 2D or 3D, one block at a time."""
+    """Write the values on a tensor grid of points in 2D or 3D, one block at a time.
+
+    ``rank`` is 0 for scalars, 1 for vectors and 2 for tensors.
+    """
     coordinates = [*points, np.zeros(1)][:3]
     shape = [len(each) for each in points]
-    widths = [3 if is_vector else 1] * len(fields) + [1] * 3
+    widths = [3**rank] * len(fields) + [1] * 3
     sizes = [8 * widths[0] * math.prod(shape)] * len(fields) + [
         8 * len(each) for each in coordinates
     ]
@@ -45,8 +48,8 @@ def write_rectilinear(
     def pieces(sampler: Sampler) -> Iterator[Array]:
         for block in blocks(shape[::-1]):  # x runs fastest
             values = sampler(pick(points, block[::-1]))
-            padding = [(0, 3 - len(values))] + [(0, 0)] * len(shape)
-            yield (np.pad(values, padding) if is_vector else values).T
+            padded = np.pad(values, [(0, 3 - len(values))] * rank + [(0, 0)] * len(shape))
+            yield padded.reshape(3**rank, *padded.shape[rank:]).T
 
     with replacing(path) as file:
         if offsets[-1] > shutil.disk_usage(path.parent).free:

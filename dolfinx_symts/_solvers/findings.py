@@ -29,3 +29,5 @@ class Findings:
     """Whether the data may have a ripple that nested grids all miss."""
     cell_means: Mapping[Hashable, Array] = field(default_factory=dict)
     """Those of each Function and each tag in the forms."""
+    reactions: Array | None = None
+    """What `reactions_of` gives for the solution of a stationary source problem."""

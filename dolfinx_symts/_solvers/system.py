@@ -21,6 +21,8 @@ class Boundary:
     values: Array
     scale: Any = 0.0
     """For each component, the size of the data that ``values`` came from, and so of their noise."""
+    held: Array | None = None
+    """Whether each ``[axis, side, component]`` has a condition, if the faces were named."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -31,6 +31,7 @@ DEMOS = {
         r"t = 100: c from 0.[23]\d to 0.[67]\d, .*e-(0[7-9]|1)",
         "phase_separation.png",
     ),
+    "inclusion": (r"floor 50000\.0 N\n.* (\d\.\d)\d+ J are stored\n.* \1", "inclusion.png"),
     "molecules": (r"bond length 1\.4[45] .*\nCH4: energy -40\.1", "molecules.png"),
     "ultrasound": (r"largest relative error \S+e-0[5-9]", "ultrasound.png"),
     "homogenisation": (r"laminate 1\.8660\d.*\ngrains (\S{5}).*grid \1", "homogenisation.png"),

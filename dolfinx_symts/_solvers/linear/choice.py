@@ -143,7 +143,8 @@ class Preconditioners:
 def _is_uniform(integrals: Integrals) -> bool:
     """Tell whether a form has only constant terms that the separable fit has too."""
     return not integrals.rest and all(
-        term.test == term.trial and isinstance(term.coefficient, float) for term in integrals.terms
+        term.test == term.trial and isinstance(term.coefficient, float) and not term.face
+        for term in integrals.terms
     )
 
 

@@ -105,7 +105,7 @@ def _of_component(nodes: _Nodes, stencil: Stencil, c: int, free: Array) -> Surve
     per_area = [math.prod(1 / nodes.weights[j] for j in axes if j != k) for k in axes]
     kappas = [np.abs(stencil.conductances[k, c]) * per_area[k] * nodes.edges[k] for k in axes]
     means = np.array(list(map(nodes.mean, kappas)))
-    potential, has_flow = stencil.potential[c] / nodes.volumes * free, stencil.drifts.ndim > 0
+    potential, has_flow = stencil.potential[c] / nodes.volumes, stencil.drifts.ndim > 0
     if not means.all():  # no diffusion along some axis, as in an equation for a rate
         spread = np.divide(*nodes.extremes([np.where(free, np.abs(potential), np.nan)])[::-1])
         return Survey(_UNKNOWN_SPREAD if means.any() or has_flow else spread)
@@ -118,7 +118,7 @@ def _of_component(nodes: _Nodes, stencil: Stencil, c: int, free: Array) -> Surve
     found = Survey(
         spread, 1 + roughness / lowest / _ROUGH, False, most / least, means.max() / means.min()
     )
-    if deepest := nodes.most(np.abs(potential)):
+    if deepest := nodes.most(np.abs(potential) * free):
         found = _with_potential(
             found,
             nodes,

@@ -48,7 +48,7 @@ class _Core:
     def __init__(self, lines: Sequence[Line], axes: frozenset[int], data: Data) -> None:
         self.lines, self.axes, self._data = lines, axes, data
         self.members: list[tuple[Term, Product]] = []
-        self.is_stored = False
+        self.is_stored, self.is_on_face = False, any(line.is_end for line in lines)
         self._stored: dict[Block, list[Array]] = {}
 
     @cached_property
@@ -104,12 +104,14 @@ class Kernel:
         self._matrices: dict[Hashable, Band] = {}
         cores: dict[Hashable, _Core] = {}
         for term in terms:
+            if not all(line.weights.any() for line in quadrature.lines_of(term)):
+                continue  # a face that another rank has
             for product in self._products(term):
                 if product.core is None:
                     self._separable.append((term, product))
                     continue
                 outside = tuple(self._matrix_key(term, k, f) for k, f in product.factors.items())
-                lines = quadrature.lines(term.quadrature_degree)
+                lines = quadrature.lines_of(term)
                 core = _Core(lines, product.core.axes, data)
                 cores.setdefault((*lines, outside), core).members.append((term, product))
         self._cores = list(cores.values())
@@ -138,9 +140,12 @@ class Kernel:
     def apply(self, nodal: Array) -> Array:
         """Return the product of the operator with nodal values."""
         out = np.zeros(nodal.shape, nodal.dtype)
-        if not self._add_compiled(out, nodal):
+        is_compiled = self._add_compiled(out, nodal)
+        if not is_compiled:
             self._kronecker.add_to(out, nodal)
-            self._add_cores(out, nodal)
+        for core in self._cores:
+            if core.is_on_face or not is_compiled:
+                self._add_core(core, out, nodal)
         return out
 
     @property
@@ -156,7 +161,8 @@ class Kernel:
         if not products or not all(functions):
             return False
         for core in self._cores:
-            core.forget()
+            if not core.is_on_face:
+                core.forget()
         for each, function in zip(products, functions, strict=True):
             each.add_to(out, nodal, function)
         rest.add_to(out, nodal)
@@ -166,17 +172,22 @@ class Kernel:
         """Give compiled code the cores, and those separable terms that it applies sooner."""
         quadrature, axes = self._quadrature, range(len(self._quadrature.axes))
         exact = 2 * quadrature.axes[0].degree
-        chosen = [member for core in self._cores for member in core.members]
-        rest = self._separable
+        chosen = [member for core in self._cores if not core.is_on_face for member in core.members]
+        rest, on_faces = (
+            [m for m in self._separable if bool(m[0].face) == f] for f in (False, True)
+        )
         points = quadrature.points(max(term.quadrature_degree for term in self._terms), axes)
         passes = self.shape[0] * (_PASSES + _PASSES_PER_POINT * points / math.prod(self.shape[1:]))
-        if self._kronecker.passes > passes and points <= self._room:
-            chosen, rest = [(term, _whole(term.coefficient)) for term in self._terms], []
+        if self._kronecker.passes - len(on_faces) > passes and points <= self._room:
+            chosen, rest = (
+                [(term, _whole(term.coefficient)) for term in self._terms if not term.face],
+                [],
+            )
         rules = sorted({term.quadrature_degree for term, _ in chosen})
         if not rules or rules[0] < exact:  # it differentiates between the points
             return [], self._kronecker
         members: dict[int, list[Member]] = {rule: [] for rule in rules}
-        left = []
+        left = on_faces
         for term, product in *chosen, *rest:
             assert term.trial is not None
             factors: list[Expression] = [product.core or 1.0, *product.factors.values()]
@@ -193,29 +204,28 @@ class Kernel:
         products = [CompiledProduct(*each, self._data, nodal, room) for each in groups]
         return products, self._kronecker_of(left)
 
-    def _add_cores(self, out: Array, nodal: Array) -> None:
+    def _add_core(self, core: _Core, out: Array, nodal: Array) -> None:
         axes = self._quadrature.axes
-        for core in self._cores:
-            term, product = core.members[0]
-            outside = {k: self._matrix(term, k, factor) for k, factor in product.factors.items()}
-            source = apply_kronecker([outside.get(k) for k in range(len(axes))], nodal)
-            for block in core.blocks:
-                trials: dict[Any, Array] = {}
-                integrands: dict[Slot, Array] = {}
-                for (term, product), values in zip(core.members, core.values(block), strict=True):
-                    if (trial := term.trial) not in trials:
-                        assert trial is not None
-                        trials[trial] = block.interpolate(
-                            axes, source[trial.component], trial.derivative
-                        )
-                    integrand = trials[trial] * values
-                    if product.scale != 1:
-                        integrand *= product.scale
-                    if term.test in integrands:
-                        integrand += integrands[term.test]
-                    integrands[term.test] = integrand
-                for test, integrand in integrands.items():
-                    block.test(integrand, out[test.component], test.derivative)
+        term, product = core.members[0]
+        outside = {k: self._matrix(term, k, factor) for k, factor in product.factors.items()}
+        source = apply_kronecker([outside.get(k) for k in range(len(axes))], nodal)
+        for block in core.blocks:
+            trials: dict[Any, Array] = {}
+            integrands: dict[Slot, Array] = {}
+            for (term, product), values in zip(core.members, core.values(block), strict=True):
+                if (trial := term.trial) not in trials:
+                    assert trial is not None
+                    trials[trial] = block.interpolate(
+                        axes, source[trial.component], trial.derivative
+                    )
+                integrand = trials[trial] * values
+                if product.scale != 1:
+                    integrand *= product.scale
+                if term.test in integrands:
+                    integrand += integrands[term.test]
+                integrands[term.test] = integrand
+            for test, integrand in integrands.items():
+                block.test(integrand, out[test.component], test.derivative)
 
     @np.errstate(all="ignore")  # NaN is for the caller to find
     def integrals(self, requests: Sequence[tuple[Callable[[Term], Array | None], Tables]]) -> None:
@@ -256,7 +266,7 @@ class Kernel:
         return out
 
     def _times_factors(self, scale: Any, term: Term, product: Product, tables: Tables) -> Any:
-        lines = self._quadrature.lines(term.quadrature_degree)
+        lines = self._quadrature.lines_of(term)
         for k in sorted(product.factors, key=lambda k: lines[k].axis.size):
             sums = tables(term, k, lines[k]).combine_rows(
                 self._factor(lines, k, product.factors[k])
@@ -288,12 +298,12 @@ class Kernel:
         exact = 2 * self._quadrature.axes[k].degree
         degree = min(term.quadrature_degree, math.inf if isinstance(factor, Node) else exact)
         slopes = term.test.derivative == k, term.trial and term.trial.derivative == k
-        return k, factor, degree, slopes
+        return k, factor, degree, slopes, term.face if term.face and term.face.axis == k else None
 
     def _matrix(self, term: Term, k: int, factor: Expression) -> Band:
         """Return the Galerkin matrix of a factor along its axis."""
         if (key := self._matrix_key(term, k, factor)) not in self._matrices:
-            lines = self._quadrature.lines(term.quadrature_degree)
+            lines = self._quadrature.lines_of(term)
             sums = pairs_of(term, k, lines[k]).combine_rows(self._factor(lines, k, factor))
             self._matrices[key] = Band.square(sums.reshape(lines[k].axis.size, -1))
         return self._matrices[key]

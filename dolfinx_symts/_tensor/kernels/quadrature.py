@@ -30,8 +30,8 @@ def default_degree(element_degree: int) -> int:
 class Line:
     """A quadrature rule along one axis, with its tables. Each has a row for every point."""
 
-    def __init__(self, axis: Axis, points: Array, weights: Array) -> None:
-        self.axis, self.points, self.weights = axis, points, weights
+    def __init__(self, axis: Axis, points: Array, weights: Array, is_end: bool = False) -> None:
+        self.axis, self.points, self.weights, self.is_end = axis, points, weights, is_end
         self.values = cache(self._values)
         self.tests = cache(self._tests)
         self.squares = cache(self._squares)
@@ -39,7 +39,10 @@ class Line:
 
     def _values(self, basis: Basis, derivative: bool) -> Band:
         """Each function of a basis, or its derivative."""
-        return Band(*basis.tabulate(self.points, derivative), basis.size)
+        first, table = basis.tabulate(self.points, derivative)
+        if self.is_end and basis == self.axis and not derivative:
+            table = table.round()  # a penalty would magnify the round-off of the zeros
+        return Band(first, table, basis.size)
 
     def _tests(self, derivative: bool) -> Band:
         """Each function of the axis, times the weight."""
@@ -70,6 +73,12 @@ class Line:
 def gauss_line(axis: Axis, degree: int) -> Line:
     """Return the rule that Basix has for this degree. Grids share their axes, so it is kept."""
     return Line(axis, *gauss_rule(axis.vertices, degree // 2 + 1))
+
+
+@lru_cache(maxsize=64)
+def end_line(axis: Axis, side: int, is_on_boundary: bool) -> Line:
+    """Return the rule for an end of an axis. One that lies inside the box counts for nothing."""
+    return Line(axis, axis.vertices[[-side]], np.array([float(is_on_boundary)]), is_end=True)
 
 
 @dataclass(frozen=True, eq=False)

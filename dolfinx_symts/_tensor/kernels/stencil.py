@@ -34,7 +34,9 @@ def stencil_of(
     kernel: Kernel | None, terms: Sequence[Term], shape: Sequence[int], dtype: npt.DTypeLike
 ) -> Stencil:
     """Integrate a kernel's coefficients over the small cells between its nodes."""
-    has_drift = any(len(_axes_of(term) - {None}) == 1 < len(_axes_of(term)) for term in terms)
+    has_drift = any(
+        None in (axes := _axes_of(term)) and len(axes) > 1 and not term.face for term in terms
+    )
     conductances = np.zeros((len(shape) - 1, *shape), dtype)
     drifts, against = np.zeros((2, *conductances.shape) if has_drift else 2, dtype)
     potential = np.zeros(shape, dtype)
@@ -43,11 +45,15 @@ def stencil_of(
         c, test, trial = term.test.component, term.test.derivative, term.trial.derivative
         if c != term.trial.component or len({test, trial} - {None}) > 1:
             return None
+        if term.face and (test != trial or test == term.face.axis):
+            return None
         if test == trial:
             return potential[c] if test is None else conductances[test, c]
         return drifts[trial, c] if test is None else against[test, c]
 
     def tables(term: Any, k: int, line: Line) -> Band:
+        if line.is_end:
+            return line.tests(False)
         return _table(line, [term.test.derivative, term.trial.derivative].count(k))
 
     if kernel is not None:

@@ -1,14 +1,15 @@
 """The integrals that the tensor kernels know."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.grids.axis import Axis
+from dolfinx_symts._tensor.grids.faces import Face
 from dolfinx_symts._tensor.kernels.expression import Expression
-from dolfinx_symts._tensor.kernels.quadrature import Line, gauss_line
+from dolfinx_symts._tensor.kernels.quadrature import Line, end_line, gauss_line
 from dolfinx_symts._tensor.kernels.separation import Box
 
 
@@ -27,6 +28,8 @@ class Term:
     quadrature_degree: int
     test: Slot
     trial: Slot | None = None
+    face: Face | None = None
+    """What it is integrated over, if not the cells."""
 
 
 class Quadrature:
@@ -41,13 +44,23 @@ class Quadrature:
         """
         self.axes, self.box = tuple(axes), box
         self._rule = rule or (lambda k, axis, degree: gauss_line(axis, degree | 1))
-        self._lines: dict[int, list[Line]] = {}
+        self._lines: dict[Hashable, list[Line]] = {}
+        self._has_end = [a.vertices[[0, -1]] == ends for a, ends in zip(axes, box, strict=True)]
 
-    def lines(self, degree: int) -> list[Line]:
-        """Return the rule of a degree along each axis."""
-        if degree not in self._lines:
-            self._lines[degree] = [self._rule(k, axis, degree) for k, axis in enumerate(self.axes)]
-        return self._lines[degree]
+    def lines(self, degree: int, face: Face | None = None) -> list[Line]:
+        """Return the rule of a degree along each axis, for the cells or for a face."""
+        if (degree, face) not in self._lines:
+            lines = [self._rule(k, axis, degree) for k, axis in enumerate(self.axes)]
+            if face:
+                lines[face.axis] = end_line(
+                    self.axes[face.axis], face.side, bool(self._has_end[face.axis][face.side])
+                )
+            self._lines[degree, face] = lines
+        return self._lines[degree, face]
+
+    def lines_of(self, term: Term) -> list[Line]:
+        """Return the rules of a term."""
+        return self.lines(term.quadrature_degree, term.face)
 
     def points(self, degree: int, axes: Iterable[int]) -> int:
         """Return the number of points of a rule along some of the axes."""
@@ -56,4 +69,6 @@ class Quadrature:
     def shifted(self, shift: Array) -> "Quadrature":
         """Return the same rules on a grid that is moved."""
         moved = [axis.moved(each) for axis, each in zip(self.axes, shift, strict=True)]
-        return Quadrature(moved, self.box, self._rule)
+        other = Quadrature(moved, self.box, self._rule)
+        other._has_end = self._has_end
+        return other

@@ -1,0 +1,261 @@
+"""The user's UFL integrals and expressions of a result. Nothing here is collective.
+
+They are first written on a tiny mesh. If they hold only x, u, its gradient and numbers, that is
+all the mesh there is. Functions, tags and geometry need the fine one, or a block of it at a time.
+"""
+
+import contextlib
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from functools import reduce
+from typing import Any, NamedTuple, TypeAlias
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import classes
+from ufl.algorithms import (
+    estimate_total_polynomial_degree,
+    expand_derivatives,
+    extract_coefficients,
+)
+from ufl.algorithms.analysis import extract_type
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from dolfinx_symts._fenics import compat
+from dolfinx_symts._fenics.adapter import Adapter
+from dolfinx_symts._fenics.fields import cell_tags, field_of, fields_of
+from dolfinx_symts._fenics.forms import (
+    bounded_integral,
+    compiler_refusal,
+    foreign_meshes_named,
+    jit_defaults,
+)
+from dolfinx_symts._fenics.kernel_forms import domains_of, gauss_degree, restricted
+from dolfinx_symts._fenics.lowering import UnknownToKernelsError, lowered_scalar
+from dolfinx_symts._fenics.output import require_room_for_mesh
+from dolfinx_symts._fenics.tags import with_merged_tags
+from dolfinx_symts._parallel.progress import Progress
+from dolfinx_symts._parallel.slab import Slab
+from dolfinx_symts._solvers.memory import IS_COMPLEX
+from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.functions.combination import Combination
+from dolfinx_symts._tensor.functions.derived import Derived
+from dolfinx_symts._tensor.functions.grid_function import GridFunction
+from dolfinx_symts._tensor.functions.integrals import UNKNOWN, integral_of
+from dolfinx_symts._tensor.grids.axis import Axis, common_vertices
+from dolfinx_symts._tensor.grids.faces import Face
+from dolfinx_symts._tensor.grids.space import SpaceKind
+from dolfinx_symts._tensor.kernels.expression import Expression, add
+from dolfinx_symts._tensor.kernels.quadrature import Data, default_degree
+from dolfinx_symts._tensor.kernels.terms import Quadrature, Slot, Term
+
+_BLOCK_NODES = 1_000_000  # a mesh of this size, with a few Functions, stays well below a gigabyte
+_ON_FACE = 1e-3  # of the narrowest cell
+_HIGHEST_POWER = 4  # a polynomial of this degree in u is still integrated exactly
+
+Callback: TypeAlias = Callable[[fem.FunctionSpace, fem.Function], Any]
+
+
+class _Meshed(NamedTuple):
+    """What a callback has returned for one mesh."""
+
+    returned: Any
+    adapter: Adapter
+    u: fem.Function
+
+
+def _call(callback: Callback, u: Combination, vertices: Sequence[Array], is_probe: bool) -> _Meshed:
+    if u.dtype.kind == "c" and not IS_COMPLEX:
+        raise ValueError("This result is complex, which needs a complex build of PETSc.")
+    axes = [Axis(each, u.degree) for each in vertices]
+    adapter = Adapter(Slab(MPI.COMM_SELF, axes, SpaceKind(u.shape)))
+    function = adapter.interpolate(u)
+    if is_probe:  # whatever the user computes from these values must not pass for the result's
+        function.x.array[:] = np.nan
+    with foreign_meshes_named():
+        return _Meshed(callback(adapter.V, function), adapter, function)
+
+
+def _vertices(u: Combination) -> tuple[list[Array], list[Array]]:
+    """Return those of a grid on which u is a finite element function, and of a tiny one."""
+    fine = [common_vertices(u.bases(k)) for k in range(u.dim)]
+    return fine, [np.linspace(each[0], each[-1], 3) for each in fine]
+
+
+def _needs_mesh(expressions: Iterable[Any], u: fem.Function) -> bool:
+    def is_plain(terminal: Any) -> bool:
+        if isinstance(terminal, classes.ScalarValue | fem.Constant):
+            value = terminal.value
+            return bool(np.isfinite(value() if callable(value) else value).all())
+        return terminal is u or not isinstance(terminal, classes.Coefficient)
+
+    return not all(all(map(is_plain, traverse_unique_terminals(each))) for each in expressions)
+
+
+def assembled(integral: Callback, u: Combination, progress: Progress) -> complex:
+    """Return the value of a form without arguments."""
+    fine, tiny = _vertices(u)
+    probe = _call(integral, u, tiny, is_probe=True)
+    integrals = _checked_form(probe).integrals()
+    with contextlib.suppress(UnknownToKernelsError):
+        if not _needs_mesh((each.integrand() for each in integrals), probe.u):
+            parts = [part for each in integrals for part in _lowered(each, probe, {})]
+            return _on_kernels(parts, fine, u, {}, progress.through)
+    side = max(int((_BLOCK_NODES / math.prod(u.shape)) ** (1 / u.dim)) // u.degree, 1)
+    cuts = [[each[i : i + side + 1] for i in range(0, len(each) - 1, side)] for each in fine]
+    pieces = list(itertools.product(*cuts))
+    if math.prod(u.degree * len(each) for each in fine) <= _BLOCK_NODES:
+        pieces = [tuple(fine)]
+    return sum(_on_mesh(integral, u, each, fine) for each in progress.through(pieces))
+
+
+def _checked_form(meshed: _Meshed) -> ufl.Form:
+    form = meshed.returned
+    if not isinstance(form, ufl.Form):
+        raise TypeError(
+            f"integral must return a UFL form, not a {type(form).__name__}. Multiply by ufl.dx."
+        )
+    if form.arguments():
+        raise ValueError("The integral has a test or a trial function, so it is not a number.")
+    if {each.ufl_domain() for each in form.integrals()} - {meshed.adapter.V.mesh.ufl_domain()}:
+        raise ValueError("The integral refers to another mesh than that of the V that it is given.")
+    return with_merged_tags(form, meshed.adapter.V.mesh, keeps_faces=True)
+
+
+def _bounded(integral: Any, degree: int) -> Any:
+    estimate = estimate_total_polynomial_degree(expand_derivatives(integral.integrand()))
+    has_x = extract_type(integral.integrand(), classes.SpatialCoordinate)
+    wanted = max(default_degree(degree), 0 if has_x else min(estimate, _HIGHEST_POWER * degree))
+    return bounded_integral(degree, wanted, integral)
+
+
+def _lowered(
+    integral: Any, meshed: _Meshed, names: Mapping[Any, Hashable], has_tags: bool = False
+) -> list[Term]:
+    """Return the integrand on each of its domains, as the coefficient of a term."""
+    axes, known = meshed.adapter.slab.axes, {**names, meshed.u: UNKNOWN}
+    dim, degree = len(axes), gauss_degree(_bounded(integral, axes[0].degree))
+    return [
+        Term(
+            restricted(lowered_scalar(integral.integrand(), known, dim, (), face), integral, dim),
+            degree,
+            Slot(),
+            face=face,
+        )
+        for face in domains_of(integral, has_tags, dim)
+    ]
+
+
+def _on_kernels(
+    parts: Sequence[Term],
+    vertices: Sequence[Array],
+    u: Combination,
+    data: Data,
+    visit: Any,
+    box: Any = None,
+) -> complex:
+    ends = tuple((each[0], each[-1]) for each in box or vertices)
+    quadrature = Quadrature([Axis(each, u.degree) for each in vertices], ends)
+    integrands: dict[tuple[int, Face | None], Expression] = defaultdict(float)
+    for term in parts:
+        key = term.quadrature_degree | 1, term.face
+        integrands[key] = add(integrands[key], term.coefficient)
+    rules = ((integrand, quadrature.lines(*key)) for key, integrand in integrands.items())
+    return sum(
+        integral_of(integrand, lines, u, data, visit)
+        for integrand, lines in rules
+        if all(line.weights.any() for line in lines)
+    )
+
+
+def _on_mesh(
+    integral: Callback, u: Combination, vertices: Sequence[Array], fine: Sequence[Array]
+) -> complex:
+    """Integrate over a block of the fine grid."""
+    meshed = _call(integral, u, vertices, is_probe=False)
+    form, mesh = _checked_form(meshed), meshed.adapter.V.mesh
+    fields = fields_of(form, meshed.adapter, {meshed.u})
+    names = {each: j for j, each in enumerate(form.coefficients()) if j in fields}
+    has_tags, parts, left = getattr(cell_tags(form), "dim", None) == u.dim, [], []
+    for each in form.integrals():
+        try:
+            parts += _lowered(each, meshed, names, has_tags)
+        except UnknownToKernelsError:
+            left.append(_bounded(each, u.degree))
+    total = _on_kernels(parts, vertices, u, fields, iter, fine)
+    if any(len(own) < len(whole) for own, whole in zip(vertices, fine, strict=True)):
+        left = [_without_cuts(each, fine) for each in left]
+    if left:
+        rest = with_merged_tags(ufl.Form(left), mesh, keeps_faces=False)
+        if refusal := compiler_refusal(rest):
+            raise ValueError(refusal)
+        total += fem.assemble_scalar(fem.form(rest, jit_options=jit_defaults({})))
+    return total
+
+
+def _without_cuts(integral: Any, fine: Sequence[Array]) -> Any:
+    """DOLFINx takes all sides of a block for boundary, but only those of the box count."""
+    if integral.integral_type() == "cell":
+        return integral
+    if integral.integral_type() != "exterior_facet":
+        raise ValueError("The fine grid is too large for integrals over interior facets or points.")
+    x, gaps = ufl.SpatialCoordinate(integral.ufl_domain()), []
+    for k, each in enumerate(fine):
+        gaps += [abs(x[k] - end) / np.diff(each).min() for end in each[[0, -1]]]
+    is_outside = ufl.lt(ufl.real(reduce(ufl.min_value, gaps)), _ON_FACE)
+    return integral.reconstruct(integrand=ufl.conditional(is_outside, integral.integrand(), 0))
+
+
+def derived(expression: Callback, u: Combination) -> Derived:
+    """Return an expression as a function."""
+    fine, tiny = _vertices(u)
+    probe = _call(expression, u, tiny, is_probe=True)
+    with contextlib.suppress(UnknownToKernelsError):
+        if not _needs_mesh([found := _checked_expression(probe)], probe.u):
+            return _as_derived(found, {probe.u: UNKNOWN}, {UNKNOWN: u})
+    cells = tuple(len(each) - 1 for each in fine)
+    functions = (1 + u.dim) * math.prod(found.ufl_shape)
+    require_room_for_mesh(MPI.COMM_SELF, cells, u.degree, functions, None)
+    meshed = _call(expression, u, fine, is_probe=False)
+    found = _checked_expression(meshed)
+    try:
+        return _with_functions(found, meshed, u)
+    except UnknownToKernelsError:  # DOLFINx evaluates it at enough points in each cell
+        space = fem.functionspace(meshed.adapter.V.mesh, ("DG", u.degree, found.ufl_shape or None))
+        values, points = fem.Function(space), compat.interpolation_points(space)
+        values.interpolate(fem.Expression(found, points, comm=MPI.COMM_SELF))
+        return _with_functions(values, meshed, u)
+
+
+def _checked_expression(meshed: _Meshed) -> Any:
+    if isinstance(meshed.returned, ufl.Form):
+        raise TypeError(
+            "expression must return a UFL expression, not a form: leave the measure out."
+        )
+    found = ufl.as_ufl(meshed.returned)
+    if extract_type(found, classes.Argument):
+        raise ValueError("The expression has a test or a trial function, so it has no value.")
+    return found
+
+
+def _with_functions(expression: Any, meshed: _Meshed, u: Combination) -> Derived:
+    names: dict[Any, Hashable] = {meshed.u: UNKNOWN}
+    sources: dict[Hashable, Combination] = {UNKNOWN: u}
+    for j, each in enumerate(extract_coefficients(expression)):
+        if each is not meshed.u and (copy := field_of(each, meshed.adapter)):
+            names[each] = j
+            sources[j] = Combination.of([1.0], [GridFunction(tuple(copy.bases), copy.values)])
+    return _as_derived(expression, names, sources)
+
+
+def _as_derived(
+    expression: Any, names: Mapping[Any, Hashable], sources: Mapping[Hashable, Combination]
+) -> Derived:
+    shape, dim = expression.ufl_shape, sources[UNKNOWN].dim
+    parts = [lowered_scalar(expression, names, dim, each) for each in np.ndindex(shape)]
+    return Derived(parts, shape, sources)

@@ -1,0 +1,139 @@
+"""Dirichlet conditions on named faces. They need no mesh."""
+
+import inspect
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_symts._parallel.collective import shared_errors
+from dolfinx_symts._parallel.errors import calling_back
+from dolfinx_symts._parallel.slab import Slab
+from dolfinx_symts._solvers.memory import IS_COMPLEX
+from dolfinx_symts._solvers.scaling import component_sizes
+from dolfinx_symts._solvers.system import Boundary
+from dolfinx_symts._tensor.arrays import Array, pick
+from dolfinx_symts._tensor.grids.faces import Faces, checked_faces
+from dolfinx_symts._tensor.grids.space import SpaceKind
+
+_SEAM_TOLERANCE = 1e-6  # data that differ by less at the ends of a periodic axis count as periodic
+
+
+@dataclass(frozen=True, eq=False)
+class Dirichlet:
+    """Holds the solution at a value on some faces. Pass one of these, or a list, as ``bcs``.
+
+    The other faces are natural. On an edge that two conditions share, the later one wins.
+
+    Args:
+        value: A number, one number for each component, or a NumPy function of points ``x`` of
+            shape ``(d, m)``. In a time-dependent problem it may be a function of ``(x, t)``.
+        faces: One name or a list. ``"x0-"`` is the face where x[0] is least, and ``"x2+"`` that
+            where x[2] is greatest. ``None`` is every face that is not periodic.
+        component: The only component of a vector that is held; by default all are.
+
+    Raises:
+        ValueError: When a problem is given it: a face is unknown or periodic, or the value or the
+            component does not fit the unknown.
+    """
+
+    value: Any = 0
+    faces: Faces = None
+    component: int | None = None
+
+
+def takes_time(condition: Dirichlet) -> bool:
+    """Tell whether the value is a function of (x, t). Other parameters must have defaults."""
+    try:
+        _, second, *_ = inspect.signature(condition.value).parameters.values()
+    except (TypeError, ValueError):  # a number, a function of x alone, or a built-in one
+        return False
+    is_positional = second.kind in (second.POSITIONAL_ONLY, second.POSITIONAL_OR_KEYWORD)
+    return is_positional and (second.default is second.empty or second.name in ("t", "time"))
+
+
+def check_condition(condition: Dirichlet, dim: int, kind: SpaceKind) -> None:
+    """Refuse a condition that does not fit the box or the unknown."""
+    checked_faces(condition.faces, dim, kind.periodic)
+    component, count = condition.component, kind.components if kind.shape else 0
+    if component is not None and not (
+        isinstance(component, numbers.Integral) and 0 <= component < count
+    ):
+        raise ValueError(
+            f"There is no component={component!r} in an unknown of shape {kind.shape}."
+        )
+    if not callable(condition.value):
+        _shaped(condition, condition.value, kind, None)
+
+
+def boundary_of(conditions: Sequence[Dirichlet], slab: Slab, time: Sequence[float]) -> Boundary:
+    """Evaluate conditions on the owned nodes, at a time if there is one. Collective."""
+    dim, nodes = len(slab.axes), pick([axis.nodes for axis in slab.axes], slab.owned)
+    fixed, values = (np.zeros(slab.owned_shape, dtype) for dtype in (bool, PETSc.ScalarType))
+    held, seams = np.zeros((dim, 2, slab.components), bool), np.zeros(slab.components)
+    with shared_errors(slab.comm):
+        for each in conditions:
+            rows = (
+                slice(None) if each.component is None else slice(each.component, each.component + 1)
+            )
+            for face in checked_faces(each.faces, dim, slab.kind.periodic):
+                held[(*face, rows)], window = True, slab.on_face(face)
+                points = pick(nodes, window)
+                if all(map(len, points)):
+                    fixed[rows, *window] = True
+                    values[rows, *window] = _values(each, points, slab.kind, time)
+                    seams[rows] += _seam(each, points, slab, time)
+    scale = component_sizes(slab.comm, values)
+    if np.any(component_sizes(slab.comm, seams.reshape(scale.shape)) > _SEAM_TOLERANCE * scale):
+        raise ValueError("The boundary data differ between the two ends of a periodic axis.")
+    return Boundary(fixed, values, scale, held)
+
+
+def _seam(condition: Dirichlet, points: list[Array], slab: Slab, time: Sequence[float]) -> Any:
+    """Return how far a value differs between the ends of the periodic axes."""
+    gap: Any = 0.0
+    for k in slab.kind.periodic if callable(condition.value) else ():
+        ends = [*points[:k], slab.axes[k].vertices[[0, -1]], *points[k + 1 :]]
+        gaps = np.abs(np.diff(_values(condition, ends, slab.kind, time), axis=1 + k))
+        gap = gap + gaps.reshape(len(gaps), -1).max(axis=1)
+    return gap
+
+
+def _values(
+    condition: Dirichlet, points: Sequence[Array], kind: SpaceKind, time: Sequence[float]
+) -> Array:
+    value, shape = condition.value, list(map(len, points))
+    if not callable(value):
+        return _shaped(condition, value, kind, None).reshape(-1, *[1] * len(shape))
+    if (is_timed := takes_time(condition)) and not time:
+        raise ValueError("The value of a Dirichlet condition takes (x, t), but there is no time.")
+    x = np.array(np.meshgrid(*points, indexing="ij")).reshape(len(shape), -1)
+    with calling_back():
+        value = value(x, *time) if is_timed else value(x)
+    return _shaped(condition, value, kind, x.shape[1]).reshape(-1, *shape)
+
+
+def _shaped(condition: Dirichlet, value: Any, kind: SpaceKind, points: int | None) -> Array:
+    """Return a row for each component that is held, and a column for each point."""
+    shape = kind.shape if condition.component is None else ()
+    if points and shape and isinstance(value, list | tuple):  # such as (0, x[1])
+        value = np.broadcast_arrays(*value, np.empty(points))[:-1]
+    values = np.asarray(value)
+    if values.dtype.kind not in "biufc" or values.shape not in ((), shape, (*shape, points)):
+        expected = f"a number or have the shape {(*shape, points) if points else shape}"
+        raise ValueError(
+            f"The value of the Dirichlet condition on {condition.faces or 'all faces'} must be "
+            f"{expected}, but it has the shape {values.shape} and the type {values.dtype}."
+        )
+    if not np.isfinite(values).all() or (np.iscomplexobj(values) and not IS_COMPLEX):
+        raise ValueError(
+            f"The boundary data on {condition.faces or 'all faces'} have a NaN, an infinite value, "
+            "or a complex one that needs a complex build of PETSc."
+        )
+    columns = values[..., None] if values.shape == shape else values
+    return np.broadcast_to(columns, (math.prod(shape), points or 1))

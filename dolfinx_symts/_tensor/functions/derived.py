@@ -1,0 +1,92 @@
+"""Expressions in the coordinates and in combinations, such as a flux or a stress."""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from dolfinx_symts._tensor.arrays import Array, blocks, pick
+from dolfinx_symts._tensor.functions.combination import Combination
+from dolfinx_symts._tensor.kernels.expression import (
+    COORDINATE,
+    Expression,
+    Program,
+    Symbol,
+    has_complex_number,
+)
+
+_NUDGE = 1e-10  # of the box's side: beyond round-off, and too little to change a smooth value
+
+
+@dataclass(frozen=True, eq=False)
+class Derived:
+    """It is evaluated like a `Combination`. Between two cells it has the upper one's value."""
+
+    expressions: Sequence[Expression]
+    """One for each component."""
+    shape: tuple[int, ...]
+    sources: Mapping[Hashable, Combination]
+    """What the symbols stand for. The first tells the box and the degree."""
+
+    @property
+    def degree(self) -> int:
+        """That of the first source."""
+        return self._first.degree
+
+    @cached_property
+    def dtype(self) -> np.dtype[Any]:
+        """The type of the values."""
+        is_complex = any(map(has_complex_number, self.expressions))
+        return np.result_type(
+            complex if is_complex else float, *(u.dtype for u in self.sources.values())
+        )
+
+    @cached_property
+    def scalars(self) -> list["Derived"]:
+        """Each component as a function of its own."""
+        return [replace(self, expressions=[each], shape=()) for each in self.expressions]
+
+    def evaluate(self, x: Array) -> Array:
+        """Evaluate at the columns of ``x``."""
+        x = np.array(self._nudged(x))
+        return self._values(x, x.shape[1:], lambda u, derivative: u.evaluate(x, derivative))
+
+    def sample(self, points: Sequence[Array]) -> Array:
+        """Evaluate on the tensor grid of ``points``."""
+        points, sizes = self._nudged(points), list(map(len, points))
+        result = np.zeros([*self.shape, *sizes], self.dtype)
+        for block in blocks(sizes):
+            here = pick(points, block)
+            shape, sampled = list(map(len, here)), partial(_sampled, here)
+            result[(slice(None),) * len(self.shape) + block] = self._values(np.ix_(*here), shape, sampled)
+        return result
+
+    @property
+    def _first(self) -> Combination:
+        return next(iter(self.sources.values()))
+
+    def _nudged(self, points: Iterable[Array]) -> list[Array]:
+        """Move points off the vertices, so that a gradient and a coefficient take the same side."""
+        moved = []
+        for x, axis in zip(points, self._first.terms[0][1].axes, strict=True):
+            nudge = _NUDGE * axis.length + 8 * np.spacing(np.abs(axis.vertices).max())
+            moved.append(np.minimum(x + nudge, axis.vertices[-1] - nudge))
+        return moved
+
+    def _values(self, x: Any, shape: Sequence[int], read: Callable[..., Array]) -> Array:
+        def lookup(which: Symbol) -> Any:
+            if which.name == COORDINATE:
+                return x[which.component]
+            return read(self.sources[which.name].scalars[which.component], which.derivative)
+
+        rows = [np.broadcast_to(each, shape) for each in Program(self.expressions)(lookup)]
+        return np.reshape(rows, (*self.shape, *shape))
+
+
+def _sampled(points: Sequence[Array], u: Combination, derivative: int | None) -> Array:
+    return u.sample(points, derivative)
+
+
+Evaluable: TypeAlias = Combination | Derived

@@ -1,0 +1,175 @@
+"""Integrals of any expression in a combination, without the fine grid where that is exact.
+
+An integrand that is linear or quadratic in the function, with weights that separate, is a sum over
+its grids or over pairs of them. Any other is evaluated at the points of the fine grid, in blocks.
+"""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache, partial
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse
+
+from dolfinx_symts._tensor.arrays import Array, apply_kronecker
+from dolfinx_symts._tensor.functions.combination import Combination
+from dolfinx_symts._tensor.functions.derived import Derived
+from dolfinx_symts._tensor.grids.axis import Basis
+from dolfinx_symts._tensor.kernels.expression import (
+    Expression,
+    Node,
+    Program,
+    Symbol,
+    add,
+    call,
+    divide,
+    has_complex_number,
+    multiply,
+    ordered_nodes,
+)
+from dolfinx_symts._tensor.kernels.quadrature import Block, Data, Line, evaluate_on, point_blocks
+from dolfinx_symts._tensor.kernels.separation import Box, Product, separated
+
+UNKNOWN = "u"
+"""The name of the combination's symbols."""
+_BLOCK = 2**18  # points; each block costs some calls for each grid
+_FEW_POINTS = 3e7  # which take about a second
+_ENOUGH_DIGITS, _SOME_DIGITS = 1e-6, 1e-12  # parts of the terms' size that a sum may be
+_PROBES = 1000
+_Factor: TypeAlias = tuple[Symbol, bool]
+"""A value or a derivative of the function, and whether it is conjugated."""
+_Polynomial: TypeAlias = dict[tuple[_Factor, ...], Expression]
+
+
+def integral_of(
+    integrand: Expression,
+    lines: Sequence[Line],
+    u: Combination,
+    data: Data,
+    visit: Callable[[Sequence[Block]], Iterable[Block]],
+) -> complex:
+    """Integrate by these rules. ``visit`` goes through blocks, and may show its progress."""
+    box = tuple((float(line.axis.vertices[0]), float(line.axis.vertices[-1])) for line in lines)
+    parts = None if data else _separable_parts(integrand, box, u.dtype.kind == "c")
+    if parts is not None:
+        values = [_product_integral(*each, lines, u) for each in parts]
+        total, size = sum(values), sum(map(abs, values))
+        is_large = math.prod(len(line.points) for line in lines) > _FEW_POINTS
+        # Multiplying (u - exact)² out costs digits that subtracting at each point does not.
+        if abs(total) >= (_SOME_DIGITS if is_large else _ENOUGH_DIGITS) * size:
+            return complex(total)
+        if _mean_magnitude(integrand, lines, u) > _ENOUGH_DIGITS * size:
+            return complex(total)
+    known: Data = {**data, UNKNOWN: partial(_on_block, u)}
+    program = Program([integrand])
+    blocks = visit(point_blocks(lines, range(len(lines)), _BLOCK))
+    return complex(
+        sum(np.sum(each.weights * evaluate_on(each, program, known)[0]) for each in blocks)
+    )
+
+
+def _on_block(u: Combination, block: Block, which: Symbol) -> Any:
+    terms = u.scalars[which.component].terms
+    return sum(w * block.interpolate(each.axes, each.values, which.derivative) for w, each in terms)
+
+
+def _mean_magnitude(integrand: Expression, lines: Sequence[Line], u: Combination) -> float:
+    """Estimate the integral of the integrand's absolute value, from scattered points."""
+    random = np.random.default_rng(0)
+    x = [random.choice(line.points, _PROBES, p=line.weights / line.weights.sum()) for line in lines]
+    values = Derived([integrand], (), {UNKNOWN: u}).evaluate(np.array(x))
+    return float(np.abs(values).mean() * math.prod(line.weights.sum() for line in lines))
+
+
+def _separable_parts(
+    integrand: Expression, box: Box, is_complex: bool
+) -> list[tuple[tuple[_Factor, ...], Product]] | None:
+    known: dict[Expression, _Polynomial | None] = {}
+    for node in ordered_nodes([integrand]):
+        operands = [known.get(each, {(): each}) for each in node.operands]
+        known[node] = None if None in operands else _multiplied_out(node, operands, is_complex)
+    polynomial = known.get(integrand, {(): integrand}) or {}
+    parts = [(key, each) for key, weight in polynomial.items() for each in separated(weight, box)]
+    return parts if parts and all(each.core is None for _, each in parts) else None
+
+
+def _multiplied_out(node: Node, operands: Sequence[Any], is_complex: bool) -> _Polynomial | None:
+    function, total = node.operation, defaultdict[tuple[_Factor, ...], Expression](float)
+    if not node.data:
+        return {(): node}
+    if isinstance(function, Symbol):
+        return {((function, False),): 1.0}
+    first, last = operands[0].items(), operands[-1].items()
+    if function is np.add:
+        terms = [*first, *last]
+    elif function is np.multiply:
+        terms = [
+            (tuple(sorted(a + b, key=repr)), multiply(c, d)) for a, c in first for b, d in last
+        ]
+    elif function is np.divide and set(operands[1]) == {()}:
+        terms = [(key, divide(c, operands[1][()])) for key, c in first]
+    elif function is np.conj:
+        terms = [
+            (tuple((s, is_complex and not f) for s, f in key), _conjugate(c)) for key, c in first
+        ]
+    else:
+        return None
+    for key, weight in terms:
+        total[key] = add(total[key], weight)
+    return total if max(map(len, total)) <= 2 else None
+
+
+def _conjugate(weight: Expression) -> Expression:
+    """Leave a real weight as it is, so that it still separates."""
+    return call(np.conj, weight) if has_complex_number(weight) else weight
+
+
+def _product_integral(
+    factors: Sequence[_Factor], product: Product, lines: Sequence[Line], u: Combination
+) -> complex:
+    """Integrate up to two values or derivatives of u against a product of functions of one axis."""
+    weights = [line.weights * _at(product.factors[k], line.points) for k, line in enumerate(lines)]
+    one = [(1.0, None, np.ones([1] * len(lines)), None)]
+
+    def terms(which: Symbol, is_conjugated: bool) -> list[Any]:
+        own = u.scalars[which.component].merged().terms
+        if is_conjugated:
+            return [(np.conj(w), f.axes, f.values.conj(), which.derivative) for w, f in own]
+        return [(w, f.axes, f.values, which.derivative) for w, f in own]
+
+    @cache
+    def table(k: int, basis: Basis | None, derivative: bool) -> Any:
+        if basis is None:
+            return scipy.sparse.csr_array(np.ones((len(weights[k]), 1)))
+        return basis.matrix(lines[k].points, derivative)
+
+    @cache
+    def gram(k: int, left: Any, right: Any) -> Any:
+        return scipy.sparse.csr_array(
+            table(k, *left).T @ table(k, *right).multiply(weights[k][:, None])
+        )
+
+    total = 0.0
+    sides = [*itertools.starmap(terms, factors), one, one][:2]
+    for (a, a_axes, left, a_slope), (b, b_axes, right, b_slope) in itertools.product(*sides):
+        grams = [
+            gram(k, (a_axes and a_axes[k], k == a_slope), (b_axes and b_axes[k], k == b_slope))
+            for k in range(len(lines))
+        ]
+        # Along each axis the finer of the two is reduced to the size of the other.
+        shrinks = [each.shape[0] > each.shape[1] for each in grams]
+        left = apply_kronecker(
+            [g.T if s else None for g, s in zip(grams, shrinks, strict=True)], left
+        )
+        right = apply_kronecker(
+            [None if s else g for g, s in zip(grams, shrinks, strict=True)], right
+        )
+        total += a * b * np.sum(left * right)
+    return complex(product.scale * total)
+
+
+def _at(factor: Expression, points: Array) -> Any:
+    return Program([factor])(lambda _: points)[0]
