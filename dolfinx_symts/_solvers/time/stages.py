@@ -25,12 +25,10 @@ from dolfinx_symts._solvers.unknowns import Unknowns
 from dolfinx_symts._tensor.arrays import Array
 
 _NEWTON_STEPS, _CAREFUL_STEPS = 8, 40
-_NEWTON_SHARE, _LINEAR_SHARE = (
-    1e-2,
-    1e-3,
-)  # of the tolerance; a step adds up many stages
+_NEWTON_SHARE, _LINEAR_SHARE = 1e-2, 1e-3  # of the tolerance; a step adds up many stages
 _FORCING = 1e-3  # the accuracy of a step of Newton's method
 _SLOW = 0.2  # a Jacobian that leaves more of the error is out of date
+_LONGER = 3  # how Newton's method converged in one step says nothing about one so much longer
 _SAME_SHIFT = 1e-9  # equal steps differ by the round-off of the time
 _SLOPE_ACCURACY, _ROUND_OFF = 1e-8, 1e-13
 _SOLVES_PER_SHIFT = 30  # a step size is kept for a few steps
@@ -146,6 +144,8 @@ class Stages:
     ) -> Array:
         is_linear, before = self._evolution.has_constant_operators, math.inf
         is_stale = not math.isclose(shift, self._shift, rel_tol=_SAME_SHIFT)
+        if self._shift > _LONGER * shift:
+            self._contraction = 1.0
         accuracy = max(_LINEAR_SHARE * self.tolerance, RTOL)
         for done in (
             range(_CAREFUL_STEPS if is_careful or self._is_patient else _NEWTON_STEPS)
