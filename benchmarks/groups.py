@@ -31,6 +31,7 @@ def race(name):
     (fine, coarse, degree), (cells, full_degree), *peers = BEST[name]
     group = {
         "dolfinx_symts": entry("ours.source", name=name, fine=fine, coarse=coarse, degree=degree),
+        "untuned": entry("ours.untuned", name=name),
         "its full grid": entry(
             "ours.source",
             name=name,

@@ -32,6 +32,15 @@ def source(name, fine, coarse, degree=1, **options):
     return work, lambda u: problem.error(u(POINTS))
 
 
+def untuned(name):
+    problem = SOURCES[name]
+
+    def work():
+        return symts.LinearProblem(problem.forms, symts.AdaptiveGrid()).solve(rtol=problem.target)
+
+    return work, lambda u: problem.error(u(POINTS))
+
+
 def material(name, fine, coarse, degree=4):
     forms, grid = functools.partial(materials.forms, name), symts.TwoScaleGrid(coarse, fine)
 

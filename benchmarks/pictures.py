@@ -3,26 +3,37 @@
 import matplotlib.pyplot as plt
 import numpy as np
 
-COLOURS = {"dolfinx_symts": "C0", "its full grid": "C9", "plain DOLFINx": "C1", "NGSolve": "C7"}
+COLOURS = {
+    "dolfinx_symts": "C0",
+    "untuned": "C2",
+    "its full grid": "C9",
+    "plain DOLFINx": "C1",
+    "NGSolve": "C7",
+}
+
+
+def caption(record):
+    seconds, degree = float(format(record["time"], ".2g")), record["arguments"].get("degree")
+    return f"{seconds:g} s" + (f", degree {degree}" if degree else "")
 
 
 def time_to_accuracy(groups, path):
-    fig, ax = plt.subplots(figsize=(7.5, 0.8 + 0.85 * len(groups)), layout="constrained")
-    for offset, (label, colour) in zip(np.linspace(-0.3, 0.3, 4), COLOURS.items(), strict=True):
+    fig, ax = plt.subplots(figsize=(7.5, 0.8 + 0.9 * len(groups)), layout="constrained")
+    for offset, (label, colour) in zip(
+        np.linspace(-0.33, 0.33, len(COLOURS)), COLOURS.items(), strict=True
+    ):
         rows = [(j, each[label]) for j, each in enumerate(groups.values()) if label in each]
         times = [record["time"] for _, record in rows]
-        bars = ax.barh([j + offset for j, _ in rows], times, 0.19, color=colour, label=label)
-        texts = [
-            f"{float(format(record['time'], '.2g')):g} s, degree {record['arguments']['degree']}"
-            for _, record in rows
-        ]
-        ax.bar_label(bars, texts, padding=3, fontsize=8)
+        bars = ax.barh([j + offset for j, _ in rows], times, 0.155, color=colour, label=label)
+        ax.bar_label(bars, [caption(record) for _, record in rows], padding=3, fontsize=8)
     ax.set_yticks(range(len(groups)), [name.replace(" to ", "\nto ") for name in groups])
-    ax.set(xscale="log", xlabel="time on one core (s), each at its best degree and grid")
+    ax.set(
+        xscale="log", xlabel='time on one core (s); all but "untuned" at their best degree and grid'
+    )
     ax.set_xlim(0.01, 10 * ax.get_xlim()[1])
     ax.invert_yaxis()
     ax.spines[["top", "right"]].set_visible(False)
-    fig.legend(loc="outside upper center", ncols=4, frameon=False)
+    fig.legend(loc="outside upper center", ncols=len(COLOURS), frameon=False)
     fig.savefig(path, dpi=110)
 
 

@@ -20,6 +20,7 @@ from dolfinx_symts._problems.nonlinear import NonlinearProblem
 from dolfinx_symts._problems.nonlinear_eigen import NonlinearEigenProblem
 from dolfinx_symts._problems.time_dependent import TimeDependentProblem
 from dolfinx_symts._results import old_pickles as _old_pickles  # noqa: F401
+from dolfinx_symts._results.estimate import ErrorEstimate
 from dolfinx_symts._results.field import DerivedField
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.loading import load
@@ -28,6 +29,7 @@ from dolfinx_symts._results.report import Report, SolveRecord
 from dolfinx_symts._results.series import TimeSeries
 from dolfinx_symts._results.spectrum import EigenResult
 from dolfinx_symts._solvers.dirichlet import Dirichlet
+from dolfinx_symts._tensor.grids.adaptive import AdaptiveGrid
 from dolfinx_symts._tensor.grids.grading import boundary_grading, point_grading
 from dolfinx_symts._tensor.grids.grid import SparseGrid, TwoScaleGrid
 from dolfinx_symts._tensor.ordering import permute_vector
@@ -35,11 +37,13 @@ from dolfinx_symts._tensor.ordering import permute_vector
 __version__ = "0.1.0"
 
 __all__ = [
+    "AdaptiveGrid",
     "ConvergenceError",
     "DerivedField",
     "Dirichlet",
     "EigenProblem",
     "EigenResult",
+    "ErrorEstimate",
     "LexicographicMap",
     "LinearProblem",
     "NonlinearEigenProblem",

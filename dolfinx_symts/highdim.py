@@ -69,9 +69,11 @@ class LinearProblem:
         check_nullspace_kind(nullspace, settings.kind, grid.dim)
         self._solver = CombinationSolver(LinearEquation(discretisation, nullspace), settings)
 
-    def solve(self, *, tol: float | None = None, max_nodes: int = MAX_NODES) -> TwoScaleFunction:
+    def solve(
+        self, *, tol: float | None = None, rtol: float | None = None, max_nodes: int = MAX_NODES
+    ) -> TwoScaleFunction:
         """Solve the problem, as `dolfinx_symts.LinearProblem` does. Collective."""
-        return self._solver.solve(tol, max_nodes)
+        return self._solver.solve(tol, rtol, max_nodes)
 
     def estimate_error(self) -> ErrorEstimate:
         """Estimate the L2 error, as `dolfinx_symts.LinearProblem` does. Collective."""
@@ -106,11 +108,16 @@ class EigenProblem:
         self._solver = CombinationSolver(self._equation, settings)
 
     def solve(
-        self, count: int = 1, *, tol: float | None = None, max_nodes: int = MAX_NODES
+        self,
+        count: int = 1,
+        *,
+        tol: float | None = None,
+        rtol: float | None = None,
+        max_nodes: int = MAX_NODES,
     ) -> EigenResult:
         """Find the lowest eigenpairs, as `dolfinx_symts.EigenProblem` does. Collective."""
         equation = replace(self._equation, count=positive_integer(count, "count"))
-        return self._solver.solve(tol, max_nodes, equation)
+        return self._solver.solve(tol, rtol, max_nodes, equation)
 
     def estimate_error(self) -> EigenvalueErrorEstimate:
         """Estimate each eigenvalue's error, as `dolfinx_symts.EigenProblem` does. Collective."""
@@ -120,6 +127,7 @@ class EigenProblem:
 def _discretise(
     settings: Settings, quadrature_degree: int | None, **coefficients: Coefficient | None
 ) -> Discretisation:
+    settings.refuse_adaptive("highdim", "Use a SparseGrid, on which solve(rtol=...) adds levels.")
     one_of(settings.grid.dim, range(2, 11), "The dimension")
     if not callable(coefficients["diffusion"]):
         positive_number(coefficients["diffusion"], "diffusion")

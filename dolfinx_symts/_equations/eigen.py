@@ -47,7 +47,14 @@ def mode_vectors(count: int) -> int:
 def spectra(add_up: Callable[..., Spectrum | Retry]) -> Combiner[Modes, Spectrum]:
     """Return what combines eigenpairs, given how they are added up."""
     return Combiner(
-        add_up, mode_concern, eigenvalue_distance, eigenvalue_size, np.asarray, eigen_result
+        add_up,
+        mode_concern,
+        eigenvalue_distance,
+        eigenvalue_size,
+        np.asarray,
+        eigen_result,
+        functions=Spectrum.functions,
+        magnitude=lambda spectrum: np.abs(spectrum.eigenvalues),
     )
 
 

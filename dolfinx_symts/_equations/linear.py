@@ -34,7 +34,13 @@ def _add_up(scheme: Scheme, solutions: Sequence[GridFunction], fine: GridContext
 
 
 FUNCTIONS = Combiner(
-    _add_up, disagreement, function_distance, function_size, joint_norm, TwoScaleFunction
+    _add_up,
+    disagreement,
+    function_distance,
+    function_size,
+    joint_norm,
+    TwoScaleFunction,
+    functions=lambda u: [u],
 )
 """Adds up the solutions of a source problem."""
 

@@ -38,11 +38,12 @@ from dolfinx_symts._results.series import TimeSeries
 from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._solvers.memory import MemoryEstimate
+from dolfinx_symts._solvers.options import TIME_STEP
 from dolfinx_symts._solvers.scaling import TINY, Magnitudes, component_sizes
 from dolfinx_symts._solvers.time.evolution import Evolution
 from dolfinx_symts._solvers.time.methods import refuse_unusable
 from dolfinx_symts._solvers.time.schedule import Schedule, find_schedule
-from dolfinx_symts._solvers.time.ts import integrate
+from dolfinx_symts._solvers.time.ts import integrate, refinement_for
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.functions.combination import Combination
 from dolfinx_symts._tensor.functions.grid_function import GridFunction
@@ -54,6 +55,7 @@ RESIDUAL, INITIAL = "the residual", ("the initial data", "the initial rate")
 _STEP_VECTORS = 3 * KRYLOV_VECTORS  # the stages of a step take twice as many as its solver
 _SPOT_CHECKS = 5  # times at which boundary data that seem to stand still are compared
 _DECAYED = 0.05  # of the largest size that the solution has at any wanted time
+_STEPS_PART = 0.2  # of the accuracy that was asked for, which the time steps may use up
 _FIRST_ORDER = 0.5  # no method's error falls more slowly when the step is halved
 
 
@@ -105,12 +107,23 @@ class EvolutionEquation:
     times: tuple[float, ...] = ()
     refinement: int = 0
     """How often the time steps are made finer than the user has them."""
+    rtol: float | None = None
+    """The accuracy that the user has asked of the result."""
 
     has_callbacks = True
 
     @property
     def combiner(self) -> Combiner[Trajectory, History]:
-        return Combiner(_add_up, self._concern, _distance, _size, joint_norm, self._result)
+        return Combiner(
+            _add_up,
+            self._concern,
+            _distance,
+            _size,
+            joint_norm,
+            self._result,
+            functions=lambda history: history.functions,
+            has_failed=lambda history: bool(history.failure),
+        )
 
     def memory(self, cells: Cells, degree: int) -> MemoryEstimate:
         count, memory = (
@@ -148,7 +161,8 @@ class EvolutionEquation:
             schedule = find_schedule(
                 evolution, self.times, warm.start.schedule if warm.start else None
             )
-            steps = integrate(evolution, initial, times, schedule, context, self.refinement)
+            refinement = self.refinement + self._first_refinement(context)
+            steps = integrate(evolution, initial, times, schedule, context, refinement)
         whole = np.array([evolution.slab.gather(each) for each in (*steps.envelope, *steps.states)])
         failure = steps.failure and f"On {label(context.cells)} cells {steps.failure}"
         states, envelope = (GridFunction(context.axes, each) for each in (whole[2:], whole[:2]))
@@ -156,6 +170,12 @@ class EvolutionEquation:
         return Trajectory(states, envelope, evaluated, failure, schedule), replace(
             findings, negligible=steps.negligible
         )
+
+    def _first_refinement(self, context: GridContext) -> int:
+        """Fit the steps to the accuracy that was asked for, unless the user has chosen them."""
+        if self.rtol is None or context.options.names("ts_"):
+            return 0
+        return refinement_for(_STEPS_PART * self.rtol)
 
     def fingerprint(self, system: InitialValueProblem, solution: Trajectory) -> Fingerprint:
         """Compare the data at every time at which the solver has looked at them."""
@@ -225,10 +245,11 @@ def _add_up(scheme: Scheme, solutions: Sequence[Trajectory], fine: GridContext) 
     return History(whole.rows(len(first.states.values)), first.failure)
 
 
-def _distance(one: History, other: History) -> Array:
+def _distance(one: History, other: History, is_rough: bool = False) -> Array:
     if failure := one.failure or other.failure:
         raise ConvergenceError(failure)
-    return np.asarray(np.max(list(map(function_distance, one.functions, other.functions)), axis=0))
+    pairs = zip(one.functions, other.functions, strict=True)
+    return np.asarray(np.max([function_distance(*pair, is_rough) for pair in pairs], axis=0))
 
 
 def _size(combined: History) -> Array:
@@ -240,9 +261,13 @@ def time_share(driver: Driver, grid: Grid, combined: History) -> dict[str, Share
     equation, settings = driver.equation, driver.settings
     assert isinstance(equation, EvolutionEquation)
 
+    def refined(more: int) -> EvolutionEquation:
+        return replace(equation, refinement=equation.refinement + more)
+
     def distance(refinement: int) -> Any:
-        other = Driver(replace(equation, refinement=refinement), settings)
-        found = other.combine(settings.scheme(grid), is_helper=True)
+        found = driver.with_changes(equation=refined(refinement)).combine(
+            settings.scheme(grid), is_helper=True
+        )
         return settings.comm.bcast(_distance(combined, found))
 
     try:
@@ -253,7 +278,8 @@ def time_share(driver: Driver, grid: Grid, combined: History) -> dict[str, Share
     rate: Any = _FIRST_ORDER
     with contextlib.suppress(ConvergenceError):
         rate = np.minimum(ahead / (distance(-1) + TINY), rate)
-    return {"time": Share(ahead / (1 - rate))}
+    finer = None if settings.options.has(TIME_STEP) else refined(1)
+    return {"time": Share(ahead / (1 - rate), finer_equation=finer)}
 
 
 def _residual_sample(

@@ -273,14 +273,13 @@ class MeshedGrid:
         left = form.integrals()
         with self._context.phase("forms"), shared_errors(self._context.comm):
             fields = fields_of(form, self.adapter, self._variables)
+            bounded = partial(bounded_integral, *self._quadrature_options())
+            arguments = form, bounded, fields, len(self.slab.axes), self._variables
+            split = partial(self._formulation.kernel_forms.split, *arguments)
             if self._formulation.assembly == "auto":
-                bounded, dim = (
-                    partial(bounded_integral, *self._quadrature_options()),
-                    len(self.slab.axes),
-                )
-                terms, data, left = self._formulation.kernel_forms.split(
-                    form, bounded, fields, dim, self._variables
-                )
+                terms, data, left = split()
+            if self._context.formulas is not None:
+                self._context.formulas.extend(term.coefficient for term in split()[0])
         means: Any = {(name, key): cell_means(each, self.slab) for key, each in fields.items()}
         self.findings = replace(self.findings, cell_means={**self.findings.cell_means, **means})
         self._note("concerns_if_stretched", review.cell_size_concern(left))

@@ -23,7 +23,7 @@ from dolfinx_symts._solvers.statistics import Statistics
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.functions.grid_function import GridFunction
 from dolfinx_symts._tensor.grids.grid import Cells, axes_of
-from dolfinx_symts._tensor.grids.orbits import composed, representative
+from dolfinx_symts._tensor.grids.orbits import Swap, composed, representative
 from dolfinx_symts._tensor.grids.scheme import Scheme
 
 
@@ -40,8 +40,19 @@ class Driver(Generic[System, Solution, Combined]):
         )
         self.cache: SolutionCache[Solution] = SolutionCache()
         self._warned: set[str] = set()
+        self._mirrors: dict[Cells, tuple[Cells, Sequence[Swap]]] = {}
         self.overhead = Statistics()
         """The time that belongs to no single grid."""
+
+    def with_changes(
+        self, settings: Settings | None = None, equation: Equation | None = None
+    ) -> "Driver":
+        """Return a driver for other vertices or time steps, which starts where this one ended."""
+        other = Driver(equation or self.equation, settings or self.settings)
+        other.scheduler = self.scheduler.with_settings(other.settings)
+        other.cache.latest_coarse = self.cache.latest_coarse
+        other._warned, other.overhead = self._warned, self.overhead
+        return other
 
     def combine(self, scheme: Scheme, is_helper: bool = False) -> Combined:
         """Return the weighted sum of the solutions on the grids of a scheme.
@@ -66,6 +77,7 @@ class Driver(Generic[System, Solution, Combined]):
             with self._testing():
                 if not symmetry.confirms(mirrors, self.cache.solutions, self._fingerprint):
                     continue
+            self._mirrors.update(zip(finer, mirrors, strict=True))
             others = map(symmetry.mirrored, solved, (each.swaps for each in mirrors))
 
             # 3. Add them up.
@@ -97,7 +109,7 @@ class Driver(Generic[System, Solution, Combined]):
         """Return the weighted sum of the `Findings.reactions`, mirrored like the solutions."""
         parts = []
         for weight, cells in zip(scheme.weights, scheme.grids, strict=True):
-            source, swaps = representative(cells, self.symmetry.classes)
+            source, swaps = self._source_of(cells)
             sigma, own = list(composed(swaps, len(cells))), self.cache.findings[source].reactions
             assert own is not None
             parts.append(
@@ -110,19 +122,20 @@ class Driver(Generic[System, Solution, Combined]):
         """For each component, the size below which it may be the others' error."""
         return reduce(np.maximum, (each.negligible for each in self.cache.findings.values()))
 
+    def _source_of(self, cells: Cells) -> tuple[Cells, Sequence[Swap]]:
+        """Tell how a grid got its solution. A finer grid may have shown less symmetry since."""
+        return (cells, ()) if cells in self.cache.solutions else self._mirrors[cells]
+
     def _differing_data(self, scheme: Scheme, findings: Mapping[Cells, Findings]) -> Concern | None:
         # The rough grids of a multilevel scheme always differ, so only an estimate can judge it.
         if scheme.is_multilevel or len(findings) == 1 or not findings[scheme.grids[0]].cell_means:
             return None
         grid, degree, solutions = self.settings.grid, self.settings.degree, self.cache.solutions
-        sources = [representative(cells, self.symmetry.classes).source for cells in scheme.grids]
-        solved = [
-            c if c in findings else source for c, source in zip(scheme.grids, sources, strict=True)
-        ]
+        solved = [self._source_of(cells)[0] for cells in scheme.grids]
         functions = [
             (c, GridFunction(axes_of(grid, c, degree), solutions[c].values)) for c in solved
         ]
-        return differing_data(functions, findings)
+        return differing_data(functions, self.cache.findings)
 
     def _solve(
         self,

@@ -13,6 +13,7 @@ from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._solvers.memory import MemoryEstimate
 from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.functions.combination import Combination
 from dolfinx_symts._tensor.grids.grid import Cells, Grid
 from dolfinx_symts._tensor.grids.scheme import Scheme
 from dolfinx_symts._tensor.ordering import Permutation
@@ -62,14 +63,20 @@ class Combiner(Generic[Solution, Combined]):
     """Collective. It is given the context of the fine grid."""
     concern: Callable[[Scheme, Sequence[Solution], Combined, Any], Concern | None]
     """Tells whether the solutions disagree, given the `Findings.negligible` of each component."""
-    distance: Callable[[Combined, Combined], Array]
-    """For each component or eigenvalue, in the norm of the error estimate."""
+    distance: Callable[[Combined, Combined, bool], Array]
+    """For each component or eigenvalue, in the norm of the estimate; roughly, if that is asked."""
     size: Callable[[Combined], Array]
     """What such a distance is large or small against."""
     total: Callable[[Array], Any]
     """Turns errors like those into what the user is told, and what ``tol`` refers to."""
     result: Callable[[Combined, Grid, Report, MPI.Comm], Any]
     """Wraps the sum for the user."""
+    functions: Callable[[Combined], Sequence[Combination]]
+    """The functions in a sum, which show where vertices are needed."""
+    magnitude: Callable[[Combined], Array] | None = None
+    """What ``rtol`` refers to, if that is not the `size`."""
+    has_failed: Callable[[Combined], bool] = lambda combined: False
+    """Tells whether a sum is incomplete, so that `result` will raise an error."""
     suffices: Callable[[Solution, WarmStart[Solution]], bool] = lambda solution, warm: True
     """Tells whether a grid's earlier solution has all that `add_up` will need."""
 

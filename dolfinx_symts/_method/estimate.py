@@ -6,22 +6,22 @@ as soon as a corner matters.
 """
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from dolfinx_symts._method.driver import Driver
-from dolfinx_symts._method.equation import Combined
+from dolfinx_symts._method.equation import Combined, Equation
+from dolfinx_symts._method.goal import MARGIN, Goal, size_of
 from dolfinx_symts._method.settings import Settings
 from dolfinx_symts._parallel.errors import ConvergenceError, is_from_callback
 from dolfinx_symts._results.estimate import EigenvalueErrorEstimate, ErrorEstimate
-from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.functions.alignment import Spectrum
 from dolfinx_symts._tensor.functions.combination import Combination
-from dolfinx_symts._tensor.functions.norms import squared_norm
+from dolfinx_symts._tensor.functions.norms import sampled_norm, squared_norm
 from dolfinx_symts._tensor.grids.grid import Grid
 from dolfinx_symts._tensor.grids.ladder import MOST_AXES_AT_ONCE, Ladder, tripled, with_one_more
 from dolfinx_symts._tensor.grids.scheme import Scheme
@@ -34,7 +34,6 @@ _NEGLIGIBLE = 0.05  # the rate of a share that is less than this part of the err
 _ABOVE_NOISE = 10  # a share has to be this many times the noise for its rate to mean anything
 _MOST_FURTHER_NODES = 4_000_000  # the far finer grid beside a jump should take seconds only
 _RATES = np.geomspace(1e-9, 4, 4000)  # the table in which ρ is looked up
-MARGIN = 2  # the true error may be this many times a reliable estimate
 _SUSPICIOUS = 3  # two results whose errors are each 1.5 times the estimate differ by no more
 _CHEAP_NODES = 300_000  # data with jumps always need the tripled grid, so it has to be cheap
 _DIGITS = 4  # an estimate needs no more, and fewer digits allow a quicker norm
@@ -54,11 +53,17 @@ class Share:
     """The grid with the count doubled, and the combination on it."""
     obstacle: str | None = None
     """Why that grid is too large, if it is."""
+    finer_equation: Equation | None = None
+    """What has less of this error, if no cell count causes it."""
 
     @property
     def gain(self) -> Any:
         """How much less the error of `finer` is expected to be."""
         return self.error * (1 - np.minimum(self.rate, _SLOWEST))
+
+
+OtherShares: TypeAlias = Callable[[Driver, Grid, Any], Mapping[str, Share]]
+"""Measures the shares that no cell count causes. Their noise hides the rate of smaller ones."""
 
 
 @dataclass(frozen=True)
@@ -103,49 +108,55 @@ def assess(
     driver: Driver[Any, Any, Combined],
     grid: Grid,
     combined: Combined,
-    max_nodes: float = math.inf,
-    others: Mapping[str, Share] = {},
+    goal: Goal | None = None,
+    other_shares: OtherShares | None = None,
 ) -> Assessment:
-    """Estimate the error of the combination on a grid. Collective.
+    """Estimate the error of the combination on a grid. Collective."""
+    settings, combiner, size = driver.settings, driver.equation.combiner, size_of(driver, combined)
+    others = dict(other_shares(driver, grid, combined)) if other_shares else {}
+    max_nodes = goal.max_nodes if goal else math.inf
 
-    ``others`` are shares that no cell count causes. Their noise hides the rate of smaller ones.
-    """
-    settings, combiner = driver.settings, driver.equation.combiner
-    least = np.ravel(driver.negligible) * math.sqrt(np.prod(np.diff(grid.box, axis=0)))
-    size = settings.comm.bcast(np.maximum(combiner.size(combined), least))
+    def meets_goal(error: Any) -> bool:
+        return goal is not None and goal.excess(error, driver, combined, size) <= 1
 
-    def compare(scheme: Scheme, most_nodes: float = math.inf) -> _Helper:
+    def compare(scheme: Scheme, most_nodes: float = math.inf, is_rough: bool = False) -> _Helper:
         try:
             driver.require_room(scheme, min(most_nodes, max_nodes))
             other = driver.combine(scheme, is_helper=True)
             # Every rank has to take the same decisions from this, whatever its round-off.
-            return _Helper(other, settings.comm.bcast(combiner.distance(combined, other)))
+            return _Helper(other, settings.comm.bcast(combiner.distance(combined, other, is_rough)))
         except Exception as error:
             # The user has not chosen this grid, and a callback may have no data for it.
             if isinstance(error, _REFUSALS) or is_from_callback(error):
                 return _Helper(failure=error)
             raise
 
-    shares = {}
-    for name, ladder in settings.ladders(grid).items():
-        shares[name] = _share(name, ladder, size, compare, driver.cache.findings.values())
+    ladders, findings = settings.ladders(grid), driver.cache.findings.values()
+    shares = {name: _share(name, ladder, size, compare) for name, ladder in ladders.items()}
+
+    def is_promising() -> bool:
+        """The further checks cost solves, and cannot make a refinement needless."""
+        return goal is None or meets_goal(Assessment(shares | others, floor, combiner.total).error)
+
+    floor, has_jumps = ROUND_OFF * size, any(each.has_jumps for each in findings)
+    for name, share in shares.items():
+        if has_jumps and share.concern is None and is_promising():
+            beside_jumps = _error_beside_jumps(share, ladders[name], compare)
+            shares[name] = replace(share, error=np.maximum(share.error, beside_jumps))
     if (concern := driver.concern(settings.scheme(grid), combined)) and concern.is_grave:
         shares[name] = replace(shares[name], concern=concern.cause)
-    floor = ROUND_OFF * size
-    total = Assessment({**shares, **others}, floor, combiner.total).error
+    total = Assessment(shares | others, floor, combiner.total).error
     noise = floor + sum(each.error for each in others.values())
     for name, share in shares.items():
         matters = share.error > np.maximum(_NEGLIGIBLE * total, _ABOVE_NOISE * noise)
         if share.concern is None and np.any(matters & (share.rate > _STAGNANT)):
             cause = f"the result does not settle as the {name} count grows"
             shares[name] = replace(share, concern=cause)
-    findings = driver.cache.findings.values()
     is_trusted = not any(each.concern for each in shares.values())
-    if is_trusted and all(each.may_alias for each in findings):
-        has_jumps = any(each.has_jumps for each in findings)
-        if found := _aliased(settings, grid, total, compare, has_jumps):
-            shares[name] = replace(shares[name], error=found.error, concern=found.concern)
-    return Assessment({**shares, **others}, floor, combiner.total)
+    may_alias = is_trusted and is_promising() and all(each.may_alias for each in findings)
+    if may_alias and (found := _aliased(settings, grid, total, compare, has_jumps, meets_goal)):
+        shares[name] = replace(shares[name], error=found.error, concern=found.concern)
+    return Assessment(shares | others, floor, combiner.total)
 
 
 class _Helper(NamedTuple):
@@ -159,13 +170,7 @@ class _Helper(NamedTuple):
         return f"the solve with {grid} failed ({type(self.failure).__name__}: {self.failure})"
 
 
-def _share(
-    name: str,
-    ladder: Ladder,
-    size: Any,
-    compare: Callable[..., _Helper],
-    findings: Collection[Findings],
-) -> Share:
+def _share(name: str, ladder: Ladder, size: Any, compare: Callable[..., _Helper]) -> Share:
     finer, coarser = compare(ladder.finer), _Helper()
     if finer.failure:
         obstacle = str(finer.failure) if isinstance(finer.failure, MemoryError) else None
@@ -180,8 +185,6 @@ def _share(
                 break
             concern = coarser.excuse(f"the {name} count halved")
     error = ahead / (1 - np.minimum(rate, _SLOWEST))
-    if concern is None and any(each.has_jumps for each in findings):
-        error = np.maximum(error, _error_beside_jumps(ahead, rate, ladder, compare))
     change = np.maximum(ahead, coarser.distance / _HALVING_FACTOR)
     if concern is None and (ladder.is_tiny or np.any(change > _RESOLVED * size)):
         concern = f"the {name} grid does not resolve the solution"
@@ -190,7 +193,12 @@ def _share(
 
 
 def _aliased(
-    settings: Settings, grid: Grid, error: Any, compare: Callable[..., _Helper], has_jumps: bool
+    settings: Settings,
+    grid: Grid,
+    error: Any,
+    compare: Callable[..., _Helper],
+    has_jumps: bool,
+    is_harmless: Callable[[Any], bool],
 ) -> Share | None:
     """Look for a ripple whose period divides the cells of all nested grids, which so miss it.
 
@@ -200,20 +208,19 @@ def _aliased(
     if grid.dim > MOST_AXES_AT_ONCE:
         return None
     if not has_jumps:
-        shifted = compare(settings.scheme(with_one_more(grid)))
-        if not shifted.failure and np.all(shifted.distance <= _SUSPICIOUS * error):
+        shifted = compare(settings.scheme(with_one_more(grid)), is_rough=True)
+        is_near = np.all(shifted.distance <= _SUSPICIOUS * error) or is_harmless(shifted.distance)
+        if is_near and not shifted.failure:
             return None
     thirds = settings.scheme(tripled(grid))
     found = compare(thirds, _CHEAP_NODES if has_jumps else _MOST_FURTHER_NODES)
-    if found.failure or np.all(found.distance <= MARGIN * error):
+    if found.failure or np.all(found.distance <= MARGIN * error) or is_harmless(found.distance):
         return None
     cause = "the data have a ripple or a feature that halving and doubling the cells both miss"
     return Share(np.maximum(error, found.distance), concern=cause)
 
 
-def _error_beside_jumps(
-    ahead: Any, rate: Any, ladder: Ladder, compare: Callable[..., _Helper]
-) -> Any:
+def _error_beside_jumps(share: Share, ladder: Ladder, compare: Callable[..., _Helper]) -> Any:
     """A jump inside cells converges erratically, and may snap to one place on all three grids.
 
     So look at a far finer grid where that is cheap, and elsewhere expect first order at best.
@@ -221,7 +228,7 @@ def _error_beside_jumps(
     for scheme, ratio in ladder.further:
         if not (further := compare(scheme, _MOST_FURTHER_NODES)).failure:
             return further.distance / (1 - 2 / ratio)
-    return np.where(rate > 2 * ladder.smooth_rate, 2 * ahead, 0.0)
+    return np.where(share.rate > 2 * ladder.smooth_rate, 2 * share.gain, 0.0)
 
 
 def _rate(behind: Any, ahead: Any, ratio: float) -> Any:
@@ -231,8 +238,10 @@ def _rate(behind: Any, ahead: Any, ratio: float) -> Any:
     return np.interp(quotient, (1 - _RATES) / (_RATES ** -math.log2(ratio) - 1), _RATES)
 
 
-def function_distance(one: Combination, other: Combination) -> Array:
+def function_distance(one: Combination, other: Combination, is_rough: bool = False) -> Array:
     """Return the L2 distance in each component."""
+    if is_rough:
+        return np.array(list(map(sampled_norm, (one - other).scalars)))
     return function_size(one - other)
 
 
@@ -246,7 +255,7 @@ def joint_norm(norms: Array) -> float:
     return math.hypot(*np.ravel(norms))
 
 
-def eigenvalue_distance(one: Spectrum, other: Spectrum) -> Array:
+def eigenvalue_distance(one: Spectrum, other: Spectrum, is_rough: bool = False) -> Array:
     """Return the distance between each two eigenvalues."""
     return np.asarray(np.abs(one.eigenvalues - other.eigenvalues))
 

@@ -1,5 +1,6 @@
 """Deciding which ranks work on which grid, and giving each grid its context."""
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
@@ -33,6 +34,12 @@ class Scheduler:
         self._settings, self._progress = settings, Progress(settings.comm, settings.progress)
         self.statistics: dict[Cells, Statistics] = {}
         self._callbacks_need_all_ranks: bool | None = None
+
+    def with_settings(self, settings: Settings) -> "Scheduler":
+        """Return one for another grid or degree, which shares the progress bar."""
+        other = copy.copy(self)
+        other._settings, other.statistics = settings, {}
+        return other
 
     @contextmanager
     def working(self) -> Iterator[None]:

@@ -8,7 +8,8 @@ from mpi4py import MPI
 
 from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._tensor.checks import element_degree, one_of, positive_number
-from dolfinx_symts._tensor.grids.grid import Grid, SparseGrid
+from dolfinx_symts._tensor.grids.adaptive import AdaptiveGrid
+from dolfinx_symts._tensor.grids.grid import Grid, SparseGrid, TwoScaleGrid
 from dolfinx_symts._tensor.grids.ladder import (
     Ladder,
     full_ladders,
@@ -37,12 +38,17 @@ class Settings:
     progress: bool | None
     shape: Any = ()
     periodic: Any = False
+    is_adaptive: bool = False
+    """Whether the user gave an `AdaptiveGrid`, so that refining may replace the grid."""
+    has_degree: bool = True
+    """Whether the user chose the degree."""
     kind: SpaceKind = field(init=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.grid, Grid):
             raise TypeError(
-                f"grid must be a TwoScaleGrid or a SparseGrid, not {type(self.grid).__name__}."
+                "grid must be a TwoScaleGrid or a SparseGrid, or else an AdaptiveGrid, "
+                f"not {type(self.grid).__name__}."
             )
         if not isinstance(self.comm, MPI.Comm):
             raise TypeError(f"comm must be an mpi4py communicator, not {type(self.comm).__name__}.")
@@ -61,7 +67,17 @@ class Settings:
         """Pick the settings from the ``locals()`` of a problem's constructor."""
         options = SolverOptions(arguments["petsc_options"], arguments["petsc_options_prefix"])
         names = {each.name for each in fields(cls)} & arguments.keys()
-        return cls(options=options, **{name: arguments[name] for name in names})
+        given = {name: arguments[name] for name in names}
+        if isinstance(grid := given["grid"], AdaptiveGrid):
+            given |= {"grid": TwoScaleGrid(2, 4, box=grid.box), "is_adaptive": True}
+        if given["degree"] is None:
+            given |= {"degree": 1, "has_degree": False}
+        return cls(options=options, **given)
+
+    def refuse_adaptive(self, user: str, cure: str) -> None:
+        """Raise a ``ValueError`` if the grid is an `AdaptiveGrid`."""
+        if self.is_adaptive:
+            raise ValueError(f"{user} does not take an AdaptiveGrid. {cure}")
 
     def scheme(self, grid: Grid) -> Scheme:
         """Return the grids that the method combines."""

@@ -17,6 +17,7 @@ from dolfinx_symts._results.estimate import EigenvalueErrorEstimate
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.spectrum import EigenResult
 from dolfinx_symts._tensor.checks import positive_integer
+from dolfinx_symts._tensor.grids.adaptive import AdaptiveGrid
 from dolfinx_symts._tensor.grids.grid import Grid
 
 
@@ -31,10 +32,10 @@ class EigenProblem:
     def __init__(
         self,
         forms: Callable[..., Any],
-        grid: Grid,
+        grid: Grid | AdaptiveGrid,
         *,
         bcs: Conditions = zero_on_boundary,
-        degree: int = 1,
+        degree: int | None = None,
         shape: tuple[int, ...] = (),
         periodic: bool | Sequence[bool] = False,
         method: str = "auto",
@@ -55,22 +56,29 @@ class EigenProblem:
         self._solver = CombinationSolver(self._equation, settings)
 
     def solve(
-        self, count: int = 1, *, tol: float | None = None, max_nodes: int = MAX_NODES
+        self,
+        count: int = 1,
+        *,
+        tol: float | None = None,
+        rtol: float | None = None,
+        max_nodes: int = MAX_NODES,
     ) -> EigenResult:
         """Find the algebraically lowest eigenpairs. Collective.
 
         Args:
             count: How many. It may cut through a multiple eigenvalue.
             tol: Refine the grid until the estimated error of every eigenvalue is below this.
-            max_nodes: With ``tol``, the most nodes that the grid of one solve may have.
+            rtol: The same, as a part of each eigenvalue. For one that may be zero, it is a part
+                of the spacing of the lowest levels.
+            max_nodes: With a tolerance, the most nodes that the grid of one solve may have.
 
         Raises:
             ValueError: The coarse grid cannot represent that many modes.
-            ConvergenceError: A solver failed, or ``tol`` is out of reach. In the latter case
+            ConvergenceError: A solver failed, or the tolerance is out of reach. In the latter case
                 the exception's ``result`` is the best one.
         """
         equation = replace(self._equation, count=positive_integer(count, "count"))
-        return self._solver.solve(tol, max_nodes, equation)
+        return self._solver.solve(tol, rtol, max_nodes, equation)
 
     def estimate_error(self) -> EigenvalueErrorEstimate:
         """Estimate the error of each eigenvalue of the last solve. Collective.

@@ -14,6 +14,7 @@ from dolfinx_symts._method.solver import CombinationSolver
 from dolfinx_symts._results.estimate import ErrorEstimate
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._solvers.linear.nullspace import check_nullspace_kind
+from dolfinx_symts._tensor.grids.adaptive import AdaptiveGrid
 from dolfinx_symts._tensor.grids.faces import Faces
 from dolfinx_symts._tensor.grids.grid import Grid
 
@@ -27,10 +28,10 @@ class LinearProblem:
     def __init__(
         self,
         forms: Callable[..., Any],
-        grid: Grid,
+        grid: Grid | AdaptiveGrid,
         *,
         bcs: Conditions = zero_on_boundary,
-        degree: int = 1,
+        degree: int | None = None,
         shape: tuple[int, ...] = (),
         periodic: bool | Sequence[bool] = False,
         nullspace: str | None = None,
@@ -50,11 +51,12 @@ class LinearProblem:
         Args:
             forms: Builds the UFL forms on the space ``V`` that it is given. It is called once
                 for each grid, mirrored ones included, and for those of an estimate.
-            grid: A `TwoScaleGrid` or a `SparseGrid`, in 2D or 3D.
+            grid: An `AdaptiveGrid`, a `TwoScaleGrid` or a `SparseGrid`, in 2D or 3D.
             bcs: A `Dirichlet` or a list of them; or a function ``bcs(V)`` that returns a
                 ``DirichletBC`` or a list of those. ``None`` or ``[]`` means no conditions. By
                 default the solution is zero on the whole boundary.
-            degree: Degree of the Lagrange elements, 1 to 8.
+            degree: Degree of the Lagrange elements, 1 to 8. By default it is 1, and an
+                `AdaptiveGrid` chooses its own.
             shape: ``(k,)`` for a vector unknown, as in ``fem.functionspace``.
             periodic: For all axes, or for each. The default conditions hold on the other faces.
             nullspace: ``"constant"`` or ``"rigid"`` for a floating problem, with ``bcs=None``. The
@@ -83,19 +85,26 @@ class LinearProblem:
             LinearEquation(FormDiscretisation(formulation, eigen=False), nullspace), settings
         )
 
-    def solve(self, *, tol: float | None = None, max_nodes: int = MAX_NODES) -> TwoScaleFunction:
+    def solve(
+        self, *, tol: float | None = None, rtol: float | None = None, max_nodes: int = MAX_NODES
+    ) -> TwoScaleFunction:
         """Solve the problem. Collective.
 
         Args:
             tol: Refine the grid until the L2 error is below this, by a reliable estimate with
                 a margin of 2. The result is the finest one that was computed.
-            max_nodes: With ``tol``, the most nodes that the grid of one solve may have.
+            rtol: The same, as a part of the L2 norm of each component. Both may be given.
+            max_nodes: With a tolerance, the most nodes that the grid of one solve may have.
+
+        Returns:
+            The solution, which is the same on every rank.
 
         Raises:
-            ConvergenceError: A solver failed, or ``tol`` is out of reach. In the latter case
+            ValueError: The forms or conditions are bad, or an `AdaptiveGrid` has no tolerance.
+            ConvergenceError: A solver failed, or the tolerance is out of reach. In the latter case
                 the exception's ``result`` is the best one.
         """
-        return self._solver.solve(tol, max_nodes)
+        return self._solver.solve(tol, rtol, max_nodes)
 
     def estimate_error(self) -> ErrorEstimate:
         """Estimate the error of the last solve, without an exact solution. Collective.

@@ -13,6 +13,7 @@ from dolfinx_symts._method.solver import CombinationSolver
 from dolfinx_symts._results.estimate import ErrorEstimate
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._solvers.linear.nullspace import check_nullspace_kind
+from dolfinx_symts._tensor.grids.adaptive import AdaptiveGrid
 from dolfinx_symts._tensor.grids.faces import Faces
 from dolfinx_symts._tensor.grids.grid import Grid
 
@@ -23,11 +24,11 @@ class NonlinearProblem:
     def __init__(
         self,
         forms: Callable[..., Any],
-        grid: Grid,
+        grid: Grid | AdaptiveGrid,
         *,
         initial: Guess = None,
         bcs: Conditions = zero_on_boundary,
-        degree: int = 1,
+        degree: int | None = None,
         shape: tuple[int, ...] = (),
         periodic: bool | Sequence[bool] = False,
         nullspace: str | None = None,
@@ -57,9 +58,11 @@ class NonlinearProblem:
             NonlinearEquation(formulation, checked_guess(initial), nullspace), settings
         )
 
-    def solve(self, *, tol: float | None = None, max_nodes: int = MAX_NODES) -> TwoScaleFunction:
+    def solve(
+        self, *, tol: float | None = None, rtol: float | None = None, max_nodes: int = MAX_NODES
+    ) -> TwoScaleFunction:
         """Solve the problem, as `LinearProblem.solve` does. Collective."""
-        return self._solver.solve(tol, max_nodes)
+        return self._solver.solve(tol, rtol, max_nodes)
 
     def estimate_error(self) -> ErrorEstimate:
         """Estimate the L2 error, as `LinearProblem.estimate_error` does. Collective."""

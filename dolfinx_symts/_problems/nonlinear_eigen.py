@@ -16,6 +16,7 @@ from dolfinx_symts._method.solver import CombinationSolver
 from dolfinx_symts._results.estimate import EigenvalueErrorEstimate
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.spectrum import EigenResult
+from dolfinx_symts._tensor.grids.adaptive import AdaptiveGrid
 from dolfinx_symts._tensor.grids.grid import Grid
 
 
@@ -25,7 +26,7 @@ class NonlinearEigenProblem:
     def __init__(
         self,
         forms: Callable[..., Any],
-        grid: Grid,
+        grid: Grid | AdaptiveGrid,
         *,
         initial: Guess = None,
         scf_tol: float = 1e-8,
@@ -33,7 +34,7 @@ class NonlinearEigenProblem:
         damping: float = 0.7,
         progress: bool | None = None,
         bcs: Conditions = zero_on_boundary,
-        degree: int = 1,
+        degree: int | None = None,
         shape: tuple[int, ...] = (),
         periodic: bool | Sequence[bool] = False,
         method: str = "auto",
@@ -66,9 +67,11 @@ class NonlinearEigenProblem:
             NonlinearEigenEquation(formulation, checked_guess(initial), iteration), settings
         )
 
-    def solve(self, *, tol: float | None = None, max_nodes: int = MAX_NODES) -> EigenResult:
+    def solve(
+        self, *, tol: float | None = None, rtol: float | None = None, max_nodes: int = MAX_NODES
+    ) -> EigenResult:
         """Return the combined eigenvalue and eigenfunction, as `EigenProblem` does. Collective."""
-        return self._solver.solve(tol, max_nodes)
+        return self._solver.solve(tol, rtol, max_nodes)
 
     def estimate_error(self) -> EigenvalueErrorEstimate:
         """Estimate each eigenvalue's error, as `EigenProblem.estimate_error` does. Collective."""

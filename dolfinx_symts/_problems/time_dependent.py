@@ -12,12 +12,13 @@ from dolfinx_symts._equations.nonlinear import checked_guess
 from dolfinx_symts._equations.time_dependent import EvolutionEquation, time_share
 from dolfinx_symts._fenics.adapter import zero_on_boundary
 from dolfinx_symts._fenics.formulation import Conditions, Formulation
-from dolfinx_symts._method.settings import PREFIX, Settings
+from dolfinx_symts._method.settings import MAX_NODES, PREFIX, Settings
 from dolfinx_symts._method.solver import CombinationSolver
 from dolfinx_symts._results.estimate import ErrorEstimate
 from dolfinx_symts._results.series import TimeSeries
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.checks import checked_times
+from dolfinx_symts._tensor.grids.adaptive import AdaptiveGrid
 from dolfinx_symts._tensor.grids.grid import Grid
 
 
@@ -27,12 +28,12 @@ class TimeDependentProblem:
     def __init__(
         self,
         forms: Callable[..., Any],
-        grid: Grid,
+        grid: Grid | AdaptiveGrid,
         *,
         initial: Callable[[Array], npt.ArrayLike],
         initial_rate: Callable[[Array], npt.ArrayLike] | None = None,
         bcs: Conditions = zero_on_boundary,
-        degree: int = 1,
+        degree: int | None = None,
         shape: tuple[int, ...] = (),
         periodic: bool | Sequence[bool] = False,
         method: str = "auto",
@@ -64,18 +65,35 @@ class TimeDependentProblem:
             raise TypeError("initial must be a function of x, not None.")
         rates = [] if initial_rate is None else [checked_guess(initial_rate, "initial_rate")]
         self._equation = EvolutionEquation(formulation, (checked_guess(initial), *rates))
-        self._solver = CombinationSolver(self._equation, settings)
+        self._solver = CombinationSolver(self._equation, settings, time_share)
         self._has_solved = False
 
-    def solve(self, times: npt.ArrayLike) -> TimeSeries:
+    def solve(
+        self,
+        times: npt.ArrayLike,
+        *,
+        tol: float | None = None,
+        rtol: float | None = None,
+        max_nodes: int = MAX_NODES,
+    ) -> TimeSeries:
         """Return the solution at these ascending times, none of them negative. Collective.
 
+        Args:
+            times: One time or several.
+            tol: Refine the grid and the time steps until the L2 error is below this at every time.
+            rtol: The same, as a part of the largest L2 norm that each component has at those times.
+            max_nodes: With a tolerance, the most nodes that the grid of one solve may have.
+
+        Returns:
+            The solution at each time.
+
         Raises:
-            ConvergenceError: The solution blew up, or no step succeeded. The
-                exception's ``result`` has the times that were reached.
+            ConvergenceError: The solution blew up, no step succeeded, or the tolerance is out of
+                reach. The exception's ``result`` has the times that were reached.
         """
         self._has_solved = False
-        series = self._solver.solve(equation=replace(self._equation, times=checked_times(times)))
+        equation = replace(self._equation, times=checked_times(times), rtol=rtol)
+        series = self._solver.solve(tol, rtol, max_nodes, equation)
         self._has_solved = True
         return series
 
@@ -88,4 +106,4 @@ class TimeDependentProblem:
             raise ValueError(
                 "There is no result to estimate the error of: call solve(times) first."
             )
-        return self._solver.estimate_error(time_share)
+        return self._solver.estimate_error()

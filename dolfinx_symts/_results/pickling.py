@@ -22,6 +22,7 @@ from dolfinx_symts._results.report import Refinement, Report, SolveRecord
 from dolfinx_symts._results.saving import VERSION, write_archive
 from dolfinx_symts._results.series import TimeSeries
 from dolfinx_symts._results.spectrum import EigenResult, KohnShamResult
+from dolfinx_symts._tensor.grids.adaptive import AdaptiveGrid, VertexMap
 from dolfinx_symts._tensor.grids.grading import _SinhMap, _TanhMap
 from dolfinx_symts._tensor.grids.grid import Grid, SparseGrid, TwoScaleGrid
 
@@ -84,6 +85,8 @@ pickle_as("two-scale grid", TwoScaleGrid)
 pickle_as("sparse grid", SparseGrid)
 pickle_as("point grading", _SinhMap)
 pickle_as("boundary grading", _TanhMap)
+pickle_as("adaptive grid", AdaptiveGrid)
+pickle_as("vertex grading", VertexMap)
 pickle_as("report", Report)
 pickle_as("solve record", SolveRecord)
 pickle_as("refinement", Refinement)

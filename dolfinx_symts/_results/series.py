@@ -13,6 +13,7 @@ from dolfinx_symts._results.paraview import write_for_paraview
 from dolfinx_symts._results.report import Report
 from dolfinx_symts._results.saving import Contents, save
 from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.grids.grid import Grid
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,6 +28,16 @@ class TimeSeries(Sequence[TwoScaleFunction]):
     times: Array
     _functions: tuple[TwoScaleFunction, ...]
     report: Report
+
+    @property
+    def grid(self) -> Grid:
+        """The grid of the functions, which a tolerance may have chosen."""
+        return self._first().grid
+
+    @property
+    def degree(self) -> int:
+        """The degree of their elements."""
+        return self._first().degree
 
     def __len__(self) -> int:
         return len(self._functions)
@@ -65,7 +76,7 @@ class TimeSeries(Sequence[TwoScaleFunction]):
 
     def _contents(self) -> Contents:
         functions = [u._combination for u in self]
-        return Contents(self._first().grid, self.report, functions, times=self.times.tolist())
+        return Contents(self.grid, self.report, functions, times=self.times.tolist())
 
     def _first(self) -> TwoScaleFunction:
         if not self._functions:

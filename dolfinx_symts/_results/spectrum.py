@@ -17,7 +17,7 @@ from dolfinx_symts._results.saving import Contents, save
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.functions.combination import Combination
 from dolfinx_symts._tensor.functions.grid_function import GridFunction
-from dolfinx_symts._tensor.grids.grid import axes_of
+from dolfinx_symts._tensor.grids.grid import Grid, axes_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +33,16 @@ class EigenResult:
     eigenvalues: Array
     eigenfunctions: list[TwoScaleFunction]
     report: Report
+
+    @property
+    def grid(self) -> Grid:
+        """The grid of the eigenfunctions, which a tolerance may have chosen."""
+        return self.eigenfunctions[0].grid
+
+    @property
+    def degree(self) -> int:
+        """The degree of their elements."""
+        return self.eigenfunctions[0].degree
 
     def write(
         self,
@@ -56,9 +66,9 @@ class EigenResult:
     __deepcopy__ = __copy__
 
     def _contents(self) -> Contents:
-        grid, functions = self.eigenfunctions[0].grid, [u._combination for u in self.eigenfunctions]
+        functions = [u._combination for u in self.eigenfunctions]
         energies = getattr(self, "energies", None)
-        return Contents(grid, self.report, functions, self.eigenvalues.tolist(), energies)
+        return Contents(self.grid, self.report, functions, self.eigenvalues.tolist(), energies)
 
 
 @dataclass(frozen=True, eq=False)

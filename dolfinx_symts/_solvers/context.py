@@ -13,6 +13,7 @@ from dolfinx_symts._solvers.statistics import Statistics
 from dolfinx_symts._tensor.grids.axis import Axis
 from dolfinx_symts._tensor.grids.grid import Cells, label
 from dolfinx_symts._tensor.grids.space import SpaceKind
+from dolfinx_symts._tensor.kernels.expression import Expression
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,8 @@ class GridContext:
     progress: Progress
     memory_limit: float | None = None
     statistics: Statistics = field(default_factory=Statistics)
+    formulas: list[Expression] | None = None
+    """If it is a list, building a system adds the coefficients of its terms."""
 
     @property
     def cells(self) -> Cells:

@@ -60,6 +60,7 @@ class KohnShamProblem:
             form_compiler_options: Of no effect, like ``jit_options``: no form is compiled.
         """
         settings = Settings.of(locals())
+        settings.refuse_adaptive("kohn_sham", "molecule_grid places the vertices for a molecule.")
         one_of(xc, ("xalpha", "lda"), "xc")
         if xc == "lda" and alpha is not None:
             raise ValueError('alpha belongs to xc="xalpha"; in the LDA it is 2/3.')

@@ -152,7 +152,7 @@ def test_the_phases_of_the_modes_of_a_grid_change_nothing():
     grid, random = symts.TwoScaleGrid(4, 8, dim=2), np.random.default_rng(0)
     problem = symts.EigenProblem(LAPLACE, grid, method="two-scale")
     problem.solve(3)
-    modes = list(problem._solver.last[0].cache.solutions.values())
+    modes = list(problem._solver.last.driver.cache.solutions.values())
 
     def combined(all_modes):
         spectrum = combine_modes([-1, 1, 1], [align(each, all_modes[0]) for each in all_modes])

@@ -1,6 +1,6 @@
 """Problems with known solutions that are hard on an error estimate.
 
-``python tests/battery.py`` prints the ratios that docs/accuracy.md quotes.
+``PYTHONPATH=tests python tests/method/battery.py`` prints the ratios that docs/accuracy.md quotes.
 """
 
 import itertools

@@ -221,3 +221,11 @@ def test_a_ripple_that_all_nested_grids_alias():
     with pytest.warns(symts.ResolutionWarning, match="ripple"):
         assert not problem.estimate_error().reliable
     assert problem.solve(tol=1e-3).error(exact) < 1e-3
+
+
+def test_an_estimate_that_finds_less_symmetry_leaves_the_result_usable():
+    forms = poisson(lambda x: 1 + 1.0 * (np.hypot(x[0] - 3 / 32, x[1] - 1 / 2) < 1e-3))
+    problem = symts.LinearProblem(forms, symts.TwoScaleGrid(4, 16, dim=2))
+    assert problem.solve().report.method == "symmetrized"
+    assert problem.estimate_error() > 0
+    assert problem.reaction("x0-") == pytest.approx(-1 / 4)

@@ -13,6 +13,7 @@ pytestmark = pytest.mark.serial
 # For each demo: something that it must print, and a plot that it must save.
 DEMOS = {
     "minimal": ("method: symmetrized", "minimal.png"),
+    "adaptive": (r"make 0\.5000 W", "adaptive.png"),
     "example1": (r"144/12 +8\.34\d\de-06 \(2\.0", "example1_convergence.png"),
     "example2": (r"144/12 +4\.97\d\de-05 \(2\.0", "example2_time.png"),
     "example3": (r"90/30 +1\.1572e-03 \(2\.0", "example3_convergence.png"),

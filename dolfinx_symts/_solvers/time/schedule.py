@@ -11,7 +11,7 @@ import scipy.ndimage
 from dolfinx_symts._solvers.time.evolution import Evolution
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.kernels.expression import Node, ordered_nodes
-from dolfinx_symts._tensor.kernels.intervals import switches, values_at
+from dolfinx_symts._tensor.kernels.intervals import COMPARISONS, switches, values_at
 
 _RESOLUTION = 1e-30  # of the whole run; it matters only at t = 0, where floats are ever denser
 _FORM_SAMPLES, _BOUNDARY_SAMPLES, _SPOT_CHECKS = 4096, 200, 8  # each of the last two calls bcs
@@ -45,7 +45,7 @@ def find_schedule(evolution: Evolution, times: Sequence[float], known: Schedule 
         return known
     jumps, landmarks = [], []
     for node in ordered_nodes(evolution.signals):
-        if node.operation in _COMPARISONS:
+        if node.operation in COMPARISONS:
             jumps += switches(node, end, start)
         else:
             landmarks += _landmarks(node, _samples(start, end, _FORM_SAMPLES, times))
@@ -56,9 +56,6 @@ def find_schedule(evolution: Evolution, times: Sequence[float], known: Schedule 
             landmarks += points[_peaks(values)].tolist()
     found = Schedule(tuple(sorted(set(jumps))), tuple(sorted(set(landmarks))), moves)
     return evolution.slab.comm.bcast(found)
-
-
-_COMPARISONS = (np.less, np.less_equal, np.greater, np.greater_equal)
 
 
 def _samples(start: float, end: float, count: int, times: Sequence[float]) -> Array:

@@ -42,6 +42,7 @@ _LEAST_STEP, _PASSED = 1e-12, 1e-6  # of the time since a start: a stall, and ho
 _SAME_TIME = 32 * np.finfo(float).eps
 _MOST_REJECTIONS = 40  # in one step; each shortens it severalfold
 _BLOW_UP = 30  # a growth rate, times the time so far, that no settled solution has
+_TIGHTEST = 1e-10  # an estimate tightens it once more, and round-off is not far below that
 _HUGE = 1e250  # a tolerance must be neither zero nor infinite
 
 
@@ -257,9 +258,8 @@ class _Run:
         return keeps
 
     def _set_tolerances(self) -> None:
-        is_wave = (
-            self._evolution.order > 1 or IS_COMPLEX
-        )  # nothing may damp the errors of its steps
+        # Nothing may damp the errors that the steps make in a wave.
+        is_wave = self._evolution.order > 1 or IS_COMPLEX
         rtol = self._rtol / np.clip(
             self._ts.getStepNumber() / _LONG_RUN * is_wave, 1, _MOST_TIGHTENING
         )
@@ -385,3 +385,8 @@ class _StageSolver(NamedTuple):
         reasons = PETSc.SNES.ConvergedReason
         is_solved = self.solve_stage(snes, b, x)
         snes.setConvergedReason(reasons.CONVERGED_ITS if is_solved else reasons.DIVERGED_INNER)
+
+
+def refinement_for(rtol: float) -> int:
+    """Return the least refinement of `integrate` that takes the default tolerance below this."""
+    return math.ceil(math.log(DEFAULT_RTOL / max(rtol, _TIGHTEST), _TIGHTER))

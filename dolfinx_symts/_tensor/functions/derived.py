@@ -60,7 +60,9 @@ class Derived:
         for block in blocks(sizes):
             here = pick(points, block)
             shape, sampled = list(map(len, here)), partial(_sampled, here)
-            result[(slice(None),) * len(self.shape) + block] = self._values(np.ix_(*here), shape, sampled)
+            result[(slice(None),) * len(self.shape) + block] = self._values(
+                np.ix_(*here), shape, sampled
+            )
         return result
 
     @property

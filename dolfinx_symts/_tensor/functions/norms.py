@@ -1,8 +1,10 @@
 """Inner products, norms and errors of combinations, in bounded memory."""
 
 import itertools
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import reduce
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -10,9 +12,11 @@ from dolfinx_symts._tensor.arrays import Array, apply_kronecker, blocks, outer, 
 from dolfinx_symts._tensor.functions.combination import Combination
 from dolfinx_symts._tensor.functions.grid_function import GridFunction
 from dolfinx_symts._tensor.functions.multilevel import multilevel_gram
-from dolfinx_symts._tensor.grids.axis import Basis, common_rule, gram_matrix
+from dolfinx_symts._tensor.grids.axis import Axis, Basis, common_rule, common_vertices, gram_matrix
 
+_Axes: TypeAlias = tuple[Basis, ...]
 _FEW_GRIDS = 12
+_SAMPLES = 2**19  # 80 along each axis in 3D, which gives a norm to some ten per cent
 
 
 def gram_of(
@@ -26,7 +30,11 @@ def gram_of(
     grids = dict.fromkeys(each.axes for u in functions for _, each in u.terms)
     if len(grids) > _FEW_GRIDS and (gram := multilevel_gram(functions, derivative)) is not None:
         return gram
-    parts = [GridFunction(axes, np.array([_on_grid(u, axes) for u in functions])) for axes in grids]
+    hosts = _hosts(grids)
+    parts = [
+        GridFunction(axes, np.array([_on_grid(u, axes, hosts) for u in functions]))
+        for axes in dict.fromkeys(hosts.values())
+    ]
     pairs = inner_products(parts, derivative)
     gram = pairs.sum(axis=(0, 1))
     if np.all(
@@ -37,8 +45,27 @@ def gram_of(
     return np.asarray(gram if closer is None else closer)
 
 
-def _on_grid(u: Combination, axes: tuple[Basis, ...]) -> Array:
-    own = (weight * each.values for weight, each in u.terms if each.axes == axes)
+def _hosts(grids: Collection[_Axes]) -> dict[_Axes, _Axes]:
+    """Find for each grid the largest that contains it. Parts cancel accurately there."""
+    by_size = sorted(grids, key=lambda axes: -math.prod(axis.size for axis in axes))
+    return {
+        axes: next(host for host in by_size if all(map(_contains, host, axes))) for axes in grids
+    }
+
+
+def _contains(host: Basis, guest: Basis) -> bool:
+    if host == guest or not (isinstance(host, Axis) and isinstance(guest, Axis)):
+        return host == guest
+    is_alike = (host.degree, host.trim) == (guest.degree, guest.trim)
+    return is_alike and len(common_vertices([host, guest])) == len(host.vertices)
+
+
+def _on_grid(u: Combination, axes: Any, hosts: Mapping[_Axes, _Axes]) -> Array:
+    own = (
+        weight * (each.values if each.axes == axes else each.transfer(axes))
+        for weight, each in u.terms
+        if hosts[each.axes] == axes
+    )
     return sum(own, start=np.zeros([axis.size for axis in axes], u.dtype))
 
 
@@ -59,6 +86,18 @@ def inner_products(parts: Sequence[GridFunction], derivative: int | None = None)
 def squared_norm(u: Combination, derivative: int | None = None, digits: int = 9) -> float:
     """Integrate ``|u|**2``, or the same for the derivative along one axis."""
     return max(float(gram_of([u], derivative, digits).real.item()), 0.0)
+
+
+def sampled_norm(u: Combination) -> float:
+    """Estimate the L2 norm from some points in each cell. It is quick for any grids."""
+    count, random = round(_SAMPLES ** (1 / u.dim)), np.random.default_rng(0)
+    points, weights = [], []
+    for k in range(u.dim):
+        finest = max(u.bases(k), key=lambda basis: basis.cells)
+        places = (np.arange(count) + random.random(count)) * finest.cells / count
+        points.append(np.interp(places, np.arange(finest.cells + 1), finest.vertices))
+        weights.append(finest.widths[places.astype(int)] * finest.cells / count)
+    return math.sqrt(np.vdot(outer(weights), np.abs(u.sample(points)) ** 2))
 
 
 def squared_error(

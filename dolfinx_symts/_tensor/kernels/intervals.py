@@ -14,6 +14,7 @@ from dolfinx_symts._tensor.kernels.expression import Expression, Node, Program, 
 
 _Bounds: TypeAlias = tuple[Any, Any]
 _PARTS, _MOST_INTERVALS = 16, 2**20  # bounds that exclude nothing leave this many plain samples
+COMPARISONS = (np.less, np.less_equal, np.greater, np.greater_equal)
 _RISING = {
     *(np.exp, np.log, np.sqrt, np.tanh, np.sinh, np.arctan, np.arcsin, scipy.special.erf),
     *(np.add, np.maximum, np.minimum, np.logical_and, np.logical_or, np.real, np.conj),
@@ -27,10 +28,12 @@ def values_at(expression: Expression, points: Array) -> Array:
     return np.broadcast_to(values, points.shape).astype(float)
 
 
-def switches(condition: Node, end: float, least_width: float) -> list[tuple[float, float]]:
-    """Return the pairs of neighbouring numbers in [0, end] between which a condition changes."""
-    low, high, is_sampled = np.array([0.0]), np.array([end]), False
-    while np.any(high - low > np.maximum(np.spacing(low), least_width)):
+def switches(
+    condition: Node, end: float, least_width: float, start: float = 0.0
+) -> list[tuple[float, float]]:
+    """Return the pairs of neighbouring numbers in an interval between which a condition changes."""
+    low, high, is_sampled = np.array([start]), np.array([end]), False
+    while np.any(high - low > np.maximum(np.abs(np.spacing(low)), least_width)):
         is_sampled |= _PARTS * len(low) > _MOST_INTERVALS
         if is_sampled:
             low, high = _changing(condition, low, high)

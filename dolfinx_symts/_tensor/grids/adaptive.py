@@ -1,0 +1,59 @@
+"""Grids whose vertices the solver places."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import numpy.typing as npt
+
+from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.grids.grid import Grid, TwoScaleGrid
+
+
+@dataclass(frozen=True, init=False)
+class AdaptiveGrid:
+    """A box on which ``solve(rtol=...)`` chooses the vertices, the cell counts and the degree.
+
+    The result's ``grid`` and ``degree`` tell what it chose, and can be given to another problem.
+
+    Args:
+        dim: Dimension of the box; by default that of its corners, or else 3.
+        box: ``(low, high)``, as two numbers or as two corner points.
+
+    Raises:
+        ValueError: The box is empty or not finite.
+    """
+
+    dim: int
+    box: tuple[tuple[float, ...], tuple[float, ...]]
+
+    def __init__(
+        self, *, dim: int | None = None, box: Sequence[npt.ArrayLike] = (0.0, 1.0)
+    ) -> None:
+        checked = TwoScaleGrid(1, 1, dim=dim, box=box)
+        object.__setattr__(self, "dim", checked.dim)
+        object.__setattr__(self, "box", checked.box)
+
+
+@dataclass(frozen=True)
+class VertexMap:
+    """The grading that has these coarse vertices, and cuts each cell into equal parts."""
+
+    vertices: tuple[float, ...]
+
+    def __call__(self, t: Array) -> Array:
+        cells = len(self.vertices) - 1
+        return np.asarray(np.interp(t, np.arange(cells + 1) / cells, self.vertices))
+
+
+def with_vertices(grid: Grid, fractions: Sequence[Array]) -> TwoScaleGrid:
+    """Return the grid with these coarse vertices, as parts of each side, and halved fine cells."""
+    coarse = [len(each) - 1 for each in fractions]
+    grading = [VertexMap(tuple(each.tolist())) for each in fractions]
+    return TwoScaleGrid(coarse, [2 * count for count in coarse], box=grid.box, grading=grading)
+
+
+def coarse_fractions(grid: Grid) -> list[Array]:
+    """Return the coarse vertices of each axis, as parts of its side."""
+    equal = [np.arange(count + 1) / count for count in grid.coarse]
+    return [t if each is None else each(t) for t, each in zip(equal, grid.grading, strict=True)]
