@@ -86,7 +86,7 @@ def _with_cell_peaks(driver: Driver, features: Sequence[Features]) -> list[Featu
     grid = driver.settings.grid
     cells = round(_PROBED_CELLS ** (1 / grid.dim))
     found = _probe(driver, [np.arange(cells + 1) / cells] * grid.dim)
-    spots = []
+    spots: list[tuple[slice, ...]] = []
     for means in found.cell_means.values():
         excess = np.abs(means - np.median(means.real)).max(axis=0)
         if excess.max() > _JUMP * np.abs(means).max():

@@ -108,10 +108,8 @@ def refine(driver: Driver, goal: Goal, other_shares: OtherShares | None = None) 
         if is_noise and now.excess(goal, assessment.floor) > 1:
             shortfall = "That is below what the solvers can deliver in double precision."
             return Refined(best, history + expected, shortfall)
-        is_lost, had_concerns = (
-            had_concerns and bool(assessment.concerns),
-            bool(assessment.concerns),
-        )
+        has_concerns = bool(assessment.concerns)
+        is_lost, had_concerns = had_concerns and has_concerns, has_concerns
         if is_adaptive and name != "time":
             seen = now.excess(goal, assessment.error) / (now.excess(goal, now.change) or 1.0)
             is_lost = is_lost or (had_concerns and seen > _UNEXPLAINED)
