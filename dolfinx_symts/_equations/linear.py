@@ -16,7 +16,7 @@ from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.findings import Findings
-from dolfinx_symts._solvers.linear.ksp import solve_linear
+from dolfinx_symts._solvers.linear.source import SourceSolver
 from dolfinx_symts._solvers.memory import MemoryEstimate
 from dolfinx_symts._solvers.reactions import reactions_of
 from dolfinx_symts._solvers.system import Discretisation, GridSystem
@@ -73,7 +73,8 @@ class LinearEquation:
         has_data = anywhere(context.comm, load.any() or system.boundary.values.any())
         with context.phase("solve"):
             start = partial(_transferred, warm.start, system.slab) if warm.start else None
-            owned, findings = solve_linear(system, load, context, self.nullspace, start)
+            solver = SourceSolver(system, context, self.nullspace)
+            owned, findings = solver.solve(load, system.boundary.values, start)
             solution = GridFunction(system.slab.axes, system.slab.gather(owned))
             if not system.is_mesh_free:
                 residual = system.operator.apply(owned) - load

@@ -42,6 +42,8 @@ class NonlinearEquation:
     formulation: Formulation
     initial: Guess
     nullspace: str | None
+    has_jacobian: bool = False
+    """Whether the forms are ``(F, J)``."""
 
     has_callbacks, combiner = True, FUNCTIONS
 
@@ -50,7 +52,7 @@ class NonlinearEquation:
 
     def build(self, context: GridContext) -> NonlinearSystem:
         grid = MeshedGrid(self.formulation, context)
-        return residual_system(grid, nodal_guess(self.initial, context))
+        return residual_system(grid, nodal_guess(self.initial, context), self.has_jacobian)
 
     def solve(
         self, problem: NonlinearSystem, context: GridContext, warm: WarmStart[GridFunction]

@@ -3,7 +3,9 @@
 import math
 import weakref
 from collections.abc import Sequence
+from typing import Protocol
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import dolfinx
@@ -15,18 +17,40 @@ from dolfinx_symts._fenics.mesh import create_space, local_layers, mesh_order
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.functions.derived import Evaluable
+from dolfinx_symts._tensor.grids.axis import Axis
 from dolfinx_symts._tensor.ordering import inverse
 
-_DIGITS = 12  # Basix's reference points agree to this along a line of nodes
 _KNOWN: dict[int, tuple[Slab, Array, Array]] = {}
 """What `Adapter` has found for the living spaces, by ``id``: spaces have no hash."""
 
 
-class Adapter:
-    """A new mesh and space on a slab, and the way between DOLFINx's order and the slab's.
+class SpaceAdapter(Protocol):
+    """The way from DOLFINx's order of cells and DOFs to a slab's. Every method is collective."""
 
-    Creating it is collective.
-    """
+    slab: Slab
+    V: fem.FunctionSpace
+
+    def by_cell(self, values: Array) -> Array:
+        """Arrange ``[local cell, :, i_1, ..., i_d]`` as ``[c_1, ..., c_d, :, i_1, ..., i_d]``.
+
+        The last indices run over points that lie symmetrically along each axis of a cell.
+        """
+
+    def closed(self, values: Array) -> Array:
+        """Return the entries of a Function's array on the closed slab."""
+
+    def owned(self, values: Array) -> Array:
+        """Return the entries of a Function's array on the slab's owned nodes."""
+
+    def summed_over_copies(self, values: Array) -> Array:
+        """Do the same, but add the two ends of a periodic axis."""
+
+    def prolongation(self) -> PETSc.Mat:
+        """Return a new matrix that takes the slabs' owned nodes to the owned DOFs."""
+
+
+class Adapter:
+    """A new mesh and space on a slab, and their `SpaceAdapter`. Creating it is collective."""
 
     def __init__(self, slab: Slab, for_vtk: bool = False) -> None:
         self.slab, self.V = slab, create_space(slab.comm, slab.axes, slab.kind.shape, for_vtk)
@@ -38,22 +62,18 @@ class Adapter:
         weakref.finalize(self.V, _KNOWN.pop, id(self.V))
 
     def by_cell(self, values: Array) -> Array:
-        """Arrange a row for each local cell as ``[c_1, ..., c_d, :]``, without the ghosts."""
         owned = self.slab.cells.stop - self.slab.cells.start
         return self._all_cells(values)[(slice(None),) * self.slab.long + (slice(owned),)]
 
     def closed(self, values: Array) -> Array:
-        """Return the entries of a Function's array on the closed slab."""
         slab, part = self.slab, self.slab.closed[self.slab.long]
         dofs = self._dofs.take(np.arange(part.start, part.stop) - self._planes[:1], axis=slab.long)
         return np.array([each[dofs] for each in values.reshape(-1, slab.components).T])
 
     def owned(self, values: Array) -> Array:
-        """Return the entries of a Function's array on the slab's owned nodes."""
         return self.closed(values)[tuple(map(slice, self.slab.owned_shape))]
 
     def summed_over_copies(self, values: Array) -> Array:
-        """Do the same, but add the two ends of a periodic axis. Collective."""
         slab, closed = self.slab, self.closed(values)
         if not slab.is_empty and slab.cells.stop < slab.axes[slab.long].cells:
             np.moveaxis(closed, 1 + slab.long, 0)[-1] = 0  # the next rank has this plane too
@@ -75,18 +95,15 @@ class Adapter:
         return u
 
     def prolongation(self) -> PETSc.Mat:
-        """Return a new matrix that takes the slabs' owned nodes to the owned DOFs. Collective."""
         index_map, components = self.V.dofmap.index_map, self.slab.components
         columns = np.empty((index_map.size_local + index_map.num_ghosts, components), PETSc.IntType)
         columns[self._dofs] = np.moveaxis(self.slab.numbers(self._planes), 0, -1)
-        rows = index_map.size_local * components
-        csr = np.arange(rows + 1, dtype=PETSc.IntType), columns.ravel()[:rows], np.ones(rows)
-        sizes = (rows, None), (math.prod(self.slab.owned_shape), None)
-        return PETSc.Mat().createAIJ(sizes, csr=csr, comm=self.V.mesh.comm)
+        return selection(columns[: index_map.size_local], self.slab, self.V.mesh.comm)
 
     def _all_cells(self, values: Array) -> Array:
         counts = [len(self._layers), *(self.slab.axes[k].cells for k in self._order[1:])]
-        return values.reshape(*counts, values.shape[-1]).transpose(*inverse(self._order), -1)
+        arranged = values.reshape(*counts, *values.shape[1:])
+        return arranged.transpose(*inverse(self._order), *range(len(counts), arranged.ndim))
 
     def _find_dofs(self) -> tuple[Array, Array]:
         """Return the planes that have local DOFs, and the DOF at each of their nodes.
@@ -94,11 +111,7 @@ class Adapter:
         The cells are in a known order, and Basix tells where in a cell each DOF lies.
         """
         slab, degree = self.slab, self.slab.axes[0].degree
-        reference = self.V.element.basix_element.points
-        in_cell = np.empty([degree + 1] * len(slab.axes), np.int32)
-        line = np.unique(reference.round(_DIGITS))
-        positions = nearest_nodes(reference.T, [line] * len(slab.axes))
-        in_cell[tuple(positions)] = np.arange(len(reference))
+        in_cell = dofs_in_cell(self.V)
         cells, offsets, planes = [], [], np.arange(0)
         for k, axis in enumerate(slab.axes):
             layers = self._layers if k == slab.long else np.arange(axis.cells)
@@ -112,9 +125,31 @@ class Adapter:
         ]
 
 
+def dofs_in_cell(V: fem.FunctionSpace) -> Array:
+    """Return the number that a cell gives to its DOF at each node ``[i_1, ..., i_d]``."""
+    element = V.element.basix_element
+    line, dim = Axis(np.arange(2.0), element.degree).nodes, element.points.shape[1]
+    numbers = np.empty([len(line)] * dim, np.int32)
+    numbers[tuple(nearest_nodes(element.points.T, [line] * dim))] = np.arange(numbers.size)
+    return numbers
+
+
+def selection(columns: Array, slab: Slab, comm: MPI.Comm) -> PETSc.Mat:
+    """Return a new matrix whose rows pick these of all slabs' owned nodes. Collective."""
+    rows = columns.size
+    csr = np.arange(rows + 1, dtype=PETSc.IntType), columns.ravel(), np.ones(rows)
+    sizes = (rows, None), (math.prod(slab.owned_shape), None)
+    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
+
+
+def slab_of(V: fem.FunctionSpace) -> Slab:
+    """Return the slab of a space of the package's."""
+    return _KNOWN[id(V)][0]
+
+
 def periodic_axes(V: fem.FunctionSpace) -> frozenset[int]:
     """Return the axes along which a space of the package's is periodic."""
-    return _KNOWN[id(V)][0].kind.periodic if id(V) in _KNOWN else frozenset()
+    return slab_of(V).kind.periodic if id(V) in _KNOWN else frozenset()
 
 
 def zero_on_boundary(V: fem.FunctionSpace) -> list[fem.DirichletBC]:

@@ -60,14 +60,17 @@ class NonlinearSystem:
         self.system.operator.refresh()
 
 
-def residual_system(grid: MeshedGrid, initial: Array | None) -> NonlinearSystem:
-    """Return the residual ``F(u)`` as the load, and its Jacobian as the operator. Collective."""
-    u, (F,) = _state_and_forms(grid, initial, F=1)
+def residual_system(grid: MeshedGrid, initial: Array | None, has_jacobian: bool) -> NonlinearSystem:
+    """Return the residual ``F(u)`` as the load, and its Jacobian as the operator. Collective.
+
+    ``has_jacobian`` tells that the forms are ``(F, J)``.
+    """
+    ranks = {"F": 1, "J": 2} if has_jacobian else {"F": 1}
+    u, (F, *given) = _state_and_forms(grid, initial, **ranks)
     if F is None or u.function not in F.coefficients():
         raise ValueError("The residual F must depend on the Function u that forms is given.")
-    jacobian = grid.operator(
-        ufl.derivative(F, u.function, ufl.TrialFunction(grid.V)), "the Jacobian of F"
-    )
+    J = given[0] if given else ufl.derivative(F, u.function, ufl.TrialFunction(grid.V))
+    jacobian = grid.operator(J, "the Jacobian of F")
     boundary, load = grid.boundary(), grid.load(F, "the residual F")
     system = GridSystem(grid.slab, boundary, jacobian, load=load, findings=grid.findings)
     return NonlinearSystem(system, u)

@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_symts._fenics.adapter import Adapter
+from dolfinx_symts._fenics.adapter import SpaceAdapter
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.memory import IS_COMPLEX
 from dolfinx_symts._tensor.arrays import Array, apply_kronecker
@@ -19,7 +19,7 @@ from dolfinx_symts._tensor.kernels.quadrature import Field
 
 
 def fields_of(
-    form: ufl.Form, adapter: Adapter, variables: Collection[Any]
+    form: ufl.Form, adapter: SpaceAdapter, variables: Collection[Any]
 ) -> dict[Hashable, Field]:
     """Copy the data that the kernels can read. Functions are named by their place in the form."""
     functions = enumerate(form.coefficients())
@@ -27,7 +27,7 @@ def fields_of(
     fields: dict[Hashable, Field] = {j: each for j, each in found.items() if each is not None}
     if getattr(tags := cell_tags(form), "dim", None) == len(adapter.slab.axes):
         markers = dict.fromkeys(each.subdomain_id() for each in form.integrals_by_type("cell"))
-        fields |= {("cells", m): _indicator(tags, m, adapter) for m in markers if m != "everywhere"}
+        fields |= {("cells", m): indicator(tags, m, adapter) for m in markers if m != "everywhere"}
     return fields
 
 
@@ -39,14 +39,18 @@ def cell_tags(form: ufl.Form) -> Any:
 
 def cell_means(field: Field, slab: Slab) -> Array:
     """Return the mean of each component in each cell of the whole grid. Collective."""
-    means = None if slab.is_empty else field.values
-    if means is not None and field.bases[0].degree:
-        means = apply_kronecker([averaging_matrix(b.vertices, b) for b in field.bases], means)
-    parts = [each for each in slab.comm.allgather(means) if each is not None]
-    return np.concatenate(parts, axis=1 + slab.long)
+    parts = slab.comm.allgather(None if slab.is_empty else own_cell_means(field))
+    return np.concatenate([each for each in parts if each is not None], axis=1 + slab.long)
 
 
-def field_of(function: Any, adapter: Adapter) -> Field | None:
+def own_cell_means(field: Field) -> Array:
+    """Return those of this rank's cells, of which there must be some."""
+    if not field.bases[0].degree:
+        return field.values
+    return apply_kronecker([averaging_matrix(b.vertices, b) for b in field.bases], field.values)
+
+
+def field_of(function: Any, adapter: SpaceAdapter) -> Field | None:
     """Copy a Function to tensor order, if it is a polynomial in each cell with plain components."""
     if not isinstance(function, fem.Function) or (
         np.iscomplexobj(function.x.array) and not IS_COMPLEX
@@ -74,16 +78,19 @@ def field_of(function: Any, adapter: Adapter) -> Field | None:
     reference = np.array(list(itertools.product(points, repeat=dim)))
     table = space.element.basix_element.tabulate(0, reference)[0, :, :, 0]
     # The DOFs of a sub-space come one by one, and those of a vector space in blocks.
-    dofs = adapter.by_cell(space.dofmap.list)
-    by_node = function.x.array.reshape(-1, space.dofmap.bs)[dofs]
-    shape = *dofs.shape[:-1], table.shape[1], math.prod(function.ufl_shape)
-    rows = np.moveaxis(by_node.reshape(shape), -1, 0)
-    values = (rows @ table.T).reshape(len(rows), *dofs.shape[:-1], *[degree + 1] * dim)
-    interleaved = values.transpose(0, *(1 + k + side * dim for k in range(dim) for side in (0, 1)))
-    bases = [BrokenAxis(axis.vertices, degree) for axis in axes]
-    return Field(
-        bases, _real_if_possible(interleaved.reshape(len(rows), *(basis.size for basis in bases)))
-    )
+    by_node = function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list]
+    by_node = by_node.reshape(len(by_node), table.shape[1], math.prod(function.ufl_shape))
+    values = np.tensordot(by_node, table, axes=(1, 1))
+    return _broken(values.reshape(*values.shape[:2], *[degree + 1] * dim), adapter)
+
+
+def _broken(values: Array, adapter: SpaceAdapter) -> Field:
+    """Return the Field with these values at ``[local cell, component, Gauss points...]``."""
+    axes, arranged = adapter.slab.local_axes, adapter.by_cell(values)
+    dim, bases = len(axes), [BrokenAxis(axis.vertices, values.shape[-1] - 1) for axis in axes]
+    interleaved = arranged.transpose(dim, *(j for k in range(dim) for j in (k, dim + 1 + k)))
+    shape = values.shape[1], *(basis.size for basis in bases)
+    return Field(bases, _real_if_possible(interleaved.reshape(shape)))
 
 
 def _real_if_possible(values: Array) -> Array:
@@ -92,8 +99,8 @@ def _real_if_possible(values: Array) -> Array:
     return values
 
 
-def _indicator(tags: Any, marker: Any, adapter: Adapter) -> Field:
-    marked = np.zeros((len(adapter.V.dofmap.list), 1))
+def indicator(tags: Any, marker: Any, adapter: SpaceAdapter) -> Field:
+    """Return the Field that is 1 in the cells with a marker, and 0 in the others."""
+    marked = np.zeros((len(adapter.V.dofmap.list), 1, *[1] * len(adapter.slab.axes)))
     marked[tags.indices[np.isin(tags.values, marker)]] = 1
-    bases = [BrokenAxis(axis.vertices, 0) for axis in adapter.slab.local_axes]
-    return Field(bases, adapter.by_cell(marked)[None, ..., 0])
+    return _broken(marked, adapter)

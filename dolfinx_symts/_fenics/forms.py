@@ -2,20 +2,23 @@
 
 import cmath
 import hashlib
+import itertools
 import numbers
 import platform
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import dolfinx
+import numpy as np
 import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_type
 from ufl.classes import Grad, ScalarValue
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from dolfinx_symts._parallel.collective import anywhere
 from dolfinx_symts._solvers.memory import IS_COMPLEX
 from dolfinx_symts._tensor.kernels.quadrature import default_degree
 
@@ -117,6 +120,20 @@ def _check_terminals(form: ufl.Form, name: str, V: dolfinx.fem.FunctionSpace) ->
             f"The trial and test functions of {name} must be in the given space V. For a vector "
             "unknown pass shape=(k,)."
         )
+
+
+def with_components(form: ufl.Form, changing: Iterable[Any]) -> ufl.Form:
+    """Write ``u.sub(i)`` as ``u[i]``, so that it follows whatever stands for ``u``. Collective."""
+    parts = {
+        part: whole[int(part.function_space.component()[0])]
+        for part, whole in itertools.product(form.coefficients(), changing)
+        if isinstance(part, dolfinx.fem.Function) and isinstance(whole, dolfinx.fem.Function)
+        if len(part.function_space.component())
+        and anywhere(
+            whole.function_space.mesh.comm, np.may_share_memory(part.x.array, whole.x.array)
+        )
+    }
+    return ufl.replace(form, parts) if parts else form
 
 
 def compiler_refusal(form: ufl.Form) -> str | None:

@@ -1,6 +1,5 @@
 """A problem as the user wrote it in UFL, and what it becomes on one grid."""
 
-import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
@@ -14,7 +13,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_symts._fenics import compat, review
-from dolfinx_symts._fenics.adapter import Adapter, zero_on_boundary
+from dolfinx_symts._fenics.adapter import Adapter, SpaceAdapter, zero_on_boundary
 from dolfinx_symts._fenics.assembly import AssembledForm
 from dolfinx_symts._fenics.compiler import compiler
 from dolfinx_symts._fenics.fields import cell_means, fields_of
@@ -26,6 +25,7 @@ from dolfinx_symts._fenics.forms import (
     foreign_meshes_named,
     jit_defaults,
     split_by_dependence,
+    with_components,
 )
 from dolfinx_symts._fenics.kernel_forms import KernelForms
 from dolfinx_symts._fenics.tags import with_merged_tags
@@ -125,15 +125,16 @@ class MeshedGrid:
         findings: What the forms and conditions that have been asked for have shown.
     """
 
-    def __init__(self, formulation: Formulation, context: GridContext) -> None:
+    def __init__(
+        self, formulation: Formulation, context: GridContext, adapter: SpaceAdapter | None = None
+    ) -> None:
+        """``adapter`` is that of a space that exists already. By default there is a new mesh."""
         self._formulation, self._context, self.findings = formulation, context, Findings()
-        self.slab = Slab(context.comm, context.axes, context.kind)
-        with context.phase("mesh"):
-            self.adapter = adapter = Adapter(self.slab)
-        self.V = V = adapter.V
-        # Matrices live on the mesh's own communicator, so the mesh has to outlive them.
-        context.scope.callback(lambda: PETSc.garbage_cleanup(V.mesh.comm))
+        self._is_new = adapter is None
+        self.adapter = adapter = adapter or _new_adapter(context)
+        self.slab, self.V = adapter.slab, adapter.V
         self._prolongation = cache(lambda: context.scope.own(adapter.prolongation()))
+        self._compiled: dict[ufl.Form, fem.Form] = {}
         self._variables: dict[Any, Variable | Clock] = {}
 
     def variable(self, owned: Array | None = None) -> Variable:
@@ -166,18 +167,8 @@ class MeshedGrid:
                 self._note("concerns", review.seam_concern(form))
             elif self._formulation.bcs is zero_on_boundary:
                 self._note("concerns", review.cancelled_terms_concern(form))
-        return [form and self._tracked(with_merged_tags(form, self.V.mesh, True)) for form in forms]
-
-    def _tracked(self, form: ufl.Form) -> ufl.Form:
-        """Write ``u.sub(i)`` of a variable as ``u[i]``, so that it changes along with ``u``."""
-        parts = {
-            part: whole[int(part.function_space.component()[0])]
-            for part, whole in itertools.product(form.coefficients(), self._variables)
-            if isinstance(part, fem.Function) and isinstance(whole, fem.Function)
-            if len(part.function_space.component())
-            and anywhere(self._context.comm, np.may_share_memory(part.x.array, whole.x.array))
-        }
-        return ufl.replace(form, parts) if parts else form
+        merged = (form and with_merged_tags(form, self.V.mesh, True) for form in forms)
+        return [form and with_components(form, self._variables) for form in merged]
 
     def _note_marked(self, own: Mapping[str, bool]) -> None:
         marked = dict(self.findings.marked)
@@ -280,8 +271,9 @@ class MeshedGrid:
                 terms, data, left = split()
             if self._context.formulas is not None:
                 self._context.formulas.extend(term.coefficient for term in split()[0])
-        means: Any = {(name, key): cell_means(each, self.slab) for key, each in fields.items()}
-        self.findings = replace(self.findings, cell_means={**self.findings.cell_means, **means})
+        if self._is_new:  # an existing mesh is compared with no other, and may be huge
+            means: Any = {(name, key): cell_means(each, self.slab) for key, each in fields.items()}
+            self.findings = replace(self.findings, cell_means={**self.findings.cell_means, **means})
         self._note("concerns_if_stretched", review.cell_size_concern(left))
         # Only the part that sees a variable is assembled again when that changes.
         parts = split_by_dependence(ufl.Form(left), self._variables)
@@ -294,26 +286,33 @@ class MeshedGrid:
         return self.slab.axes[0].degree, given
 
     def _assembled(self, form: ufl.Form) -> AssembledForm:
-        formulation, context = self._formulation, self._context
-        quadrature = self._quadrature_options()
-
-        def compile_form() -> fem.Form:
-            if refusal := compiler_refusal(form):
-                raise ValueError(refusal)
-            options = dict(formulation.form_compiler_options or {})
-            options.pop("quadrature_degree", None)
-            jit_options = jit_defaults(formulation.jit_options or {})
-            with context.phase("forms"):
-                bounded = bounded_quadrature(
-                    with_merged_tags(form, self.V.mesh, False), *quadrature
-                )
-                return fem.form(bounded, form_compiler_options=options, jit_options=jit_options)
-
         terminals = *form.coefficients(), *form.constants()
         variables = [self._variables[each] for each in terminals if each in self._variables]
-        return AssembledForm(
-            compile_form, self._prolongation, variables, self.slab, self._context.scope
-        )
+        compile_form, scope = partial(self._compile, form), self._context.scope
+        return AssembledForm(compile_form, self._prolongation, variables, self.slab, scope)
+
+    def _compile(self, form: ufl.Form) -> fem.Form:
+        if form not in self._compiled:
+            if refusal := compiler_refusal(form):
+                raise ValueError(refusal)
+            options = dict(self._formulation.form_compiler_options or {})
+            options.pop("quadrature_degree", None)
+            jit_options = jit_defaults(self._formulation.jit_options or {})
+            with self._context.phase("forms"):
+                tagged = with_merged_tags(form, self.V.mesh, False)
+                bounded = bounded_quadrature(tagged, *self._quadrature_options())
+                self._compiled[form] = fem.form(
+                    bounded, form_compiler_options=options, jit_options=jit_options
+                )
+        return self._compiled[form]
+
+
+def _new_adapter(context: GridContext) -> Adapter:
+    with context.phase("mesh"):
+        adapter = Adapter(Slab(context.comm, context.axes, context.kind))
+    # Matrices live on the mesh's own communicator, so the mesh has to outlive them.
+    context.scope.callback(lambda: PETSc.garbage_cleanup(adapter.V.mesh.comm))
+    return adapter
 
 
 def _data_sizes(bc: fem.DirichletBC, components: int) -> Array:

@@ -10,7 +10,7 @@ import dolfinx
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_symts._fenics.adapter import Adapter
+from dolfinx_symts._fenics.adapter import SpaceAdapter
 from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._solvers.operator import TIME, VariableName
 from dolfinx_symts._tensor.arrays import Array
@@ -24,7 +24,7 @@ class Variable:
     The Function itself is brought up to date only if DOLFINx has to assemble with it.
     """
 
-    def __init__(self, name: VariableName, adapter: Adapter) -> None:
+    def __init__(self, name: VariableName, adapter: SpaceAdapter) -> None:
         self.name, self.function = name, fem.Function(adapter.V)
         self._slab = adapter.slab
         self.version, self._stored_version = 0, 0

@@ -1,9 +1,7 @@
 """What a problem does for its user: solve, refine to a tolerance, and estimate the error."""
 
-import dataclasses
 import time
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +13,7 @@ from dolfinx_symts._method.goal import Goal
 from dolfinx_symts._method.refinement import Refined, Solved, refine
 from dolfinx_symts._method.settings import MAX_NODES, Settings
 from dolfinx_symts._parallel.errors import ConvergenceError, warn
-from dolfinx_symts._results.report import Refinement, Report, SolveRecord
+from dolfinx_symts._results.report import Refinement, Report, record_of
 from dolfinx_symts._tensor.grids.faces import Faces, checked_faces
 from dolfinx_symts._tensor.grids.grid import label
 
@@ -106,7 +104,7 @@ def _report(driver: Driver, history: Sequence[Refinement], total: float) -> Repo
         classes = driver.symmetry.classes
         method = "symmetrized" if len(classes) == 1 else "two-scale"
     solves = tuple(
-        replace(SolveRecord(cells, **dataclasses.asdict(each)), history=tuple(each.history))
+        record_of(cells, each)
         for cells, each in driver.scheduler.statistics.items()
         if cells in driver.cache.solutions
     )

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from dolfinx_symts._solvers.statistics import Statistics
 from dolfinx_symts._tensor.grids.grid import label
 
 
@@ -116,6 +117,12 @@ class Report:
             f"{step.estimate:.2e}, limited by the {step.limited_by} grid"
             for step in self.history
         ]
+
+
+def record_of(cells: tuple[int, ...], statistics: Statistics) -> SolveRecord:
+    """Return what the work on a grid has cost so far."""
+    fields = dataclasses.asdict(statistics) | {"history": tuple(statistics.history)}
+    return SolveRecord(cells, **fields)
 
 
 def report_from_dict(data: Mapping[str, Any]) -> Report:

@@ -27,6 +27,10 @@ class Statistics:
         own = time.perf_counter() - sum(self.times.values()) - start
         self.times[name] = self.times.get(name, 0.0) + own
 
+    def restart(self) -> None:
+        """Forget the earlier solves of a system that is solved again."""
+        self.iterations, self.history, self.notes, self.times = 0, [], (), {}
+
     def note(self, text: str) -> None:
         """Tell the user something, once."""
         if text not in self.notes:

@@ -71,7 +71,7 @@ class Preconditioners:
     ) -> None:
         """``solves`` is the number of right-hand sides that each operator is expected to have."""
         self._unknowns, self._context = unknowns, context
-        self._is_floating, self._solves = is_floating, solves
+        self._is_floating, self.solves = is_floating, solves
         self._entries = Entries(unknowns, context, by_dolfinx=False)
         self._factors: dict[str, MatrixInverse] = {}
         self._hierarchy = context.scope.enter_context(Scope())
@@ -106,11 +106,11 @@ class Preconditioners:
         """Estimate the time for setting a preconditioner up and for all solves with it."""
         count = self._unknowns.count / useful_ranks(self._unknowns)
         if plan.name == LU:
-            return _MEMORY_COST * factorisation_seconds(self._unknowns, 2 * self._solves)
+            return _MEMORY_COST * factorisation_seconds(self._unknowns, 2 * self.solves)
         set_up, inverse = (
             (0.0, _TRANSFORMS) if NAME in plan.name else (_GAMG_START + _COARSENING * count, _CYCLE)
         )
-        return set_up + self._solves * plan.iterations * (_CALL + (_PRODUCT + inverse) * count)
+        return set_up + self.solves * plan.iterations * (_CALL + (_PRODUCT + inverse) * count)
 
     def prepared(self, plan: Plan, operator: AnyOperator, magnitudes: Magnitudes) -> Solve:
         """Set a preconditioner up."""

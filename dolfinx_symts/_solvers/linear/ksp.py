@@ -1,8 +1,6 @@
 """Linear solves on one grid, to an accuracy that holds in each row and each component."""
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
@@ -12,12 +10,11 @@ import numpy as np
 
 from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.fallback import AttemptError, Fallbacks
-from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._solvers.hermitian import ROW_NOISE
 from dolfinx_symts._solvers.linear.choice import Plan, Preconditioners
 from dolfinx_symts._solvers.linear.factorisation import LU, PIVOTED_LU
 from dolfinx_symts._solvers.linear.krylov import Krylov
-from dolfinx_symts._solvers.linear.nullspace import NullSpace, floating_refusal, null_space
+from dolfinx_symts._solvers.linear.nullspace import NullSpace
 from dolfinx_symts._solvers.linear.separable import NAME
 from dolfinx_symts._solvers.operator import AnyOperator
 from dolfinx_symts._solvers.options import reason_name
@@ -29,7 +26,6 @@ from dolfinx_symts._solvers.scaling import (
     require_precision,
 )
 from dolfinx_symts._solvers.singularities import require_finite
-from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._solvers.unknowns import Solve, Unknowns
 from dolfinx_symts._tensor.arrays import Array
 
@@ -86,14 +82,22 @@ class LinearSolver:
         self._operator = operator
         require_finite(self._context.comm, operator.diagonal, operator.parts[0][1].integrals.name)
         self.magnitudes = Magnitudes(operator, self._unknowns.free)
+        self._choose_plans()
+        self._prepare(self._plans[0])
+
+    def expect(self, solves: int) -> None:
+        """Reckon with another number of right-hand sides, which may repay a costlier set-up."""
+        self._solves = self._preconditioners.solves = solves
+        self._choose_plans()
+
+    def _choose_plans(self) -> None:
         self._plans = [Plan(self._krylov.ksp.getPC().getType())]
         if self._krylov.has_own_pc:
-            plans = self._preconditioners.plans(operator, may_factorise=not self._is_chosen)
+            plans = self._preconditioners.plans(self._operator, may_factorise=not self._is_chosen)
             plans = [each for each in plans if each.name not in self._beaten] or plans
             self._plans = plans[:1] if self._is_chosen else plans
         statistics = self._context.statistics
         self._fallbacks = Fallbacks(self._plans, statistics, "The linear solve", _CURE)
-        self._prepare(self._plans[0])
 
     def apply(self, owned: Array) -> Array:
         """Return the product with the operator, made regular if it is floating."""
@@ -286,38 +290,3 @@ class LinearSolver:
 
     def _describe(self, solver: str) -> None:
         self._context.statistics.solver = f"{solver} + {self.plan.name}"
-
-
-def solve_linear(
-    system: GridSystem,
-    load: Array,
-    context: GridContext,
-    nullspace_name: str | None,
-    start: Callable[[], Array] | None = None,
-) -> tuple[Array, Findings]:
-    """Return the solution on this rank's nodes, for the load on them. Collective."""
-    operator, boundary, statistics = system.operator, system.boundary, context.statistics
-    unknowns = Unknowns(system.slab, boundary.fixed)
-    nullspace = null_space(nullspace_name, system.slab, boundary.fixed)
-    statistics.unknowns = unknowns.count
-    if unknowns.count == 0:
-        return boundary.values, system.findings
-    if nullspace:
-        nullspace.require_of(operator, unknowns.free)
-    if refusal := floating_refusal(operator, boundary.fixed, nullspace):
-        raise refusal
-    given = component_sizes(context.comm, boundary.values)
-    if given.any():
-        load = load - operator.apply(boundary.values)
-    solver = LinearSolver(unknowns, context, nullspace)
-    solver.use(operator)
-    inside = solver.solve(load, start() if start and solver.gains_from_start else None, least=given)
-    statistics.iterations += solver.iterations
-    solution = inside + boundary.values
-    sizes = component_sizes(context.comm, solution)
-    solver.require_precision(sizes)
-    findings = replace(system.findings, negligible=solver.magnitudes.negligible(sizes))
-    if nullspace is None:
-        return solution, findings
-    unbalanced = nullspace.share_of(load, solver.penalties @ nullspace.parts(inside))
-    return nullspace.without(solution), replace(findings, unbalanced=unbalanced)

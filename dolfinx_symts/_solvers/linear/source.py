@@ -1,0 +1,61 @@
+"""A linear source problem on one grid: its boundary values, its null space and its solve."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from dolfinx_symts._solvers.context import GridContext
+from dolfinx_symts._solvers.findings import Findings
+from dolfinx_symts._solvers.linear.ksp import LinearSolver
+from dolfinx_symts._solvers.linear.nullspace import floating_refusal, null_space
+from dolfinx_symts._solvers.scaling import component_sizes
+from dolfinx_symts._solvers.system import GridSystem
+from dolfinx_symts._solvers.unknowns import Unknowns
+from dolfinx_symts._tensor.arrays import Array
+
+_LOOP, _STEPS = 3, 100  # an operator that is used this often is taken to serve that many steps
+
+
+class SourceSolver:
+    """Solves with one operator and one set of fixed nodes, for any data. All is collective."""
+
+    def __init__(self, system: GridSystem, context: GridContext, nullspace: str | None) -> None:
+        self._system, self._context, fixed = system, context, system.boundary.fixed
+        self._unknowns = unknowns = Unknowns(system.slab, fixed)
+        self._nullspace = null_space(nullspace, system.slab, fixed)
+        self._solves, self._is_precise = 0, False
+        if unknowns.count == 0:
+            return
+        if self._nullspace:
+            self._nullspace.require_of(system.operator, unknowns.free)
+        if refusal := floating_refusal(system.operator, fixed, self._nullspace):
+            raise refusal
+        self._solver = LinearSolver(unknowns, context, self._nullspace)
+        self._solver.use(system.operator)
+
+    def solve(
+        self, load: Array, values: Array, start: Callable[[], Array] | None = None
+    ) -> tuple[Array, Findings]:
+        """Return the solution on this rank's nodes, for the load and the fixed values on them."""
+        system, comm, statistics = self._system, self._context.comm, self._context.statistics
+        statistics.unknowns, self._solves = self._unknowns.count, self._solves + 1
+        if self._unknowns.count == 0:
+            return values, system.findings
+        solver, nullspace, given = self._solver, self._nullspace, component_sizes(comm, values)
+        if self._solves == _LOOP:
+            solver.expect(_STEPS)
+        if given.any():
+            load = load - system.operator.apply(values)
+        solver.iterations = 0
+        first = start() if start and solver.gains_from_start else None
+        inside = solver.solve(load, first, least=given)
+        statistics.iterations += solver.iterations
+        solution = inside + values
+        sizes = component_sizes(comm, solution)
+        if not self._is_precise:
+            solver.require_precision(sizes)
+            self._is_precise = bool(sizes.all())
+        findings = replace(system.findings, negligible=solver.magnitudes.negligible(sizes))
+        if nullspace is None:
+            return solution, findings
+        unbalanced = nullspace.share_of(load, solver.penalties @ nullspace.parts(inside))
+        return nullspace.without(solution), replace(findings, unbalanced=unbalanced)
