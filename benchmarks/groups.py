@@ -101,6 +101,24 @@ GROUPS = {
         "2 ranks": entry("ours.material", name="Image", fine=128, coarse=128, degree=1, ranks=2),
         "plain DOLFINx": entry("plain.material", name="Image", cells=128, degree=1, solver="gamg"),
     },
+    **{
+        f"Scripts: {name}, {cells}³ cells of degree {degree}": {
+            label: entry(f"scripts.{name}", cells=cells, degree=degree, solver=solver)
+            for label, solver in [("one changed import", None), *((each, each) for each in solvers)]
+        }
+        for name, cells, degree, solvers in [
+            ("source", 64, 1, ["jacobi", "gamg"]),
+            ("source", 24, 2, ["jacobi", "gamg"]),
+            ("source", 12, 4, ["jacobi"]),
+            ("heat", 48, 1, ["jacobi", "gamg"]),
+            ("heat", 16, 2, ["jacobi", "mumps"]),
+        ]
+    },
+    "Scripts: 144³ cells": {
+        "coarse=12": entry("scripts.source", cells=144, degree=1, coarse=12),
+        "without coarse": entry("scripts.source", cells=144, degree=1),
+        "create_box and a space": entry("plain.to_function", fine=144),
+    },
     "Example 1, 400/20": {
         "auto": example_1(400, 20),
         "two-scale": example_1(400, 20, method="two-scale"),

@@ -8,7 +8,7 @@ coarse solve and one that is fine along a single axis.
 from dolfinx_symts._fenics import compat as _compat  # noqa: F401
 
 # isort: split
-from dolfinx_symts import highdim, kohn_sham
+from dolfinx_symts import highdim, kohn_sham, petsc
 from dolfinx_symts._fenics.adapter import zero_on_boundary
 from dolfinx_symts._fenics.dofmap import LexicographicMap, permute_function
 from dolfinx_symts._fenics.faces import ds
@@ -65,6 +65,7 @@ __all__ = [
     "load",
     "permute_function",
     "permute_vector",
+    "petsc",
     "point_grading",
     "zero_on_boundary",
 ]

@@ -4,15 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
-import numpy as np
-
 from dolfinx_symts._fenics.discretisation import FormDiscretisation
 from dolfinx_symts._method.equation import Combiner, WarmStart
 from dolfinx_symts._method.estimate import function_distance, function_size, joint_norm
 from dolfinx_symts._method.fingerprint import Fingerprint, system_fingerprint
 from dolfinx_symts._method.resolution import disagreement
 from dolfinx_symts._parallel.collective import anywhere
-from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.findings import Findings
@@ -20,7 +17,6 @@ from dolfinx_symts._solvers.linear.source import SourceSolver
 from dolfinx_symts._solvers.memory import MemoryEstimate
 from dolfinx_symts._solvers.reactions import reactions_of
 from dolfinx_symts._solvers.system import Discretisation, GridSystem
-from dolfinx_symts._tensor.arrays import Array, pick
 from dolfinx_symts._tensor.functions.combination import Combination
 from dolfinx_symts._tensor.functions.grid_function import GridFunction
 from dolfinx_symts._tensor.grids.grid import Cells
@@ -72,7 +68,7 @@ class LinearEquation:
             load = system.load.checked()
         has_data = anywhere(context.comm, load.any() or system.boundary.values.any())
         with context.phase("solve"):
-            start = partial(_transferred, warm.start, system.slab) if warm.start else None
+            start = partial(system.slab.owned_values, warm.start.sample) if warm.start else None
             solver = SourceSolver(system, context, self.nullspace)
             owned, findings = solver.solve(load, system.boundary.values, start)
             solution = GridFunction(system.slab.axes, system.slab.gather(owned))
@@ -85,10 +81,3 @@ class LinearEquation:
 
     def fingerprint(self, system: GridSystem, solution: GridFunction) -> Fingerprint:
         return system_fingerprint(system)
-
-
-def _transferred(solution: GridFunction, slab: Slab) -> Array:
-    points = pick([axis.nodes for axis in slab.axes], slab.owned)
-    if not all(map(len, points)):
-        return np.zeros(slab.owned_shape)
-    return solution.sample(points).reshape(slab.owned_shape)

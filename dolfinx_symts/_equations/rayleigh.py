@@ -24,7 +24,7 @@ def rayleigh_quotient(
         quiet, limit = Progress(comm, False), settings.memory_limit
         context = GridContext(axes, settings.kind, comm, settings.options, scope, quiet, limit)
         grid = MeshedGrid(formulation, context)
-        w = grid.variable(grid.adapter.owned(grid.adapter.interpolate(u._combination).x.array))
+        w = grid.variable(grid.slab.owned_values(u._combination.sample))
         forms = grid.forms(*([w] if is_state else []), a=2, m=2)
         products = [grid.load(ufl.action(form, w.function), "").vector() for form in forms]
         a, m = (comm.allreduce(np.vdot(w.owned, each)).real for each in products)

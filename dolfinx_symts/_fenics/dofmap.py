@@ -47,7 +47,7 @@ class LexicographicMap:
             raise ValueError("V must be a continuous Lagrange space; collapse a subspace first.")
         coordinates = _coordinates(V)
         self.nodes = tuple(
-            _distinct(comm, each, _node_tolerance(V, k)) for k, each in enumerate(coordinates)
+            distinct(comm, each, _node_tolerance(V, k)) for k, each in enumerate(coordinates)
         )
         self.shape = tuple(len(each) for each in self.nodes)
         if math.prod(self.shape) != V.dofmap.index_map.size_global:
@@ -151,7 +151,9 @@ def _node_tolerance(V: FunctionSpace, k: int) -> float:
     return float(narrowest / (_NODE_MARGIN * V.ufl_element().degree ** 2))
 
 
-def _distinct(comm: MPI.Comm, coordinates: Array, tolerance: float) -> Array:
+def distinct(comm: MPI.Comm, coordinates: Array, tolerance: float) -> Array:
+    """Return all ranks' coordinates, without those within a tolerance of the last. Collective."""
+
     def thinned(values: Array) -> Array:
         ordered = np.unique(values)
         return ordered[np.diff(ordered, prepend=-np.inf) > tolerance]

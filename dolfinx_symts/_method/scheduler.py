@@ -105,7 +105,7 @@ class Scheduler:
         """Return the grids for all ranks together, and those for each group of ranks."""
         comm, needs = self._settings.comm, [self._memory(equation, cells) for cells in grids]
         together, groups = divide_work([each.nodes for each in needs], comm.size)
-        if comm.size > 1 and groups:
+        if comm.size > 1 and groups and not self._settings.needs_all_ranks:
             peaks = [max((needs[j].total(comm.size) for j in each), default=0) for each in groups]
             fits = has_room(comm, sum(peaks), self._settings.memory_limit)
             if fits and not (equation.has_callbacks and self._needs_all_ranks(equation)):

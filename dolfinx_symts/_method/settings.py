@@ -42,6 +42,8 @@ class Settings:
     """Whether the user gave an `AdaptiveGrid`, so that refining may replace the grid."""
     has_degree: bool = True
     """Whether the user chose the degree."""
+    needs_all_ranks: bool = False
+    """Whether the callbacks are known to be collective, so that no grids can go side by side."""
     kind: SpaceKind = field(init=False)
 
     def __post_init__(self) -> None:

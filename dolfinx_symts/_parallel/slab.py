@@ -1,7 +1,7 @@
 """How the nodes of a tensor grid are divided among the ranks."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, reduce
 
 from mpi4py import MPI
@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_symts._parallel.collective import own_share, private, shares, summed
-from dolfinx_symts._tensor.arrays import Array, folded, outer
+from dolfinx_symts._tensor.arrays import Array, folded, outer, pick
 from dolfinx_symts._tensor.grids.axis import Axis
 from dolfinx_symts._tensor.grids.faces import Face
 from dolfinx_symts._tensor.grids.space import SpaceKind
@@ -116,6 +116,12 @@ class Slab:
     def local(self, whole: Array) -> Array:
         """Return the owned part of a whole array."""
         return (whole if self.kind.shape else whole[None])[:, *self.owned]
+
+    def owned_values(self, sample: Callable[[Sequence[Array]], Array]) -> Array:
+        """Return a function on the owned nodes, given what samples it on a tensor grid."""
+        points = pick([axis.nodes for axis in self.axes], self.owned)
+        values = sample(points) if all(map(len, points)) else np.zeros(0)
+        return values.reshape(self.owned_shape)
 
     def numbers(self, planes: Array) -> Array:
         """Return the index of each node of these planes in a vector of all ranks' owned arrays."""

@@ -121,8 +121,8 @@ class Report:
 
 def record_of(cells: tuple[int, ...], statistics: Statistics) -> SolveRecord:
     """Return what the work on a grid has cost so far."""
-    fields = dataclasses.asdict(statistics) | {"history": tuple(statistics.history)}
-    return SolveRecord(cells, **fields)
+    record = SolveRecord(cells, **dataclasses.asdict(statistics))
+    return dataclasses.replace(record, history=tuple(statistics.history))
 
 
 def report_from_dict(data: Mapping[str, Any]) -> Report:

@@ -25,6 +25,7 @@ ROOMS = {
     "_equations": set(),
     "_problems": set(),
     "highdim.py": set(),
+    "petsc.py": set(),
     "kohn_sham": set(),
 }
 PACKAGE = ROOT / "dolfinx_symts"

@@ -69,7 +69,9 @@ def solve_nonlinear(
         partial(newton.by_continuation, start),
         partial(newton.run, np.where(fixed, values, start), line_search="bt"),
     ]
-    strategies = strategies[-1:] if context.options.has(*_CHOICES) else strategies
+    if context.options.has(*_CHOICES):
+        has_full_steps = context.options.value("snes_linesearch_type") in ("basic", "none")
+        strategies = [strategies[1 if has_full_steps else -1]]
     solution = Fallbacks(strategies, statistics, "Newton's method", _CURE).run(lambda run: run())
     sizes = component_sizes(context.comm, solution)
     if len(statistics.history) > 1:
@@ -129,6 +131,7 @@ class _Newton:
             load = target - self._residual(start) - self._system.operator.apply(change)
             with self._failing():
                 start = start + change + self._solver.solve(load, rtol=_FORCING)
+            self._context.statistics.iterations += 1
         return self.run(start, "basic", target, steps)
 
     def by_continuation(self, start: Array) -> Array:

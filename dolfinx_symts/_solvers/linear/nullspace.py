@@ -119,8 +119,8 @@ def floating_refusal(operator: Operator, fixed: Array, given: NullSpace | None) 
     added, name = ("a rigid motion", "rigid") if is_rigid else ("a constant", "constant")
     return ValueError(
         f"The operator is singular: as in a pure Neumann problem, {added} can be added to the "
-        f'solution, or to a component of it. Pass nullspace="{name}", or add a Dirichlet '
-        "condition, a Robin term or a reaction term."
+        f'solution, or to a component of it. Pass nullspace="{name}" (not in dolfinx_symts.petsc), '
+        "or add a Dirichlet condition, a Robin term or a reaction term."
     )
 
 

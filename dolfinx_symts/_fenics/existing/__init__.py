@@ -1,0 +1,1 @@
+"""Problems that the user has written on a mesh of their own."""
