@@ -32,7 +32,7 @@ def source(cells, degree, solver=None, **options):
 
 
 def heat(cells, degree, solver=None, steps=100):
-    """With a ``solver``, DOLFINx keeps its matrix and preconditioner, and starts from the last u."""
+    """With a ``solver``, DOLFINx keeps its matrix and preconditioner. CG starts from the last u."""
     V, stiffness, u, v = parts(cells, degree)
     state, bcs = fem.Function(V), [plain.walls(V)]
     a, L = ufl.inner(u, v) * ufl.dx + 1e-3 * stiffness, ufl.inner(state + 1e-3, v) * ufl.dx

@@ -124,6 +124,26 @@ def test_heat_in_a_loop_reads_the_present_data_and_keeps_its_set_up():
     assert set_up == [0, 4, 6]
 
 
+def test_a_long_loop_gains_from_its_earlier_steps_and_survives_a_sudden_change():
+    V = fem.functionspace(domain := box((6, 6, 6)), ("Lagrange", 1))
+    u, v, x = symbols(V)
+    k, power = function(None, V, lambda x: 1 + 9 * x.prod(axis=0)), number(domain, 1)
+    states, iterations = [fem.Function(V), fem.Function(V)], []
+    a = (inner(u, v) + 0.01 * k * inner(grad(u), grad(v))) * dx
+    loads = [inner(each + power * x[0], v) * dx for each in states]
+    problem = ours(a, loads[0], u=states[0], petsc_options={"pc_type": "python"})  # no LU
+    reference = theirs(a, loads[1])
+    for step in range(32):
+        if step in (28, 30):
+            states[0].x.array[:] = states[1].x.array[:] = 0
+            power.value = 1e-20 if step == 28 else 1e20
+        problem.solve()
+        states[1].x.array[:] = reference.solve().x.array
+        assert difference(*states) < SAME
+        iterations.append(problem.solver.getIterationNumber())
+    assert iterations[20] < iterations[1] / 2
+
+
 def test_new_conditions_and_a_moved_mesh_are_followed():
     domain = box((4, 4))
     a, L, bcs = poisson(domain)

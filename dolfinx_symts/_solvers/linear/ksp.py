@@ -237,6 +237,8 @@ class LinearSolver:
             error = float(errors.max())
             if error <= rtol * (_SLACK if done else 1) or (done and is_rough):
                 return np.asarray(x + step if is_direct else x)
+            if start is not None and not done and not error < _MISFIT:  # worse than none
+                return self._refined(load, None, rtol, least)
             if (
                 is_direct
                 and done

@@ -3,8 +3,11 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.findings import Findings
+from dolfinx_symts._solvers.linear.earlier import EarlierSolutions
 from dolfinx_symts._solvers.linear.ksp import LinearSolver
 from dolfinx_symts._solvers.linear.nullspace import floating_refusal, null_space
 from dolfinx_symts._solvers.scaling import component_sizes
@@ -23,6 +26,7 @@ class SourceSolver:
         self._unknowns = unknowns = Unknowns(system.slab, fixed)
         self._nullspace = null_space(nullspace, system.slab, fixed)
         self._solves, self._is_precise = 0, False
+        self._earlier: EarlierSolutions | None = None
         if unknowns.count == 0:
             return
         if self._nullspace:
@@ -46,8 +50,11 @@ class SourceSolver:
         if given.any():
             load = load - system.operator.apply(values)
         solver.iterations = 0
-        first = start() if start and solver.gains_from_start else None
-        inside = solver.solve(load, first, least=given)
+        if self._solves >= _LOOP and solver.gains_from_start:
+            inside = self._from_earlier_solutions(load, given)
+        else:
+            first = start() if start and solver.gains_from_start else None
+            inside = solver.solve(load, first, least=given)
         statistics.iterations += solver.iterations
         solution = inside + values
         sizes = component_sizes(comm, solution)
@@ -59,3 +66,13 @@ class SourceSolver:
             return solution, findings
         unbalanced = nullspace.share_of(load, solver.penalties @ nullspace.parts(inside))
         return nullspace.without(solution), replace(findings, unbalanced=unbalanced)
+
+    def _from_earlier_solutions(self, load: Array, least: Array) -> Array:
+        solver = self._solver
+        rows = solver.magnitudes.own * self._unknowns.free
+        weights = np.divide(1, rows, np.zeros_like(rows), where=rows > 0)
+        earlier = self._earlier = self._earlier or EarlierSolutions(self._context.comm, load)
+        solution = solver.solve(load, earlier.guess(weights * load), least=least)
+        if solver.iterations:  # the product, unlike the load, is free of the solver's error
+            earlier.add(weights * solver.apply(solution), solution)
+        return solution
