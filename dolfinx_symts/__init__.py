@@ -1,7 +1,7 @@
 """Symmetrized two-scale finite elements for FEniCSx.
 
-Elliptic source and eigenvalue problems on boxes, with the accuracy of a fine grid, from one
-coarse solve and one that is fine along a single axis.
+PDEs and eigenvalue problems on boxes, with the accuracy of a fine grid, from one coarse solve
+and one that is fine along a single axis.
 """
 
 # This comes first: it loads MPI before DOLFINx, and explains a missing installation.
@@ -34,7 +34,7 @@ from dolfinx_symts._tensor.grids.grading import boundary_grading, point_grading
 from dolfinx_symts._tensor.grids.grid import SparseGrid, TwoScaleGrid
 from dolfinx_symts._tensor.ordering import permute_vector
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AdaptiveGrid",

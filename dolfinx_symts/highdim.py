@@ -32,7 +32,14 @@ __all__ = ["EigenProblem", "LinearProblem"]
 
 
 class LinearProblem:
-    """Find u with ``-∇·(κ∇u) + V u = f``."""
+    """Find u with ``-∇·(κ∇u) + V u = f``.
+
+    Example:
+        >>> grid = symts.TwoScaleGrid(2, 4, dim=4)
+        >>> u = symts.highdim.LinearProblem(grid, source=1.0, degree=3).solve()
+        >>> len(u.report.solves)
+        2
+    """
 
     def __init__(
         self,
@@ -61,6 +68,10 @@ class LinearProblem:
             potential: The coefficient V.
             quadrature_degree: For coefficients that are functions; by default
                 ``2 * degree + 3``. Time grows with the d-th power of the number of points.
+
+        Raises:
+            ValueError: The dimension is not 2 to 10, the grid is an `AdaptiveGrid`, or another
+                argument has a bad value.
         """
         settings = Settings.of(locals())
         discretisation = _discretise(
@@ -72,16 +83,38 @@ class LinearProblem:
     def solve(
         self, *, tol: float | None = None, rtol: float | None = None, max_nodes: int = MAX_NODES
     ) -> TwoScaleFunction:
-        """Solve the problem, as `dolfinx_symts.LinearProblem` does. Collective."""
+        """Solve the problem, as `dolfinx_symts.LinearProblem` does. Collective.
+
+        Args:
+            tol: Refine until the L2 error is below this.
+            rtol: The same, as a part of the L2 norm of each component.
+            max_nodes: With a tolerance, the most nodes that the grid of one solve may have.
+
+        Returns:
+            The solution, which is the same on every rank.
+
+        Raises:
+            ConvergenceError: A solver failed, or the tolerance is out of reach.
+        """
         return self._solver.solve(tol, rtol, max_nodes)
 
     def estimate_error(self) -> ErrorEstimate:
-        """Estimate the L2 error, as `dolfinx_symts.LinearProblem` does. Collective."""
+        """Estimate the L2 error, as `dolfinx_symts.LinearProblem` does. Collective.
+
+        Returns:
+            An `ErrorEstimate`.
+        """
         return self._solver.estimate_error()
 
 
 class EigenProblem:
-    """Find λ and u with ``-∇·(κ∇u) + V u = λ u``."""
+    """Find λ and u with ``-∇·(κ∇u) + V u = λ u``.
+
+    Example:
+        >>> result = symts.highdim.EigenProblem(symts.SparseGrid(1, 2, dim=5), degree=4).solve()
+        >>> print((result.eigenvalues / np.pi**2).round(3))
+        [5.]
+    """
 
     def __init__(
         self,
@@ -100,7 +133,12 @@ class EigenProblem:
         memory_limit: float | None = None,
         progress: bool | None = None,
     ) -> None:
-        """Set the problem up. The arguments are those of `highdim.LinearProblem`."""
+        """Set the problem up. The arguments are those of `highdim.LinearProblem`.
+
+        Raises:
+            ValueError: The dimension is not 2 to 10, the grid is an `AdaptiveGrid`, or another
+                argument has a bad value.
+        """
         settings = Settings.of(locals())
         self._equation = EigenEquation(
             _discretise(settings, quadrature_degree, diffusion=diffusion, potential=potential)
@@ -115,12 +153,30 @@ class EigenProblem:
         rtol: float | None = None,
         max_nodes: int = MAX_NODES,
     ) -> EigenResult:
-        """Find the lowest eigenpairs, as `dolfinx_symts.EigenProblem` does. Collective."""
+        """Find the lowest eigenpairs, as `dolfinx_symts.EigenProblem` does. Collective.
+
+        Args:
+            count: How many.
+            tol: Refine until the error of every eigenvalue is below this.
+            rtol: The same, as a part of each eigenvalue.
+            max_nodes: With a tolerance, the most nodes that the grid of one solve may have.
+
+        Returns:
+            The eigenvalues and eigenfunctions.
+
+        Raises:
+            ValueError: The coarse grid cannot represent that many modes.
+            ConvergenceError: A solver failed, or the tolerance is out of reach.
+        """
         equation = replace(self._equation, count=positive_integer(count, "count"))
         return self._solver.solve(tol, rtol, max_nodes, equation)
 
     def estimate_error(self) -> EigenvalueErrorEstimate:
-        """Estimate each eigenvalue's error, as `dolfinx_symts.EigenProblem` does. Collective."""
+        """Estimate each eigenvalue's error, as `dolfinx_symts.EigenProblem` does. Collective.
+
+        Returns:
+            An array with one error for each eigenvalue, and the attributes of an `ErrorEstimate`.
+        """
         return self._solver.estimate_error()
 
 

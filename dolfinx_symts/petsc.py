@@ -171,7 +171,15 @@ class NonlinearProblem:
         self.solver = self._solves.status
 
     def solve(self) -> fem.Function:
-        """Solve from the present ``u``, as `LinearProblem.solve` does. Collective."""
+        """Solve from the present ``u``, as `LinearProblem.solve` does. Collective.
+
+        Returns:
+            The Function ``u``, with its ghosts up to date.
+
+        Raises:
+            ValueError: The data are not finite, or the Jacobian is singular at every state.
+            ConvergenceError: Newton's method failed. ``u`` is then as it was.
+        """
         self._solves.solve(self.bcs)
         return self.u
 
@@ -181,7 +189,14 @@ class NonlinearProblem:
         return self._solves.report
 
     def estimate_error(self) -> ErrorEstimate:
-        """Return the L2 error estimate, as `LinearProblem.estimate_error` does. Collective."""
+        """Return the L2 error estimate, as `LinearProblem.estimate_error` does. Collective.
+
+        Returns:
+            An `ErrorEstimate`.
+
+        Raises:
+            ValueError: ``coarse`` was not given.
+        """
         return self._solves.estimate_error(self.bcs)
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -123,3 +124,7 @@ def run_python(*arguments, ranks=1, cwd=None, check=True, timeout=TIMEOUT, **env
     )
     assert not check or done.returncode == 0, done.stdout + done.stderr
     return done
+
+
+def code_of(page):
+    return "".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE))

@@ -153,7 +153,14 @@ def periodic_axes(V: fem.FunctionSpace) -> frozenset[int]:
 
 
 def zero_on_boundary(V: fem.FunctionSpace) -> list[fem.DirichletBC]:
-    """Return the default condition: zero on all faces that are not periodic. Collective."""
+    """Make the default condition: zero on all faces that are not periodic. Collective.
+
+    Args:
+        V: A Lagrange space on a tensor grid.
+
+    Returns:
+        A list of conditions, as a function that is passed as ``bcs`` returns it.
+    """
     if id(V) in _KNOWN:
         slab, planes, dofs = _KNOWN[id(V)]
         if len(slab.kind.periodic) == len(slab.axes):

@@ -35,6 +35,16 @@ class LexicographicMap:
         shape: Number of nodes along each axis.
         nodes: Their coordinates along each axis.
         indices: The lexicographic index of each local DOF, ghosts included.
+
+    Raises:
+        ValueError: The space is not such a Lagrange space.
+
+    Example:
+        >>> square = mesh.create_unit_square(MPI.COMM_WORLD, 2, 1, mesh.CellType.quadrilateral)
+        >>> u = fem.Function(fem.functionspace(square, ("Lagrange", 1)))
+        >>> u.interpolate(lambda x: 2 * x[0] + 3 * x[1] + 1)
+        >>> print(symts.LexicographicMap(u.function_space).to_lexicographic(u).real.round())
+        [1. 2. 3. 4. 5. 6.]
     """
 
     def __init__(self, V: FunctionSpace) -> None:
@@ -59,7 +69,17 @@ class LexicographicMap:
         self.indices = np.ravel_multi_index(tuple(self._positions), self.shape, order="F")
 
     def to_lexicographic(self, u: Function) -> Array:
-        """Return the whole vector of ``u``, the same on every rank. Collective."""
+        """Gather the values of a Function in lexicographic order. Collective.
+
+        Args:
+            u: A Function in the space of this map.
+
+        Returns:
+            The whole vector, the same on every rank.
+
+        Raises:
+            ValueError: ``u`` is in another space.
+        """
         if u.function_space != self._space:
             raise ValueError("u is not in the space that this map was made for.")
         owned, components = self._space.dofmap.index_map.size_local, self._components
@@ -68,7 +88,17 @@ class LexicographicMap:
         return summed(self._space.mesh.comm, whole)
 
     def from_lexicographic(self, values: npt.ArrayLike) -> Function:
-        """Return the Function, ghosts included, of a whole vector that every rank passes."""
+        """Distribute a lexicographic vector. Collective.
+
+        Args:
+            values: The whole vector, which every rank passes.
+
+        Returns:
+            A new Function, ghosts included.
+
+        Raises:
+            ValueError: The vector has the wrong shape.
+        """
         vector = np.asarray(values)
         with shared_errors(self._space.mesh.comm):
             expected = (math.prod(self.shape), *self._components)
@@ -110,6 +140,12 @@ def permute_function(
         V: The space of the result, on the permuted grid. By default a new one is made,
             which needs ``u`` to live on quadrilaterals or hexahedra.
         move_components: As for `permute_vector`.
+
+    Returns:
+        A new Function.
+
+    Raises:
+        ValueError: The nodes of ``V`` are not the permuted ones.
     """
     space, comm = u.function_space, u.function_space.mesh.comm
     source = LexicographicMap(space)

@@ -23,6 +23,9 @@ def ds(V: dolfinx.fem.FunctionSpace, faces: Faces) -> ufl.Measure:
         faces: One name or a list. ``"x0-"`` is the face where x[0] is least, and ``"x2+"`` that
             where x[2] is greatest.
 
+    Returns:
+        A measure to multiply an integrand by, as with ``ufl.ds``.
+
     Raises:
         ValueError: There is no such face, or it is periodic.
     """

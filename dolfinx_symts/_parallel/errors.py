@@ -12,7 +12,16 @@ from typing import Any
 
 
 class SymmetryError(ValueError):
-    """``method="symmetrized"`` was given a problem that is not symmetric. Raised on every rank."""
+    """``method="symmetrized"`` was given a problem that is not symmetric. Raised on every rank.
+
+    Example:
+        >>> slab = symts.TwoScaleGrid(4, 8, box=(0, (2, 1)))
+        >>> try:
+        ...     symts.LinearProblem(poisson, slab, method="symmetrized").solve()
+        ... except symts.SymmetryError as error:
+        ...     print(str(error)[:28])
+        The problem is not symmetric
+    """
 
 
 class UnresolvedError(ValueError):
@@ -24,7 +33,16 @@ class SingularDataError(ValueError):
 
 
 class ResolutionWarning(UserWarning):
-    """The grids do not resolve the problem, or do not agree on what it is."""
+    """The grids do not resolve the problem, or do not agree on what it is.
+
+    Example:
+        >>> import warnings
+        >>> problem = symts.LinearProblem(poisson, symts.TwoScaleGrid(1, 8, dim=2))
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     estimate = problem.estimate_error()
+        >>> estimate.reliable, caught[-1].category.__name__
+        (False, 'ResolutionWarning')
+    """
 
 
 def warn(message: str) -> None:
@@ -56,6 +74,15 @@ class ConvergenceError(RuntimeError):
 
     Attributes:
         result: The best result so far if ``solve(tol=...)`` gave up, and otherwise ``None``.
+
+    Example:
+        >>> problem = symts.LinearProblem(poisson, symts.TwoScaleGrid(4, 8, dim=2))
+        >>> try:
+        ...     problem.solve(tol=1e-9, max_nodes=1000)
+        ... except symts.ConvergenceError as error:
+        ...     best = error.result
+        >>> print(f"{best.integral().real:.3f}")
+        0.035
     """
 
     def __init__(self, message: str, result: Any = None) -> None:

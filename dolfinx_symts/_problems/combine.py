@@ -41,6 +41,13 @@ def combine(
         degree: The degree of the elements.
         move_components: For mirroring a vector function, as for `permute_vector`.
         comm: The communicator that ``to_function`` and ``write`` will use.
+
+    Returns:
+        The combination.
+
+    Raises:
+        ValueError: The vectors do not fit the grid.
+        SymmetryError: There is one anisotropic vector, but the axes of the grid differ.
     """
     if not isinstance(grid, TwoScaleGrid):
         raise TypeError(f"grid must be a TwoScaleGrid, not {type(grid).__name__}.")

@@ -27,6 +27,11 @@ class EigenProblem:
     Both forms must be Hermitian. ``m`` may be semidefinite, as in Steklov's problem. If ``a`` is
     positive definite, ``m`` may be indefinite, as in buckling: the lowest positive eigenvalues are
     then returned.
+
+    Example:
+        >>> result = symts.EigenProblem(membrane, symts.AdaptiveGrid(dim=2)).solve(3, rtol=1e-6)
+        >>> print((result.eigenvalues / np.pi**2).round(4))
+        [2. 5. 5.]
     """
 
     def __init__(
@@ -49,7 +54,12 @@ class EigenProblem:
         memory_limit: float | None = None,
         progress: bool | None = None,
     ) -> None:
-        """Set the problem up. The arguments are those of `LinearProblem`."""
+        """Set the problem up. The arguments are those of `LinearProblem`.
+
+        Raises:
+            ValueError: An argument has a bad value, or does not fit the grid.
+            TypeError: An argument is of the wrong kind.
+        """
         settings, formulation = Settings.of(locals()), Formulation.of(locals())
         self._formulation = formulation
         self._equation = EigenEquation(FormDiscretisation(formulation, eigen=True))
@@ -72,6 +82,9 @@ class EigenProblem:
                 of the spacing of the lowest levels.
             max_nodes: With a tolerance, the most nodes that the grid of one solve may have.
 
+        Returns:
+            The eigenvalues and eigenfunctions, which are the same on every rank.
+
         Raises:
             ValueError: The coarse grid cannot represent that many modes.
             ConvergenceError: A solver failed, or the tolerance is out of reach. In the latter case
@@ -84,10 +97,21 @@ class EigenProblem:
         """Estimate the error of each eigenvalue of the last solve. Collective.
 
         Returns:
-            An array with the attributes that `LinearProblem.estimate_error` describes.
+            An array with one error for each eigenvalue, and the attributes of an `ErrorEstimate`.
         """
         return self._solver.estimate_error()
 
     def rayleigh_quotient(self, u: TwoScaleFunction) -> float:
-        """Return ``a(u, u) / m(u, u)``. It meshes the fine grid, with no matrix. Collective."""
+        """Return ``a(u, u) / m(u, u)``. It meshes the fine grid, with no matrix. Collective.
+
+        Args:
+            u: An eigenfunction, perhaps postprocessed.
+
+        Returns:
+            The quotient, which is closer to the eigenvalue than ``u`` is to its function.
+
+        Raises:
+            ValueError: ``u`` has another box or shape than the unknown.
+            MemoryError: The fine mesh does not fit.
+        """
         return rayleigh_quotient(self._formulation, u, self._solver.settings, is_state=False)

@@ -23,6 +23,12 @@ class LinearProblem:
     """Find u with ``a(u, v) = L(v)`` for all v, where ``forms(V)`` returns ``(a, L)``.
 
     The operator need not be symmetric or definite.
+
+    Example:
+        >>> problem = symts.LinearProblem(poisson, symts.TwoScaleGrid(4, 8, dim=2), degree=4)
+        >>> u = problem.solve()
+        >>> print(f"{u.integral().real:.5f} {problem.reaction(None).real:.1f}")
+        0.03514 -1.0
     """
 
     def __init__(
@@ -78,6 +84,10 @@ class LinearProblem:
                 is free. ``math.inf`` turns the check off.
             progress: Shows a bar on rank 0 if true, none if false, and by default one after
                 three seconds, in a terminal or a notebook.
+
+        Raises:
+            ValueError: An argument has a bad value, or does not fit the grid.
+            TypeError: An argument is of the wrong kind.
         """
         settings, formulation = Settings.of(locals()), Formulation.of(locals())
         check_nullspace_kind(nullspace, settings.kind, grid.dim)
@@ -103,6 +113,7 @@ class LinearProblem:
             ValueError: The forms or conditions are bad, or an `AdaptiveGrid` has no tolerance.
             ConvergenceError: A solver failed, or the tolerance is out of reach. In the latter case
                 the exception's ``result`` is the best one.
+            MemoryError: A grid needs more memory than there is.
         """
         return self._solver.solve(tol, rtol, max_nodes)
 
@@ -113,10 +124,7 @@ class LinearProblem:
         what the solve did. Without an earlier solve, it does one.
 
         Returns:
-            The L2 error as a float, with the attributes ``fine`` and ``coarse`` (the share of
-            each count), ``limited_by`` (``"fine"`` or ``"coarse"``) and ``reliable``. If it is
-            reliable, the true error is at most twice as large. If not, a `ResolutionWarning`
-            says why.
+            An `ErrorEstimate`. If it is not reliable, a `ResolutionWarning` says why.
         """
         return self._solver.estimate_error()
 

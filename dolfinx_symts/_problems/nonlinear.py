@@ -19,7 +19,16 @@ from dolfinx_symts._tensor.grids.grid import Grid
 
 
 class NonlinearProblem:
-    """Find u with ``F(u; v) = 0`` for all v, by Newton's method on each grid."""
+    """Find u with ``F(u; v) = 0`` for all v, by Newton's method on each grid.
+
+    Example:
+        >>> def bratu(V, u):
+        ...     v = ufl.TestFunction(V)
+        ...     return (ufl.inner(ufl.grad(u), ufl.grad(v)) - ufl.inner(ufl.exp(u), v)) * ufl.dx
+        >>> u = symts.NonlinearProblem(bratu, symts.TwoScaleGrid(4, 8, dim=2), degree=4).solve()
+        >>> print(u([0.5, 0.5]).real.round(4))
+        [0.0781]
+    """
 
     def __init__(
         self,
@@ -51,6 +60,10 @@ class NonlinearProblem:
             initial: The first guess, as a NumPy function of points of shape ``(d, m)``; by
                 default what ``forms`` writes into ``u``, or zero. Later grids start from the
                 coarse solution, and from this again if that leads elsewhere.
+
+        Raises:
+            ValueError: An argument has a bad value, or does not fit the grid.
+            TypeError: An argument is of the wrong kind.
         """
         settings, formulation = Settings.of(locals()), Formulation.of(locals())
         check_nullspace_kind(nullspace, settings.kind, grid.dim)
@@ -61,13 +74,41 @@ class NonlinearProblem:
     def solve(
         self, *, tol: float | None = None, rtol: float | None = None, max_nodes: int = MAX_NODES
     ) -> TwoScaleFunction:
-        """Solve the problem, as `LinearProblem.solve` does. Collective."""
+        """Solve the problem, as `LinearProblem.solve` does. Collective.
+
+        Args:
+            tol: Refine until the L2 error is below this.
+            rtol: The same, as a part of the L2 norm of each component.
+            max_nodes: With a tolerance, the most nodes that the grid of one solve may have.
+
+        Returns:
+            The solution, which is the same on every rank.
+
+        Raises:
+            ValueError: The residual or the conditions are bad.
+            ConvergenceError: Newton's method failed, the grids found different branches, or the
+                tolerance is out of reach.
+        """
         return self._solver.solve(tol, rtol, max_nodes)
 
     def estimate_error(self) -> ErrorEstimate:
-        """Estimate the L2 error, as `LinearProblem.estimate_error` does. Collective."""
+        """Estimate the L2 error, as `LinearProblem.estimate_error` does. Collective.
+
+        Returns:
+            An `ErrorEstimate`.
+        """
         return self._solver.estimate_error()
 
     def reaction(self, faces: Faces) -> Any:
-        """Sum the residual ``F`` over some faces, as `LinearProblem.reaction` does. Collective."""
+        """Sum the residual ``F`` over some faces, as `LinearProblem.reaction` does. Collective.
+
+        Args:
+            faces: One name or a list, as for `Dirichlet`.
+
+        Returns:
+            A number, or for a vector an array with one for each component.
+
+        Raises:
+            ValueError: A face is unknown, or has no Dirichlet condition.
+        """
         return self._solver.reaction(faces)

@@ -21,7 +21,16 @@ from dolfinx_symts._tensor.grids.grid import Grid
 
 
 class NonlinearEigenProblem:
-    """Find the ground state of ``a(u; u, v) = λ m(u, v)`` with ``m(u, u) = 1``."""
+    """Find the ground state of ``a(u; u, v) = λ m(u, v)`` with ``m(u, u) = 1``.
+
+    Example:
+        >>> def condensate(V, w):
+        ...     (a, m), u, v = membrane(V), ufl.TrialFunction(V), ufl.TestFunction(V)
+        ...     return a + ufl.inner(w, w) * ufl.inner(u, v) * ufl.dx, m
+        >>> problem = symts.NonlinearEigenProblem(condensate, symts.AdaptiveGrid(dim=2))
+        >>> print(problem.solve(rtol=1e-4).eigenvalues.round(1))
+        [21.9]
+    """
 
     def __init__(
         self,
@@ -59,6 +68,10 @@ class NonlinearEigenProblem:
             scf_tol: The relative change in one step at which the iteration stops.
             max_iterations: The most steps on one grid.
             damping: The step length of Anderson mixing, which takes over if descent stalls.
+
+        Raises:
+            ValueError: An argument has a bad value, or does not fit the grid.
+            TypeError: An argument is of the wrong kind.
         """
         settings, formulation = Settings.of(locals()), Formulation.of(locals())
         iteration = Iteration(scf_tol, max_iterations, damping)
@@ -70,13 +83,41 @@ class NonlinearEigenProblem:
     def solve(
         self, *, tol: float | None = None, rtol: float | None = None, max_nodes: int = MAX_NODES
     ) -> EigenResult:
-        """Return the combined eigenvalue and eigenfunction, as `EigenProblem` does. Collective."""
+        """Find the ground state. Collective.
+
+        Args:
+            tol: Refine until the error of every eigenvalue is below this.
+            rtol: The same, as a part of each eigenvalue.
+            max_nodes: With a tolerance, the most nodes that the grid of one solve may have.
+
+        Returns:
+            A result with one eigenvalue and one eigenfunction.
+
+        Raises:
+            ValueError: The forms or conditions are bad.
+            ConvergenceError: The iteration did not settle, or the tolerance is out of reach.
+        """
         return self._solver.solve(tol, rtol, max_nodes)
 
     def estimate_error(self) -> EigenvalueErrorEstimate:
-        """Estimate each eigenvalue's error, as `EigenProblem.estimate_error` does. Collective."""
+        """Estimate each eigenvalue's error, as `EigenProblem.estimate_error` does. Collective.
+
+        Returns:
+            An array with one error for each eigenvalue, and the attributes of an `ErrorEstimate`.
+        """
         return self._solver.estimate_error()
 
     def rayleigh_quotient(self, u: TwoScaleFunction) -> float:
-        """Return ``a(u; u, u) / m(u, u)``. It meshes the fine grid, with no matrix. Collective."""
+        """Return ``a(u; u, u) / m(u, u)``. It meshes the fine grid, with no matrix. Collective.
+
+        Args:
+            u: An eigenfunction, perhaps postprocessed.
+
+        Returns:
+            The quotient, which is closer to the eigenvalue than ``u`` is to its function.
+
+        Raises:
+            ValueError: ``u`` has another box or shape than the unknown.
+            MemoryError: The fine mesh does not fit.
+        """
         return rayleigh_quotient(self._formulation, u, self._solver.settings, is_state=True)

@@ -23,7 +23,17 @@ from dolfinx_symts._tensor.grids.grid import Grid
 
 
 class TimeDependentProblem:
-    """Find u with ``F(t, u, u_t; v) = 0`` or ``F(t, u, u_t, u_tt; v) = 0``, from time 0."""
+    """Find u with ``F(t, u, u_t; v) = 0`` or ``F(t, u, u_t, u_tt; v) = 0``, from time 0.
+
+    Example:
+        >>> def heat(V, u, u_t, t):
+        ...     v = ufl.TestFunction(V)
+        ...     return (ufl.inner(u_t, v) + ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx
+        >>> grid, mode = symts.TwoScaleGrid(2, 4, dim=2), lambda x: np.sin(np.pi * x).prod(axis=0)
+        >>> (u,) = symts.TimeDependentProblem(heat, grid, initial=mode, degree=4).solve([0.1])
+        >>> np.allclose(u([0.5, 0.5]), np.exp(-0.2 * np.pi**2), rtol=1e-4)
+        True
+    """
 
     def __init__(
         self,
@@ -59,6 +69,10 @@ class TimeDependentProblem:
                 ``bcs(V, t)`` that returns DOLFINx's conditions at a time, which is a float.
             petsc_options: They can choose another method than the stiff, adaptive default, as
                 with ``{"ts_type": "cn", "ts_dt": 0.01}``, or another ``ts_rtol`` than 1e-6.
+
+        Raises:
+            ValueError: An argument has a bad value, or does not fit the grid.
+            TypeError: An argument is of the wrong kind.
         """
         settings, formulation = Settings.of(locals()), Formulation.of(locals())
         if initial is None:
@@ -88,6 +102,8 @@ class TimeDependentProblem:
             The solution at each time.
 
         Raises:
+            ValueError: The times, forms or conditions are bad, or the options would give a wrong
+                answer.
             ConvergenceError: The solution blew up, no step succeeded, or the tolerance is out of
                 reach. The exception's ``result`` has the times that were reached.
         """
@@ -100,7 +116,11 @@ class TimeDependentProblem:
     def estimate_error(self) -> ErrorEstimate:
         """Estimate the largest L2 error at the times of the last solve. Collective.
 
-        It is as for `LinearProblem.estimate_error`, with the share of the time steps as ``time``.
+        Returns:
+            An `ErrorEstimate`, with the share of the time steps as ``time``.
+
+        Raises:
+            ValueError: There has been no solve.
         """
         if not self._has_solved:
             raise ValueError(

@@ -22,7 +22,21 @@ class Breakdown:
 
 
 class ErrorEstimate(Breakdown, float):
-    """An estimated L2 error."""
+    """An estimated L2 error. It is a float that also tells where the error comes from.
+
+    Attributes:
+        reliable: If this is true, the true error is at most twice the estimate.
+        fine: The share of the error that more fine cells would reduce.
+        coarse: The share that more coarse cells would reduce.
+        time: The share of the time steps, if there are any.
+        limited_by: What to refine first: ``"fine"``, ``"coarse"`` or ``"time"``.
+
+    Example:
+        >>> problem = symts.LinearProblem(poisson, symts.TwoScaleGrid(8, 16, dim=2))
+        >>> estimate = problem.estimate_error()
+        >>> print(f"{estimate:.0e}", estimate.reliable, estimate.limited_by)
+        3e-04 True fine
+    """
 
 
 class EigenvalueErrorEstimate(Breakdown, np.ndarray[Any, Any]):

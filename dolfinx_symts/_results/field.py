@@ -28,21 +28,58 @@ class DerivedField:
     Attributes:
         shape: That of the expression. It comes first in the shape of all values.
         grid: That of the result.
+
+    Example:
+        >>> u = symts.LinearProblem(poisson, symts.TwoScaleGrid(4, 8, dim=2), degree=4).solve()
+        >>> flux = u.field(lambda V, u: -ufl.grad(u))
+        >>> print(flux.shape, flux([1.0, 0.5])[0].real.round(3))
+        (2,) [0.338]
     """
 
     def __init__(self, values: Derived, grid: Grid, comm: MPI.Comm) -> None:
         self.shape, self.grid, self._values, self._comm = values.shape, grid, values, comm
 
     def __call__(self, x: npt.ArrayLike) -> Array:
-        """Return the values at points of shape ``(d, m)`` or ``(3, m)``, as ``(*shape, m)``."""
+        """Evaluate at points.
+
+        Args:
+            x: Points, of shape ``(d, m)`` or ``(3, m)``.
+
+        Returns:
+            The values, of shape ``(*shape, m)``.
+
+        Raises:
+            ValueError: A point is outside the box, or the array has the wrong shape.
+        """
         return self._values.evaluate(checked_points(x, self.grid))
 
     def sample(self, *coordinates: npt.ArrayLike | None) -> Array:
-        """Return the values on a tensor grid or a slice, as `TwoScaleFunction.sample` does."""
+        """Evaluate on a tensor grid or a slice, as `TwoScaleFunction.sample` does.
+
+        Args:
+            *coordinates: For each axis an array, a number, or ``None`` for the fine vertices.
+
+        Returns:
+            The values, indexed by component and then by axis.
+
+        Raises:
+            ValueError: There is not one coordinate for each axis, or one is outside the box.
+        """
         return sampled(self._values, self.grid, coordinates)
 
     def plot(self, *coordinates: float | None, ax: "Axes | None" = None) -> "Axes":
-        """Draw a slice, as `TwoScaleFunction.plot` does. Of a tensor it shows the norm."""
+        """Draw a slice, as `TwoScaleFunction.plot` does. Of a tensor it shows the norm.
+
+        Args:
+            *coordinates: A number for each fixed axis, and ``None`` for the one or two free ones.
+            ax: Where to draw; by default in a new figure.
+
+        Returns:
+            Matplotlib's axes.
+
+        Raises:
+            ValueError: There is not one coordinate for each axis, or one is outside the box.
+        """
         return plot_slice(self.sample, self.grid, coordinates, ax, "field")
 
     def write(
@@ -52,6 +89,16 @@ class DerivedField:
         *,
         memory_limit: float | None = None,
     ) -> None:
-        """Write an array named ``field``, as `TwoScaleFunction.write` does. Collective."""
+        """Write an array named ``field``, as `TwoScaleFunction.write` does. Collective.
+
+        Args:
+            path: Best a ``.vtr``; or ``.bp``, ``.pvd`` or ``.xdmf``.
+            cells: Cells per axis; by default those of the fine grid.
+            memory_limit: Bytes that a mesh may need on all ranks together.
+
+        Raises:
+            ValueError: The suffix is unknown, or the box has more than three dimensions.
+            MemoryError: The format needs a mesh, which does not fit.
+        """
         frames = {None: {"field": self._values}}
         write_for_paraview(self._comm, Path(path), self.grid, cells, frames, memory_limit)

@@ -46,6 +46,11 @@ class TwoScaleFunction:
     Attributes:
         grid: The `TwoScaleGrid` or `SparseGrid` that it was solved on.
         report: The `Report` of the solve.
+
+    Example:
+        >>> u = symts.LinearProblem(poisson, symts.TwoScaleGrid(4, 8, dim=2), degree=4).solve()
+        >>> print(u([0.5, 0.5]).real.round(4), u.sample(None, 0.5).shape)
+        [0.0737] (9,)
     """
 
     def __init__(
@@ -80,7 +85,18 @@ class TwoScaleFunction:
         return self._combination.shape
 
     def sub(self, index: int) -> "TwoScaleFunction":
-        """Return one component of a vector."""
+        """Pick one component of a vector.
+
+        Args:
+            index: Which one, counted from 0.
+
+        Returns:
+            A scalar function.
+
+        Raises:
+            ValueError: This function is a scalar.
+            IndexError: There is no such component.
+        """
         if not self.shape:
             raise ValueError("A scalar function has no components.")
         return TwoScaleFunction(
@@ -88,11 +104,31 @@ class TwoScaleFunction:
         )
 
     def __call__(self, x: npt.ArrayLike) -> Array:
-        """Evaluate at points of shape ``(d, m)`` or ``(3, m)``, giving ``(m,)`` or ``(k, m)``."""
+        """Evaluate at points.
+
+        Args:
+            x: Points, of shape ``(d, m)`` or ``(3, m)``.
+
+        Returns:
+            The values, of shape ``(m,)``, or ``(k, m)`` for a vector.
+
+        Raises:
+            ValueError: A point is outside the box, or the array has the wrong shape.
+        """
         return self._combination.evaluate(checked_points(x, self.grid))
 
     def gradient(self, x: npt.ArrayLike) -> Array:
-        """Return the gradient, as ``(d, m)`` or ``(k, d, m)``; one-sided on cell faces."""
+        """Evaluate the gradient at points. On a face between cells it is one-sided.
+
+        Args:
+            x: Points, of shape ``(d, m)`` or ``(3, m)``.
+
+        Returns:
+            An array of shape ``(d, m)``, or ``(k, d, m)`` for a vector.
+
+        Raises:
+            ValueError: A point is outside the box, or the array has the wrong shape.
+        """
         points = checked_points(x, self.grid)
         return np.stack(
             [self._combination.evaluate(points, k) for k in range(self.grid.dim)], axis=-2
@@ -108,11 +144,18 @@ class TwoScaleFunction:
         Returns:
             The values, indexed by axis: ``u.sample(xs, ys, 0.5)[i, j]`` is at
             ``(xs[i], ys[j], 0.5)``.
+
+        Raises:
+            ValueError: There is not one coordinate for each axis, or one is outside the box.
         """
         return sampled(self._combination, self.grid, coordinates)
 
     def integral(self) -> float | complex | Array:
-        """Integrate over the box."""
+        """Integrate over the box.
+
+        Returns:
+            A number, or for a vector an array with one for each component.
+        """
         return self._combination.integral()
 
     def assemble(self, integral: Callback, *, progress: bool | None = None) -> float | complex:
@@ -158,7 +201,17 @@ class TwoScaleFunction:
         return DerivedField(derived(expression, self._combination), self.grid, self._comm)
 
     def norm(self, norm: str = "L2") -> float:
-        """Return the ``"L2"`` norm, the ``"H1"`` norm or the ``"H1-seminorm"``."""
+        """Compute a norm exactly, from the small grids alone.
+
+        Args:
+            norm: ``"L2"``, ``"H1"`` or ``"H1-seminorm"``.
+
+        Returns:
+            The norm, of all components together.
+
+        Raises:
+            ValueError: There is no such norm.
+        """
         return _norm(self._combination, norm)
 
     def error(
@@ -177,6 +230,13 @@ class TwoScaleFunction:
             norm: As for `norm`.
             gradient: The gradient of a NumPy function ``exact``, of shape ``(d, m)``.
                 The H1 norms need it.
+
+        Returns:
+            The norm of the difference.
+
+        Raises:
+            ValueError: The two functions differ in their box or their shape.
+            TypeError: An H1 norm lacks the ``gradient``.
         """
         if isinstance(exact, TwoScaleFunction):
             if (exact.grid.box, exact.shape) != (self.grid.box, self.shape):
@@ -203,6 +263,12 @@ class TwoScaleFunction:
         Args:
             when: ``"after"`` interpolates the combination on the fine grid. ``"before"``
                 interpolates each solution on its own grid, and is the more accurate.
+
+        Returns:
+            A new function.
+
+        Raises:
+            ValueError: The degree is not 1.
         """
         one_of(when, ("after", "before"), "when")
         if self.degree != 1:
@@ -219,6 +285,13 @@ class TwoScaleFunction:
         Args:
             cells: Cells per axis of its mesh; by default those of the fine grid.
             memory_limit: Bytes that it may need on all ranks together; by default what is free.
+
+        Returns:
+            A Function on a new mesh.
+
+        Raises:
+            ValueError: The box has more than three dimensions.
+            MemoryError: The mesh does not fit.
         """
         u = Adapter(
             Slab(self._comm, self._mesh_axes(cells, memory_limit), SpaceKind(self.shape))
@@ -239,6 +312,10 @@ class TwoScaleFunction:
             path: Best a ``.vtr``, which needs no mesh; or ``.bp``, ``.pvd`` or ``.xdmf``.
             cells: Cells per axis, each with ``degree + 1`` points; by default the fine grid's.
             memory_limit: As for `to_function`.
+
+        Raises:
+            ValueError: The suffix is unknown, or the box has more than three dimensions.
+            MemoryError: The format needs a mesh, which does not fit.
         """
         write_for_paraview(
             self._comm, Path(path), self.grid, cells, {None: {"u": self._combination}}, memory_limit
@@ -251,11 +328,24 @@ class TwoScaleFunction:
             *coordinates: A number for each fixed axis, and ``None`` for the one or two free
                 ones. By default the first two are free and the rest are at the centre.
             ax: Where to draw; by default in a new figure.
+
+        Returns:
+            Matplotlib's axes.
+
+        Raises:
+            ValueError: There is not one coordinate for each axis, or one is outside the box.
         """
         return plotting.plot_slice(self.sample, self.grid, coordinates, ax)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Store the solutions and the report, atomically, for `load`. One rank is enough."""
+        """Store the solutions and the report, atomically, for `load`. One rank is enough.
+
+        Args:
+            path: The file, with any suffix.
+
+        Raises:
+            OSError: It cannot be written. An older file is then left as it was.
+        """
         save(path, self._contents())
 
     def _contents(self) -> Contents:

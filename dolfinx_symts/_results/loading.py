@@ -23,6 +23,9 @@ def load(
         path: The file.
         comm: The communicator that ``to_function`` and ``write`` will use.
 
+    Returns:
+        A result of the kind that was saved.
+
     Raises:
         ValueError: The file is damaged, is not a result, or comes from a newer release.
     """

@@ -25,6 +25,11 @@ class SolveRecord:
         assembly: ``"tensor"`` if the operator's cell terms ran on tensor kernels, and
             ``"dolfinx"`` if DOLFINx assembled them.
         ranks: How many shared the solve; ``None`` in files of format 1.
+
+    Example:
+        >>> report = symts.LinearProblem(poisson, symts.TwoScaleGrid(4, 16)).solve().report
+        >>> [(each.cells, each.unknowns) for each in report.solves]
+        [((4, 4, 4), 27), ((16, 4, 4), 135)]
     """
 
     cells: tuple[int, ...]
@@ -60,6 +65,11 @@ class Report:
         times: Seconds on rank 0 for the symmetry test, for combining, and in total.
         history: The steps of ``solve(tol=...)``, each with ``coarse``, ``fine``,
             ``estimate`` and ``limited_by``.
+
+    Example:
+        >>> report = symts.LinearProblem(poisson, symts.TwoScaleGrid(4, 16)).solve().report
+        >>> report.method, report.symmetry
+        ('symmetrized', ((0, 1, 2),))
     """
 
     method: str
@@ -69,7 +79,11 @@ class Report:
     history: tuple[Refinement, ...]
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the report as plain data that ``json.dump`` accepts."""
+        """Turn the report into plain data.
+
+        Returns:
+            A dict that ``json.dump`` accepts.
+        """
         return dataclasses.asdict(self)
 
     def __str__(self) -> str:

@@ -23,6 +23,15 @@ class TimeSeries(Sequence[TwoScaleFunction]):
     Attributes:
         times: Those times.
         report: The `Report` of the solve, in which the iterations are time steps.
+
+    Example:
+        >>> def heat(V, u, u_t, t):
+        ...     v = ufl.TestFunction(V)
+        ...     return (ufl.inner(u_t, v) + ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx
+        >>> grid, mode = symts.TwoScaleGrid(2, 4, dim=2), lambda x: np.sin(np.pi * x).prod(axis=0)
+        >>> series = symts.TimeDependentProblem(heat, grid, initial=mode, degree=4).solve([0, 0.1])
+        >>> [f"{t}: {u.norm():.2f}" for t, u in zip(series.times, series)]
+        ['0.0: 0.50', '0.1: 0.07']
     """
 
     times: Array
@@ -60,13 +69,29 @@ class TimeSeries(Sequence[TwoScaleFunction]):
         """Write a time series for ParaView, as `TwoScaleFunction.write` does. Collective.
 
         For ``u.vtr`` that is a file for each time, and the list ``u.vtr.series`` to open.
+
+        Args:
+            path: Best a ``.vtr``; or ``.bp``, ``.pvd`` or ``.xdmf``.
+            cells: Cells per axis; by default those of the fine grid.
+            memory_limit: Bytes that a mesh may need on all ranks together.
+
+        Raises:
+            ValueError: The suffix is unknown, or the box has more than three dimensions.
+            MemoryError: The format needs a mesh, which does not fit.
         """
         first = self._first()
         frames = {float(t): {"u": u._combination} for t, u in zip(self.times, self, strict=True)}
         write_for_paraview(first._comm, Path(path), first.grid, cells, frames, memory_limit)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Store the whole series, atomically, for `load`. One rank is enough."""
+        """Store the whole series, atomically, for `load`. One rank is enough.
+
+        Args:
+            path: The file, with any suffix.
+
+        Raises:
+            OSError: It cannot be written. An older file is then left as it was.
+        """
         save(path, self._contents())
 
     def __copy__(self, memo: Any = None) -> "TimeSeries":

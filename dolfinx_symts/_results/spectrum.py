@@ -28,6 +28,11 @@ class EigenResult:
         eigenvalues: Ascending, and repeated by multiplicity.
         eigenfunctions: A `TwoScaleFunction` for each eigenvalue, orthonormal in ``m``.
         report: The `Report` of the solve.
+
+    Example:
+        >>> result = symts.EigenProblem(membrane, symts.TwoScaleGrid(8, 16, dim=2)).solve(2)
+        >>> [round(u.norm(), 6) for u in result.eigenfunctions]
+        [1.0, 1.0]
     """
 
     eigenvalues: Array
@@ -51,13 +56,30 @@ class EigenResult:
         *,
         memory_limit: float | None = None,
     ) -> None:
-        """Write ``u0``, ``u1``, ... into one file, as `TwoScaleFunction.write` does. Collective."""
+        """Write ``u0``, ``u1``, ... into one file, as `TwoScaleFunction.write` does. Collective.
+
+        Args:
+            path: Best a ``.vtr``; or ``.bp``, ``.pvd`` or ``.xdmf``.
+            cells: Cells per axis; by default those of the fine grid.
+            memory_limit: Bytes that a mesh may need on all ranks together.
+
+        Raises:
+            ValueError: The suffix is unknown, or the box has more than three dimensions.
+            MemoryError: The format needs a mesh, which does not fit.
+        """
         first = self.eigenfunctions[0]
         named = {f"u{j}": u._combination for j, u in enumerate(self.eigenfunctions)}
         write_for_paraview(first._comm, Path(path), first.grid, cells, {None: named}, memory_limit)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Store the whole result, atomically, for `load`. One rank is enough."""
+        """Store the whole result, atomically, for `load`. One rank is enough.
+
+        Args:
+            path: The file, with any suffix.
+
+        Raises:
+            OSError: It cannot be written. An older file is then left as it was.
+        """
         save(path, self._contents())
 
     def __copy__(self, memo: Any = None) -> Self:
@@ -78,6 +100,12 @@ class KohnShamResult(EigenResult):
     Attributes:
         energies: The parts of the total energy: ``"kinetic"``, ``"nuclear"``, ``"hartree"``,
             ``"exchange-correlation"``, and for a molecule the ``"repulsion"`` of the nuclei.
+
+    Example:
+        >>> grid = symts.kohn_sham.molecule_grid([(2, (0, 0, 0))], margin=6, resolution=0.6)
+        >>> helium = symts.kohn_sham.KohnShamProblem(grid, charge=2, xc="lda", degree=3).solve()
+        >>> print(f"{helium.density_function().integral():.1f} electrons")
+        2.0 electrons
     """
 
     energies: Mapping[str, float]
@@ -93,11 +121,25 @@ class KohnShamResult(EigenResult):
         return self.eigenfunctions
 
     def density(self, x: npt.ArrayLike) -> Array:
-        """Return the electron density at points of shape ``(3, m)``."""
+        """Evaluate the electron density.
+
+        Args:
+            x: Points, of shape ``(3, m)``.
+
+        Returns:
+            Electrons per cubic bohr at each point.
+
+        Raises:
+            ValueError: A point is outside the box, or the array has the wrong shape.
+        """
         return 2 * np.sum([np.abs(orbital(x)) ** 2 for orbital in self.orbitals], axis=0)
 
     def density_function(self) -> TwoScaleFunction:
-        """Return the density's interpolant on the fine grid, to plot, or to write for ParaView."""
+        """Make a function of the density, to plot or to write for ParaView.
+
+        Returns:
+            Its interpolant on the fine grid.
+        """
         first = self.orbitals[0]
         axes = axes_of(first.grid, first.grid.fine, first._combination.degree)
         values = 2 * sum(

@@ -40,6 +40,12 @@ class Dirichlet:
     Raises:
         ValueError: When a problem is given it: a face is unknown or periodic, or the value or the
             component does not fit the unknown.
+
+    Example:
+        >>> bcs = [symts.Dirichlet(20, "x0-"), symts.Dirichlet(lambda x: 100 + 0 * x[1], "x0+")]
+        >>> u = symts.LinearProblem(poisson, symts.TwoScaleGrid(2, 4, dim=2), bcs=bcs).solve()
+        >>> print(u([0.5, 0.3]).real.round(3))
+        [60.125]
     """
 
     value: Any = 0

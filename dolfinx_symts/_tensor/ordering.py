@@ -72,6 +72,9 @@ def permute_vector(
 
     Returns:
         A new lexicographic vector, on the grid with ``shape[sigma[k]]`` nodes along axis ``k``.
+
+    Raises:
+        ValueError: ``sigma`` is no permutation, or ``values`` does not fit the shape.
     """
     axes = as_permutation(sigma, len(shape))
     nodal = unflatten(values, shape)

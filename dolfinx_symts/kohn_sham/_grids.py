@@ -25,6 +25,17 @@ def atom_grid(charge: float, coarse: int = 16, fine: int = 48) -> TwoScaleGrid:
     """Return a grid that is graded towards a nucleus of this charge, for use with degree 2.
 
     The box is ``[-10, 10]**3``, and the innermost cells shrink with the 1s orbital.
+
+    Args:
+        charge: That of the nucleus, which is at the origin.
+        coarse: Cells per axis of the coarse grid.
+        fine: Cells per axis of the fine grid.
+
+    Returns:
+        The grid.
+
+    Raises:
+        ValueError: The charge or a count is not positive.
     """
     strength = 6.0 + 0.85 * math.log(max(positive_number(charge, "charge") / 2, 1))
     return TwoScaleGrid(coarse, fine, box=(-10.0, 10.0), grading=point_grading(0.5, strength))
@@ -39,6 +50,12 @@ def molecule_grid(
         nuclei: ``(Z, (x, y, z))`` for each nucleus, in bohr.
         margin: The least distance from a nucleus to the boundary.
         resolution: A factor on the number of cells along each axis.
+
+    Returns:
+        A grid with twice as many fine cells as coarse ones.
+
+    Raises:
+        ValueError: The nuclei are bad, or the margin or the resolution is not positive.
     """
     checked, step = checked_nuclei(nuclei), _STEP / positive_number(resolution, "resolution")
     positive_number(margin, "margin")

@@ -22,7 +22,14 @@ _HELIUM_ALPHA = 0.77298
 
 
 class KohnShamProblem:
-    """The spin-restricted ground state of a closed-shell atom, ion or molecule."""
+    """The spin-restricted ground state of a closed-shell atom, ion or molecule.
+
+    Example:
+        >>> grid = symts.kohn_sham.molecule_grid([(2, (0, 0, 0))], margin=6, resolution=0.6)
+        >>> helium = symts.kohn_sham.KohnShamProblem(grid, charge=2, xc="lda", degree=3).solve()
+        >>> print(f"{helium.energy:.1f} hartree")
+        -2.8 hartree
+    """
 
     def __init__(
         self,
@@ -58,6 +65,10 @@ class KohnShamProblem:
             alpha: The α of Xα; by default 0.77298, the paper's value for helium.
             scf_tol: The relative change of the potential at which the iteration stops.
             form_compiler_options: Of no effect, like ``jit_options``: no form is compiled.
+
+        Raises:
+            ValueError: A nucleus is outside the box, or the number of electrons is odd.
+            TypeError: Both ``charge`` and ``nuclei`` are given, or neither.
         """
         settings = Settings.of(locals())
         settings.refuse_adaptive("kohn_sham", "molecule_grid places the vertices for a molecule.")
@@ -84,13 +95,21 @@ class KohnShamProblem:
     def solve(self) -> KohnShamResult:
         """Find the ground state. Collective.
 
+        Returns:
+            The orbitals, their levels and the energies.
+
         Raises:
             ValueError: The shell is open: there is no gap above the highest level.
+            ConvergenceError: The self-consistent iteration did not settle.
         """
         return self._solver.solve()
 
     def estimate_error(self) -> EigenvalueErrorEstimate:
-        """Estimate each eigenvalue's error, as `EigenProblem.estimate_error` does. Collective."""
+        """Estimate each eigenvalue's error, as `EigenProblem.estimate_error` does. Collective.
+
+        Returns:
+            An array with one error for each eigenvalue, and the attributes of an `ErrorEstimate`.
+        """
         return self._solver.estimate_error()
 
 

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import jupytext
 import pytest
-from helpers import ROOT, run_python
+from helpers import ROOT, code_of, run_python
 
 pytestmark = pytest.mark.serial
 
@@ -37,10 +37,6 @@ DEMOS = {
     "ultrasound": (r"largest relative error \S+e-0[5-9]", "ultrasound.png"),
     "homogenisation": (r"laminate 1\.8660\d.*\ngrains (\S{5}).*grid \1", "homogenisation.png"),
 }
-
-
-def code_of(page):
-    return "".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE))
 
 
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if code_of(page)]

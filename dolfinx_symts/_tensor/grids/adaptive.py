@@ -22,6 +22,11 @@ class AdaptiveGrid:
 
     Raises:
         ValueError: The box is empty or not finite.
+
+    Example:
+        >>> u = symts.LinearProblem(poisson, symts.AdaptiveGrid(dim=2)).solve(rtol=1e-5)
+        >>> print(f"{u.integral().real:.6f}, at degree {u.degree}")
+        0.035144, at degree 6
     """
 
     dim: int

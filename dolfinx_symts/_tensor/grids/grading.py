@@ -17,6 +17,12 @@ def point_grading(position: float = 0.5, strength: float = 4.0) -> Grading:
         position: Where the point lies, as a fraction of the side of the box.
         strength: With the point in the middle, the outer cells are ``cosh(strength)``
             times as wide as the central ones.
+
+    Returns:
+        The ``grading`` of a grid.
+
+    Raises:
+        ValueError: The position is not in [0, 1], or the strength is not positive.
     """
     if not 0 <= position <= 1:
         raise ValueError(f"position is a fraction of the side, in [0, 1], not {position}.")
@@ -34,6 +40,12 @@ def boundary_grading(strength: float = 2.0, side: str = "both") -> Grading:
     Args:
         strength: The widest cells are ``cosh(strength)**2`` times as wide as those at the wall.
         side: Where the layer is: ``"low"``, ``"high"`` or ``"both"``.
+
+    Returns:
+        The ``grading`` of a grid.
+
+    Raises:
+        ValueError: The side is unknown, or the strength is not positive.
     """
     rate = positive_number(strength, "strength")
     ranges = {"both": (-rate, rate), "low": (-rate, 0.0), "high": (0.0, rate)}

@@ -23,6 +23,9 @@ _MOST_LEVELS = 24
 class TwoScaleGrid:
     """A coarse and a fine tensor grid on one box. Immutable.
 
+    The attributes have the names of the arguments, and one entry for each axis. ``box`` holds the
+    two corners.
+
     Args:
         coarse: Cells per axis of the coarse grid: one count, or one for each axis.
         fine: The same for the fine grid. It need not be a multiple of ``coarse``.
@@ -31,7 +34,15 @@ class TwoScaleGrid:
         grading: An increasing NumPy map of [0, 1] onto itself that places the vertices,
             or one for each axis. ``None`` spaces them equally.
 
-    The attributes of the same names hold one entry for each axis; ``box`` holds two corners.
+    Raises:
+        ValueError: A count is not positive, the box is empty, or a grading is no increasing
+            map of [0, 1] onto itself.
+        TypeError: A count is not an integer.
+
+    Example:
+        >>> plate = symts.TwoScaleGrid((8, 8, 2), (64, 64, 4), box=(0, (0.3, 0.3, 0.01)))
+        >>> plate.dim, plate.box
+        (3, ((0.0, 0.0, 0.0), (0.3, 0.3, 0.01)))
     """
 
     coarse: Cells
@@ -62,8 +73,23 @@ class SparseGrid:
     """The grids of a multilevel combination on one box. Immutable.
 
     They have ``coarse * 2**l[k]`` cells along axis k, with ``sum(l) <= levels``, and stand for
-    the grid with ``fine = coarse * 2**levels``. The other arguments and attributes are those of
-    `TwoScaleGrid`.
+    the grid with ``fine = coarse * 2**levels``.
+
+    Args:
+        coarse: The fewest cells per axis: one count, or one for each axis.
+        levels: How often the cells are doubled, over all axes together.
+        dim: As for `TwoScaleGrid`.
+        box: As for `TwoScaleGrid`.
+        grading: As for `TwoScaleGrid`.
+
+    Raises:
+        ValueError: A count is not positive, the box is empty, or a grading is no increasing
+            map of [0, 1] onto itself.
+        TypeError: A count is not an integer.
+
+    Example:
+        >>> symts.SparseGrid(2, levels=5).fine
+        (64, 64, 64)
     """
 
     coarse: Cells
