@@ -17,9 +17,9 @@ from dolfinx_symts._fenics.mesh import create_space, local_layers, mesh_order
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.functions.derived import Evaluable
-from dolfinx_symts._tensor.grids.axis import Axis
 from dolfinx_symts._tensor.ordering import inverse
 
+_DIGITS = 12  # Basix's reference points agree to this along a line of nodes
 _KNOWN: dict[int, tuple[Slab, Array, Array]] = {}
 """What `Adapter` has found for the living spaces, by ``id``: spaces have no hash."""
 
@@ -127,10 +127,10 @@ class Adapter:
 
 def dofs_in_cell(V: fem.FunctionSpace) -> Array:
     """Return the number that a cell gives to its DOF at each node ``[i_1, ..., i_d]``."""
-    element = V.element.basix_element
-    line, dim = Axis(np.arange(2.0), element.degree).nodes, element.points.shape[1]
+    points = V.element.basix_element.points
+    line, dim = np.unique(points.round(_DIGITS)), points.shape[1]
     numbers = np.empty([len(line)] * dim, np.int32)
-    numbers[tuple(nearest_nodes(element.points.T, [line] * dim))] = np.arange(numbers.size)
+    numbers[tuple(nearest_nodes(points.T, [line] * dim))] = np.arange(numbers.size)
     return numbers
 
 

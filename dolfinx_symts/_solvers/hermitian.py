@@ -1,6 +1,7 @@
 """Telling whether an operator is Hermitian and definite, whatever the units of its rows."""
 
 import numpy as np
+import scipy.ndimage
 
 from dolfinx_symts._parallel.collective import anywhere, summed
 from dolfinx_symts._solvers.memory import IS_COMPLEX
@@ -18,6 +19,9 @@ def is_hermitian(operator: AnyOperator, free: Array) -> bool:
         return True
     comm, count = operator.slab.comm, len(free)
     diagonal = np.abs(operator.diagonal)
+    # Where a coefficient changes its sign, the diagonal is round-off and tells nothing of the row.
+    neighbours = scipy.ndimage.maximum_filter(diagonal, [1, *[3] * (free.ndim - 1)])
+    diagonal = np.where(diagonal > ROW_NOISE * neighbours, diagonal, neighbours)
     weights = free / np.sqrt(np.where(diagonal > 0, diagonal, geometric_means(comm, diagonal)))
     x, y = np.random.default_rng(comm.rank).standard_normal((2, *free.shape)) * weights
 

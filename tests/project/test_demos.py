@@ -26,7 +26,7 @@ DEMOS = {
     ),
     "atoms": (r"He: energy -2\.834[78]", "atoms.png"),
     "bosons": (r"many scales: errors .* \d\.\de-0[5-9]\n", "bosons.png"),
-    "quench": (r"t = 0.08: .* error \S+e-0[6-9]", "quench.png"),
+    "quench": (r"t = 0.08: .* error \S+e-(0[6-9]|1)", "quench.png"),
     "wave": (r"11 ms: largest error \S+e-0[5-9]", "wave.png"),
     "phase_separation": (
         r"t = 100: c from 0.[23]\d to 0.[67]\d, .*e-(0[7-9]|1)",

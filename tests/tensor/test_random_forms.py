@@ -55,4 +55,5 @@ def test_every_way_gives_the_same_solution(terms, degree):
         ).solve()
         for options in ({}, {"method": "two-scale"}, {"assembly": "dolfinx"})
     )
-    assert max(distance(each, auto) for each in others) < 1e-9
+    # Diffusion across the boundary fits no preconditioner, and costs the iteration two digits.
+    assert max(distance(each, auto) for each in others) < 1e-8

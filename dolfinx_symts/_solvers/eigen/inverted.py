@@ -82,6 +82,7 @@ def no_positive_eigenvalue() -> ValueError:
     )
 
 
+@np.errstate(invalid="ignore")  # a zero pivot gives infinities, for the caller to find
 def round_off_shift(solve: Solve, system: GridSystem, free: Array) -> float:
     """Return the part of a function by which the round-off of a moves a solve. Collective."""
     diagonal, comm = np.abs(system.operator.diagonal), system.slab.comm

@@ -155,6 +155,7 @@ def _iterations(spread: float) -> float:
     return _DIGITS / math.log1p(2 / (math.sqrt(spread) - 1)) + 1 if spread < math.inf else math.inf
 
 
+@np.errstate(over="ignore")  # a diverging Newton's method may meet any coefficients
 def _plans_from_survey(found: Survey, operator: AnyOperator, unknowns: Unknowns) -> list[Plan]:
     coupling = _coupling(operator, unknowns, found.anisotropy)
     waves = 1 + found.waves ** (len(operator.slab.shape) / 2)

@@ -4,6 +4,8 @@ import math
 
 from petsc4py import PETSc
 
+import numpy as np
+
 from dolfinx_symts._parallel.memory import has_room
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.context import GridContext
@@ -84,6 +86,7 @@ class MatrixInverse:
         self.pc.setOperators(matrix)
         return self.solve
 
+    @np.errstate(invalid="ignore")  # a zero pivot gives infinities, for the caller to find
     def solve(self, load: Array) -> Array:
         """Return the approximate solution on the owned nodes."""
         with self._options.blamed():

@@ -131,7 +131,10 @@ class Stages:
                 return None
             (y, y_t), self._last_rate = found, 0 * self._last_rate
         self._last_rate = y_t[-1] * (self._evolution.derivatives[-1].diagonal != 0)
-        return y - _STARTING_STEPS * step * y_t, y_t
+        y = y - _STARTING_STEPS * step * y_t  # back to the start, along the same steps
+        y[:-1] += math.comb(_STARTING_STEPS, 2) * step**2 * y_t[1:]
+        y_t[:-1] = y[1:]
+        return y, y_t
 
     def _newton(
         self,

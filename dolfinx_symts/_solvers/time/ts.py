@@ -33,6 +33,7 @@ _TIGHTER = 16.0  # for an estimate; at order 4 that halves the steps
 _FIXED_STEPS = 1000  # of a method that does not adapt and has not been given a step
 _FIRST_CHANGE = 0.3  # the part of its size by which the first step may change the solution
 _TINY_STEP, _TINY_CHANGE = 1e-6, 1e-3  # of the next interval, and of the fastest time scale
+_LAG = 10  # tiny steps by which the first rate is late, with a margin
 _FEWEST_STEPS = 8  # if the forms depend on time, so that their stages see every few percent of it
 _KEEP_FROM = 0.85  # TS's proposals have this margin of safety, so a step may be kept within it
 _SOLVES_PER_SET_UP = {True: 15, False: 5}  # if the operators are constant, and if not
@@ -197,15 +198,23 @@ class _Run:
         self._x.array[:] = self._y.ravel()
         self._started = self._now = now
         self._accept(now, 0.0)
-        speeds = component_sizes(self._context.comm, self._slope[0] * self._is_judged) / (
-            stages.sizes + TINY
-        )
-        self._step = self._proposed = self._given_step or _FIRST_CHANGE / max(
-            speeds.max(), _FIRST_CHANGE / (later - now)
-        )
+        speed = max(self._speed(), _FIRST_CHANGE / (later - now))
+        change = _FIRST_CHANGE
+        if self._evolution.order > 1:
+            # The first rate is that of a moment later, and a wave would keep the error from that.
+            change = min(change, stages.tolerance / (_LAG * tiny * speed))
+        self._step = self._proposed = self._given_step or change / speed
         ts.setTime(now)
         ts.restartStep()
         return True
+
+    def _speed(self) -> float:
+        """Return the inverse of the time in which the first rates would change u by its size."""
+        comm, sizes = self._context.comm, self._stages.sizes + TINY
+        return max(
+            float(np.max(component_sizes(comm, rate * self._is_judged) / sizes)) ** (1 / order)
+            for order, rate in enumerate(self._slope, 1)
+        )
 
     def _fastest_time(self) -> float:
         """Return the time scale of the stiffest row, from the diagonals."""
@@ -341,11 +350,15 @@ class _Run:
 
     def _residual(self, ts: PETSc.TS, t: float, x: PETSc.Vec, x_t: PETSc.Vec, f: PETSc.Vec) -> None:
         state = self._stacked(x), self._stacked(x_t)
-        if self._recorded is None:
-            f.array[:] = self._stages.residual(self._inside(t), *state).ravel()
-        else:
+        if self._recorded is not None:
             self._recorded.append((t, *state))
             f.zeroEntries()
+        elif ts.getType() == "dirk":
+            # TS is probing for rows that a rate of order one leaves unchanged, to zero their first
+            # rate. In other units that would be all of them.
+            x_t.copy(f)
+        else:
+            f.array[:] = self._stages.residual(self._inside(t), *state).ravel()
 
     def _note_shift(self, ts: PETSc.TS, t: float, x: Any, x_t: Any, shift: float, *_: Any) -> None:
         self._shift = shift

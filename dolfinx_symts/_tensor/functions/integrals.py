@@ -44,6 +44,7 @@ _Factor: TypeAlias = tuple[Symbol, bool]
 _Polynomial: TypeAlias = dict[tuple[_Factor, ...], Expression]
 
 
+@np.errstate(all="ignore")  # NaN is for the caller to find
 def integral_of(
     integrand: Expression,
     lines: Sequence[Line],
