@@ -21,8 +21,8 @@ BEST = {
     "Torsion": ((14, 7, 5), (7, 7), (12, 5, "jacobi"), (7, 7, "local")),
     "Layers": ((12, 6, 6), (12, 6), (22, 4, "jacobi"), (12, 6, "local")),
     "Ripples": ((6, 3, 8), (12, 4), (28, 2, "jacobi"), (16, 3, "local")),
-    "Bump": ((12, 6, 6), (10, 6), (10, 5, "jacobi"), (8, 6, "local")),
-    "Inclusion": ((16, 8, 4), (12, 4), (12, 4, "jacobi"), (12, 4, "local")),
+    "Bump": ((8, 5, 8), (7, 8), (16, 5, "jacobi"), (16, 5, "bddc")),
+    "Inclusion": ((12, 8, 5), (8, 6), (12, 4, "jacobi"), (12, 4, "bddc")),
     "Peak": ((6, 3, 8), (7, 7), (10, 6, "jacobi"), (7, 7, "local")),
 }
 
@@ -169,7 +169,23 @@ GROUPS = {
     },
     "Quenched cube to 2e-5": {
         "dolfinx_symts": entry("ours.quench", fine=3, coarse=1, degree=8, rtol=1e-3),
+        "release 0.1": entry(
+            "ours.quench", release=LAST_RELEASE, fine=3, coarse=1, degree=8, rtol=1e-3
+        ),
         "plain DOLFINx": entry("plain.quench", cells=4, degree=6, steps=6),
+    },
+    **{
+        f"In time: {name}": {
+            "defaults": entry("transients.ours", name=name, grid=grid, degree=degree, rtol=rtol),
+            "plain loop": entry(
+                "transients.loop", name=name, grid=cells, degree=degree, steps=steps
+            ),
+        }
+        for name, degree, grid, rtol, cells, steps in [
+            ("Heston", 4, (8, 8), 0.1, (8, 8), 30),
+            ("Laser", 3, ((24, 6, 5), (12, 6, 5)), 1e-2, (24, 6, 5), 80),
+            ("Beam", 2, ((8, 2, 2), (8, 2, 2)), 1e-4, (8, 2, 2), 2000),
+        ]
     },
     "Kohn–Sham: neon": {
         "molecule_grid": entry("ours.molecule", name="Ne"),

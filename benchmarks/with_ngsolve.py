@@ -29,9 +29,7 @@ def source(name, cells, degree, solver):
         a.Assemble()
         load, uh = ng.LinearForm(ng.CF(f) * v * rich).Assemble().vec, ng.GridFunction(space)
         if preconditioner:
-            inverse = ng.CGSolver(
-                a.mat, preconditioner.mat, precision=problem.target / 10, maxsteps=10**4
-            )
+            inverse = ng.CGSolver(a.mat, preconditioner.mat, tol=problem.target / 10, maxiter=10**4)
         else:
             inverse = a.mat.Inverse(space.FreeDofs(True), inverse="sparsecholesky")
         load.data += a.harmonic_extension_trans * load

@@ -17,7 +17,7 @@ settings.register_profile(
     derandomize=True,
     database=None,
     deadline=None,
-    max_examples=30,
+    max_examples=30 if MPI.COMM_WORLD.size == 1 else 10,  # the serial run has seen the others
     phases=[Phase.explicit, Phase.generate],  # shrinking a failure would take hundreds of solves
     suppress_health_check=list(HealthCheck),
 )

@@ -2,7 +2,6 @@
 
 import re
 import shutil
-from concurrent.futures import ThreadPoolExecutor
 
 import jupytext
 import pytest
@@ -53,36 +52,16 @@ def test_every_demo_is_listed_and_opens_as_a_notebook():
         assert any(cell.cell_type == "code" for cell in cells)
 
 
-def run_alone(name, folder):
-    """Run a copy of a demo. Only the paper's examples may have a companion."""
-    (copies := folder / name).mkdir()
-    for each in [f"demo_{name}.py"] + ["comparison.py"] * name.startswith("example"):
-        shutil.copy(ROOT / "demos" / each, copies)
-    return run_python(copies / f"demo_{name}.py", "--output", folder)
-
-
-@pytest.fixture(scope="module")
-def runs(request, tmp_path_factory):
-    """Start the selected demos two at a time, which halves the wait."""
-    folder = tmp_path_factory.mktemp("plots")
-    selected = [item for item in request.session.items if item.originalname == "test_demo"]
-    with ThreadPoolExecutor(2) as pool:
-        yield (
-            folder,
-            {
-                name: pool.submit(run_alone, name, folder)
-                for name in (item.callspec.params["name"] for item in selected)
-            },
-        )
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("name", DEMOS)
-def test_demo(name, runs):
-    (printed, plot), (folder, started) = DEMOS[name], runs
-    output = started[name].result().stdout
-    assert "Warning" not in started[name].result().stderr
-    assert re.search(printed, output), output
+def test_demo(name, folder):
+    """A copy of it runs. Only the paper's examples may have a companion."""
+    printed, plot = DEMOS[name]
+    for each in [f"demo_{name}.py"] + ["comparison.py"] * name.startswith("example"):
+        shutil.copy(ROOT / "demos" / each, folder)
+    done = run_python(folder / f"demo_{name}.py", "--output", folder)
+    assert "Warning" not in done.stderr
+    assert re.search(printed, done.stdout), done.stdout
     assert (folder / plot).stat().st_size > 10_000
 
 
