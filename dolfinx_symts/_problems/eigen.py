@@ -111,7 +111,7 @@ class EigenProblem:
             The quotient, which is closer to the eigenvalue than ``u`` is to its function.
 
         Raises:
-            ValueError: ``u`` has another box or shape than the unknown.
+            ValueError: ``u`` has another shape than the unknown.
             MemoryError: The fine mesh does not fit.
         """
         return rayleigh_quotient(self._formulation, u, self._solver.settings, is_state=False)

@@ -110,6 +110,7 @@ def elasticity(young):
     return forms
 
 
+@pytest.mark.slow
 def test_elasticity_with_a_stiff_inclusion():
     forms = elasticity(lambda x: np.where(inside(x), 2e11, 2e8))
     u = symts.LinearProblem(forms, full(8), degree=3, shape=(3,)).solve()

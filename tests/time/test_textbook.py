@@ -72,6 +72,7 @@ def radau(source, wall, breaks, times):
     return np.array(found)
 
 
+@pytest.mark.slow
 @settings(max_examples=3)
 @given(st.integers(0, 999))
 def test_random_schedules_against_radau(seed):
@@ -121,6 +122,7 @@ def test_times_that_span_ten_decades():
     assert solve(bistable, [1e10], lambda x: 0.01 + zero(x), bcs=None) == pytest.approx(1)
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(*[st.integers(-30, 30).map(lambda exponent: 1.37 * 10.0**exponent)] * 5)
 def test_any_units(time, length, first, second, row):
@@ -259,6 +261,7 @@ def test_a_fixed_step_stays_fixed():
     assert ratio == pytest.approx((1 + 0.02 * laplace_spectrum([3], 1)[0]) ** -7)
 
 
+@pytest.mark.slow
 def test_only_a_solution_that_grows_is_said_to_blow_up():
     def forms(V, u, u_t, t):
         return heat(lambda t: -1 / u)(V, u, u_t, t)

@@ -90,6 +90,7 @@ def round_off_shift(solve: Solve, system: GridSystem, free: Array) -> float:
     return float(component_sizes(comm, solve(BIAS * diagonal * sizes * free) / sizes).max())
 
 
+@np.errstate(invalid="ignore")
 def _is_definite(solve: Solve, unknowns: Unknowns) -> bool:
     """Look for a negative Ritz value of the inverse. PETSc has no inertia for complex numbers."""
     comm, factors = unknowns.slab.comm, unknowns.scaling.rows
