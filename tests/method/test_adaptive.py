@@ -89,7 +89,7 @@ def test_a_stated_jump_becomes_a_vertex(position):
     problem = symts.LinearProblem(forms, SQUARE, bcs=bcs)
     assert np.abs(vertices(problem.solve(rtol=1e-6).grid, 0) - position).min() < 1e-15
     resistance = position / 1e-3 + (1 - position) / 400
-    assert problem.reaction("x0+") == pytest.approx(1 / resistance, rel=1e-7)
+    assert problem.reaction("x0-") == pytest.approx(-1 / resistance, rel=1e-7)
 
 
 def test_a_jump_in_tags_is_found():
