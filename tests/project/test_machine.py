@@ -83,7 +83,7 @@ os.dup2(os.open("/dev/full", os.O_WRONLY), 2)
 highdim.LinearProblem(TwoScaleGrid(2, 4), source=1.0, progress=True).solve()
 tqdm.tqdm(desc="solved", file=sys.stdout).close()
 """
-    assert "solved" in run_python("-c", script, check=False).stdout
+    assert "solved" in run_python("-u", "-c", script, check=False).stdout
 
 
 @pytest.mark.parametrize("is_terminal", [True, False])

@@ -23,6 +23,7 @@ def functions_of(result):
 @pytest.fixture(scope="module")
 def released():
     """Objects that the release with file format 2 pickled, and values that it computed."""
+    pytest.importorskip("numpy._core", reason="this NumPy cannot read the arrays of NumPy 2")
     return pickle.loads((ROOT / "tests/data/pickles-v2.pickle").read_bytes())
 
 
