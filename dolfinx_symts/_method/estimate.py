@@ -32,6 +32,7 @@ _RESOLVED = 0.25  # a change by more than this part of the solution is not asymp
 _HALVING_FACTOR = 3  # at second order, halving changes a result this many times its error
 _NEGLIGIBLE = 0.05  # the rate of a share that is less than this part of the error does not matter
 _ABOVE_NOISE = 10  # a share has to be this many times the noise for its rate to mean anything
+_MOST_ROUNDING = 1e-6  # a result that wanders by more deserves a warning, whatever the cause
 _MOST_FURTHER_NODES = 4_000_000  # the far finer grid beside a jump should take seconds only
 _RATES = np.geomspace(1e-9, 4, 4000)  # the table in which ρ is looked up
 _SUSPICIOUS = 3  # two results whose errors are each 1.5 times the estimate differ by no more
@@ -146,7 +147,8 @@ def assess(
     if (concern := driver.concern(settings.scheme(grid), combined)) and concern.is_grave:
         shares[name] = replace(shares[name], concern=concern.cause)
     total = Assessment(shares | others, floor, combiner.total).error
-    noise = floor + sum(each.error for each in others.values())
+    noise = floor + _rounding(grid, settings.degree) * size
+    noise = noise + sum(each.error for each in others.values())
     for name, share in shares.items():
         matters = share.error > np.maximum(_NEGLIGIBLE * total, _ABOVE_NOISE * noise)
         if share.concern is None and np.any(matters & (share.rate > _STAGNANT)):
@@ -190,6 +192,16 @@ def _share(name: str, ladder: Ladder, size: Any, compare: Callable[..., _Helper]
         concern = f"the {name} grid does not resolve the solution"
     following = (ladder.finer_grid, finer.combined) if ladder.finer_grid else None
     return Share(error, rate, concern, following)
+
+
+def _rounding(grid: Grid, degree: int) -> float:
+    """Return how far round-off may move the result with twice the fine cells, relative to it.
+
+    That is the condition number of a Laplacian times the precision. It matters on thin boxes.
+    """
+    sides = np.subtract(grid.box[1], grid.box[0])
+    spacings = sides / (2 * degree * np.array(grid.fine))
+    return min(float(np.finfo(float).eps * (sides.max() / spacings.min()) ** 2), _MOST_ROUNDING)
 
 
 def _aliased(

@@ -155,8 +155,10 @@ def test_each_component_is_held_to_its_own_size_on_a_thin_box():
     grid = symts.AdaptiveGrid(box=((0, 0), (1, 1e-3)))
     problem = symts.LinearProblem(forms, grid, shape=(2,), bcs=symts.Dirichlet(0, "x0-"))
     x = np.linspace(0, 1, 5000)
-    wide, layer = problem.solve(rtol=1e-5)([x, 0 * x])
-    np.testing.assert_allclose(wide, x - x**2 / 2, atol=1e-9)
+    u = problem.solve(rtol=1e-5)
+    assert u.grid.coarse[1] <= 2  # nothing but round-off varies across the box
+    wide, layer = u([x, 0 * x])
+    np.testing.assert_allclose(wide, x - x**2 / 2, atol=1e-6)
     assert np.sqrt(np.mean(np.abs(1e12 * layer - 1 + np.exp(-1e3 * x)) ** 2)) < 1e-5
 
 
