@@ -230,7 +230,7 @@ class LinearSolver:
                 step = self.precondition(residual := (load - self.apply(x)) * free)
                 sizes = np.maximum(component_sizes(comm, x), floor) if done else first
             if not np.isfinite(sizes).all():
-                raise AttemptError("met a singular matrix")
+                raise AttemptError("met a matrix that is singular in double precision")
             # A solution that is far larger than the first step has an error to match.
             growth = np.max(units(sizes) / units(first)) / _MISFIT
             errors = self.errors(residual, step, sizes) * max(growth, 1)
