@@ -23,7 +23,7 @@ Compiler: TypeAlias = Callable[[str, float], Callable[..., None] | None]
 """Takes C source, and the points that one call will visit. Returns its function ``product``, or
 ``None`` while compiling does not pay, or if it is impossible."""
 
-_LANES = 8  # cells in one vector, as product.c gathers them; more would overflow the cache
+_BATCH = 8  # cells whose data lie side by side, as the widest vector holds them
 _SOURCE = Path(__file__).with_name("product.c").read_text()
 
 
@@ -101,7 +101,7 @@ class CompiledProduct:
         places = np.stack([nodes + part for part in range(self._parts)], axis=1).astype(np.int64)
         slots = 3 + (dim + 1) * self._parts * self._shape[0]
         scales = np.array([each.scale for each in self._members])
-        return tables, scales, places, _aligned(_LANES * slots * self._count**dim)
+        return tables, scales, places, _aligned(_BATCH * slots * self._count**dim)
 
     @cached_property
     def _blocks(self) -> list[Block]:
@@ -131,20 +131,20 @@ class CompiledProduct:
         starts = np.cumsum([each.shape[1] for each in columns])
         layout = [*(n for pair in zip(starts, np.diff(starts) > 1, strict=False) for n in pair)]
         # The last batch is filled with cells of no volume.
-        padded = np.zeros((-(-cells.shape[1] // _LANES) * _LANES, starts[-1]))
+        padded = np.zeros((-(-cells.shape[1] // _BATCH) * _BATCH, starts[-1]))
         np.concatenate(columns, axis=1, out=padded[: cells.shape[1]])
         corners = np.zeros(len(padded), np.int64)
         first_nodes = np.ravel_multi_index(tuple(self._degree * cells), self._shape[1:])
         corners[: cells.shape[1]] = self._parts * first_nodes
-        data = _aligned(padded.size).reshape(-1, starts[-1], _LANES)
-        data[...] = padded.reshape(-1, _LANES, starts[-1]).swapaxes(1, 2)
+        data = _aligned(padded.size).reshape(-1, starts[-1], _BATCH)
+        data[...] = padded.reshape(-1, _BATCH, starts[-1]).swapaxes(1, 2)
         return corners, np.array([*layout, starts[-1]], np.int64), data
 
 
 def _aligned(size: int) -> Array:
     """Return room for numbers, in which no vector straddles two lines of the cache."""
-    room = np.zeros(size + _LANES)
-    return room[-room.ctypes.data // room.itemsize % _LANES :][:size]
+    room = np.zeros(size + _BATCH)
+    return room[-room.ctypes.data // room.itemsize % _BATCH :][:size]
 
 
 @lru_cache(maxsize=64)
@@ -160,7 +160,7 @@ def _source(
         return dim if slot.derivative is None else slot.derivative
 
     def scaled(slot: Slot, text: str) -> str:
-        return text if slot.derivative is None else f"({text}) * cells[{slot.derivative}]"
+        return text if slot.derivative is None else f"({text}) * CELLS({slot.derivative})"
 
     def mask(slots: Collection[Slot]) -> str:
         bits = (sum(1 << index(s) for s in slots if s.component == c) for c in range(components))
@@ -180,7 +180,7 @@ def _source(
         f"SLOT({s.component}, {index(s)}) = weight * ({scaled(s, ' + '.join(terms))});"
         for s, terms in sums.items()
     ]
-    macros = {"DIM": dim, "N": nodes, "Q": points, "LANES": _LANES, "COMPONENTS": components}
+    macros = {"DIM": dim, "N": nodes, "Q": points, "BATCH": _BATCH, "COMPONENTS": components}
     macros |= {"COEFFICIENTS": coefficients}
     texts = {"TRIAL": mask(trials), "TEST": mask(sums), "POINTWISE": " ".join(lines)}
     return (

@@ -1,12 +1,25 @@
-/* The product of an operator with nodal values, by sum factorisation on LANES cells at once.
+/* The product of an operator with nodal values, by sum factorisation on several cells at once.
 
    compiled.py puts these in front: DIM; N nodes and Q Gauss points along each axis of a cell;
-   COMPONENTS; which values and slopes are needed, as TRIAL and TEST; and the terms, as POINTWISE. */
+   the cells in a BATCH; COMPONENTS; which values and slopes are needed, as TRIAL and TEST; and the
+   terms, as POINTWISE. */
 
+/* A vector has to fit a register, or the compiler moves it through memory. */
+#if defined(__AVX512F__)
+#define LANES 8
+#define GATHERED(at, i) {at[i[0]], at[i[1]], at[i[2]], at[i[3]], at[i[4]], at[i[5]], at[i[6]], at[i[7]]}
+#elif defined(__AVX__)
+#define LANES 4
+#define GATHERED(at, i) {at[i[0]], at[i[1]], at[i[2]], at[i[3]]}
+#else
+#define LANES 2
+#define GATHERED(at, i) {at[i[0]], at[i[1]]}
+#endif
 typedef double vec __attribute__((vector_size(8 * LANES), aligned(8)));
 
 #define NODES (DIM == 2 ? N * N : N * N * N)
 #define POINTS (DIM == 2 ? Q * Q : Q * Q * Q)
+#define PIECES (BATCH / LANES)
 #define SLOTS (DIM + 1) /* the slopes along each axis, and then the value */
 #define UNROLLED _Pragma("GCC unroll 16")
 #define INLINE static inline __attribute__((always_inline))
@@ -80,23 +93,24 @@ void product(long long batches, const double *tables, const double *scales, cons
   static const int trial[] = TRIAL, test[] = TEST;
   const double *weights = tables + 2 * N * Q + 2 * Q * Q;
   vec *restrict nodal = (vec *)room, *restrict work = nodal + NODES, *restrict slots = work + 2 * POINTS;
-  for (long long batch = 0; batch < batches; batch++, corners += LANES) {
+  const long long size = layout[2 * COEFFICIENTS];
+  for (long long piece = 0; piece < batches * PIECES; piece++, corners += LANES) {
     /* A batch begins with the inverse widths of its cells and their volumes. */
-    const vec *cells = (const vec *)data + batch * layout[2 * COEFFICIENTS];
+    const vec *cells = (const vec *)data + piece / PIECES * PIECES * size + piece % PIECES;
     for (int c = 0; c < COMPONENTS; c++) {
       if (!trial[c]) continue;
       for (int i = 0; i < NODES; i++) {
         const double *at = u + places[c * NODES + i];
-        nodal[i] = (vec){at[corners[0]], at[corners[1]], at[corners[2]], at[corners[3]],
-                         at[corners[4]], at[corners[5]], at[corners[6]], at[corners[7]]};
+        nodal[i] = (vec)GATHERED(at, corners);
       }
       to_points(tables, trial[c], nodal, slots + c * SLOTS * POINTS, work);
     }
     for (int q = 0; q < POINTS; q++) {
-      __builtin_prefetch(cells + 2 * layout[2 * COEFFICIENTS] + q);
-      const vec weight = weights[q] * cells[DIM];
+#define CELLS(i) cells[(i) * PIECES]
 #define SLOT(c, k) slots[((c) * SLOTS + (k)) * POINTS + q]
-#define COEFFICIENT(j) cells[layout[2 * (j)] + q * layout[2 * (j) + 1]]
+#define COEFFICIENT(j) CELLS(layout[2 * (j)] + q * layout[2 * (j) + 1])
+      __builtin_prefetch(&CELLS(2 * size + q));
+      const vec weight = weights[q] * CELLS(DIM);
       POINTWISE
     }
     for (int c = 0; c < COMPONENTS; c++) {
