@@ -47,6 +47,7 @@ from dolfinx_symts._tensor.kernels.compiled import Compiler
 from dolfinx_symts._tensor.kernels.quadrature import Data
 from dolfinx_symts._tensor.kernels.terms import Term
 
+_POINT_VECTORS = 10  # what stored values of coefficients add to the peak, as measured
 _SEAM_TOLERANCE = 1e-6  # the difference is found from squares, which cost half of the digits
 
 Conditions: TypeAlias = (
@@ -115,7 +116,7 @@ class Formulation:
         """Estimate what a grid with this many operators allocates."""
         if self.assembly == "dolfinx":
             return assembled_memory(cells, degree, 2 * operators)
-        return space_memory(cells, degree).with_vectors(2 * operators, 0)
+        return space_memory(cells, degree).with_vectors(2 * operators + _POINT_VECTORS, 0)
 
 
 class MeshedGrid:
