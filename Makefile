@@ -4,6 +4,9 @@ RANKS ?= 1
 FLAGS ?=
 export PYTHON
 
+# Three ranks are slow on two cores, so they take the tests that depend most on the partition.
+PARTITIONED = tests/tensor tests/scripts tests/results tests/sources/test_linear.py
+
 # $(call with,SCALAR,EXTRA) starts a command line in that environment.
 with = folder=$$(scripts/environment $(1) $(2)) && PATH="$$folder/bin:$$PATH" && export PATH &&
 
@@ -13,11 +16,11 @@ demo:
 	@$(call with,real,test) scripts/launch $(RANKS) demos/demo_$(DEMO).py $(FLAGS)
 
 test:
-	@$(call with,real,test) scripts/suite 1 $(FLAGS)
+	@$(call with,real,test) scripts/suite "$(RANKS)" $(FLAGS)
 
 test-slow:
 	@$(call with,real,test) scripts/suite 1 -m "slow and not long" $(FLAGS) \
-		&& scripts/suite 2 -m "not long" $(FLAGS) && scripts/suite 3 $(FLAGS)
+		&& scripts/suite 2 -m "not long" $(FLAGS) && scripts/suite 3 $(PARTITIONED) $(FLAGS)
 
 test-complex:
 	@$(call with,complex,test) scripts/suite "1 2" $(FLAGS)
