@@ -25,7 +25,8 @@ from dolfinx_symts._solvers.options import SolverOptions
 __all__ = ["LinearProblem", "NonlinearProblem"]
 
 _PLAIN_KINDS = (None, "mpi", "aij")
-_KSP, _SNES = PETSc.KSP.ConvergedReason, PETSc.SNES.ConvergedReason
+_KSP = PETSc.KSP.ConvergedReason
+_SNES = PETSc.SNES.ConvergedReason
 
 
 class LinearProblem:
@@ -88,7 +89,8 @@ class LinearProblem:
         is_zero = isinstance(L, ufl.ZeroBaseForm) or (isinstance(L, ufl.Form) and L.empty())
         if not is_zero and space_of(L, "L", 1) != V:
             raise ValueError("The test functions of a and L must be in the same space.")
-        self.u, self.bcs = fem.Function(V) if u is None else u, [] if bcs is None else bcs
+        self.u = fem.Function(V) if u is None else u
+        self.bcs = [] if bcs is None else bcs
         self._solves = _Solves([a, ufl.Form([]) if is_zero else L], V, True, locals())
         self.solver = self._solves.status
 
@@ -166,7 +168,8 @@ class NonlinearProblem:
         V = space_of(F, "F", 1)
         if J is not None and space_of(J, "J", 2) != V:
             raise ValueError("The test functions of F and J must be in the same space.")
-        self.u, self.bcs = u, [] if bcs is None else bcs
+        self.u = u
+        self.bcs = [] if bcs is None else bcs
         self._solves = _Solves([F] if J is None else [F, J], V, False, locals())
         self.solver = self._solves.status
 
@@ -227,12 +230,15 @@ class _Solves:
         self, forms: list[ufl.Form], V: fem.FunctionSpace, is_linear: bool, given: Mapping[str, Any]
     ) -> None:
         """``given`` are the ``locals()`` of a problem's constructor."""
-        problem, u = given["self"], given["self"].u
+        problem = given["self"]
+        u = given["self"].u
         _refuse_unsupported(given, u, V)
         options = SolverOptions(given["petsc_options"], given["petsc_options_prefix"])
         compilation = given["form_compiler_options"], given["jit_options"]
         self._script = Script(forms, u, is_linear, options, *compilation)
-        self._V, self._coarse, self._scope = V, given["coarse"], Scope()
+        self._V = V
+        self._coarse = given["coarse"]
+        self._scope = Scope()
         self._preconditioner = (given["petsc_options"] or {}).get("pc_type")
         self.status = _Status()
         self.report: Report | None = None
@@ -243,7 +249,9 @@ class _Solves:
 
     def _look_at_mesh(self) -> None:
         self._scope.close()
-        script, adapter, coarse = self._script, ExistingAdapter(self._V), self._coarse
+        script = self._script
+        adapter = ExistingAdapter(self._V)
+        coarse = self._coarse
         self._way = (
             OnItsOwnMesh(script, adapter)
             if coarse is None
@@ -253,14 +261,17 @@ class _Solves:
         self._geometry = digest([self._V.mesh.geometry.x])
 
     def solve(self, bcs: Sequence[fem.DirichletBC]) -> None:
-        status, mesh, is_linear = self.status, self._V.mesh, self._script.is_linear
+        status = self.status
+        mesh = self._V.mesh
+        is_linear = self._script.is_linear
         status.reason = _KSP.DIVERGED_BREAKDOWN if is_linear else _SNES.DIVERGED_LINE_SEARCH
-        status.iterations, self.report = 0, None
+        status.iterations = 0
+        self.report = None
         if anywhere(mesh.comm, digest([mesh.geometry.x]) != self._geometry):
             self._look_at_mesh()
         self.report = self._with_advice(self._way.solve(checked_conditions(bcs, self._V)))
         status.reason = _KSP.CONVERGED_RTOL if is_linear else _SNES.CONVERGED_SNORM_RELATIVE
-        status.iterations = sum(each.iterations for each in self.report.solves)
+        status.iterations = sum(solve.iterations for solve in self.report.solves)
 
     def estimate_error(self, bcs: Sequence[fem.DirichletBC]) -> ErrorEstimate:
         if self.report is None and self._coarse is not None:

@@ -31,7 +31,8 @@ from dolfinx_symts._tensor.grids.scheme import Scheme
 
 _GAP = 0.02  # the least gap at which a block may end, as a part of the spectrum computed so far
 _SAME_EIGENVALUE = 1e-8  # a smaller relative gap is what the solver leaves of a multiple one
-_SOLVER_VECTORS, _VECTORS_PER_MODE = 15, 16  # the memory of a block method and its basis
+_SOLVER_VECTORS = 15
+_VECTORS_PER_MODE = 16  # the memory of a block method and its basis
 _SPARE_MODES = [(0, 0.0), (2, 0.25), (8, 1.0)]
 """For each attempt, how many more modes than the coarse grid a finer one computes, as a number
 and as a part of the block. A finer grid may rank the modes differently."""
@@ -123,7 +124,8 @@ class EigenEquation:
         self, scheme: Scheme, solutions: Sequence[Modes], fine: GridContext
     ) -> Spectrum | Retry:
         coarse, *others = solutions
-        matches, best = False, self.best
+        matches = False
+        best = self.best
         smallest = self.count if best is None else best.size + 1
         for end in fine.comm.bcast(_block_ends(coarse, smallest)):
             block = ModeBlock(scheme, coarse.lowest(end), others, self.count)

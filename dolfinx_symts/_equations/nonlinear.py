@@ -45,7 +45,8 @@ class NonlinearEquation:
     has_jacobian: bool = False
     """Whether the forms are ``(F, J)``."""
 
-    has_callbacks, combiner = True, FUNCTIONS
+    has_callbacks = True
+    combiner = FUNCTIONS
 
     def memory(self, cells: Cells, degree: int) -> MemoryEstimate:
         return self.formulation.memory(cells, degree, 1).with_vectors(_NEWTON_VECTORS, len(cells))
@@ -57,7 +58,8 @@ class NonlinearEquation:
     def solve(
         self, problem: NonlinearSystem, context: GridContext, warm: WarmStart[GridFunction]
     ) -> "_Root":
-        slab, newton = problem.system.slab, partial(_newton, problem, context, self.nullspace)
+        slab = problem.system.slab
+        newton = partial(_newton, problem, context, self.nullspace)
         guess = GridFunction(context.axes, slab.gather(problem.state.owned))
         if warm.start is None:
             return newton(guess)
@@ -100,7 +102,9 @@ class _Root(NamedTuple):
 def _newton(
     problem: NonlinearSystem, context: GridContext, nullspace: str | None, start: GridFunction
 ) -> _Root:
-    system, slab, comm = problem.system, problem.system.slab, context.comm
+    system = problem.system
+    slab = problem.system.slab
+    comm = context.comm
     problem.move_to(slab.local(start.values))
     with context.phase("assemble"):
         system.operator.check()

@@ -39,7 +39,8 @@ _RESTARTS = 3  # each restart lowers the energy, and more than one is rarely nee
 _START_TOLERANCE = 1e-6  # of linear modes that only serve as a start or as a check
 _SAME_STATE = 1 - 1e-6  # the overlap of two descents that have ended in the same minimum
 _CLEARLY_LOWER = 1e-7  # in units of the spacing; smaller differences of energy are round-off
-_LEVEL_NOISE, _LEVEL_PER_TOLERANCE = 1e-5, 100
+_LEVEL_NOISE = 1e-5
+_LEVEL_PER_TOLERANCE = 100
 """How far, in units of the spacing, the check and `scf_tol` leave an eigenvalue uncertain."""
 _OPERATORS = 4  # the fixed and the varying part of a, m, and their preconditioner
 _MIXING_VECTORS = 60  # the histories of descent and of mixing
@@ -121,7 +122,8 @@ class _Search:
 
     def minimum(self, start: Array) -> tuple[Point, bool]:
         """Return where descent ends, and whether it has converged there."""
-        statistics, iteration = self.context.statistics, self.iteration
+        statistics = self.context.statistics
+        iteration = self.iteration
         statistics.history.clear()
         for point, length in self.descent.steps(start):
             statistics.solver = f"l-bfgs + {self.descent.plan.name}"
@@ -135,7 +137,8 @@ class _Search:
 
 def _lowest_minimum(search: _Search, solver: EigenSolver) -> tuple[Point, bool]:
     """Descend from two starts that lean opposite ways, so that no symmetry holds them back."""
-    slab, descent = search.problem.system.slab, search.descent
+    slab = search.problem.system.slab
+    descent = search.descent
     linear = solver.solve(1, tolerance=_START_TOLERANCE)
     start = _ground(linear).values
     is_real = np.abs(start.imag).max() <= _START_TOLERANCE * np.abs(start).max()
@@ -151,7 +154,8 @@ def _lowest_minimum(search: _Search, solver: EigenSolver) -> tuple[Point, bool]:
 
     is_same = abs(slab.comm.allreduce(np.vdot(point.dual, other.u))) > _SAME_STATE
     if is_also_done and not is_same and (not is_done or is_lower(other)):
-        point, is_done = other, True
+        point = other
+        is_done = True
 
     # A ground state is the lowest mode of its own operator. If this is not, descend again.
     statistics = search.context.statistics
@@ -159,7 +163,8 @@ def _lowest_minimum(search: _Search, solver: EigenSolver) -> tuple[Point, bool]:
     for _ in range(_RESTARTS if is_done else 0):
         search.problem.move_to(point.u)
         solver.refresh()
-        name, lowest = statistics.solver, solver.solve(1, tolerance=_START_TOLERANCE)
+        name = statistics.solver
+        lowest = solver.solve(1, tolerance=_START_TOLERANCE)
         statistics.solver = name
         if lowest.eigenvalues[0] >= point.eigenvalue - noise * solver.spacing:
             break
@@ -182,7 +187,8 @@ def _tilt(values: Array, axes: Sequence[Axis]) -> Array:
 
 
 def _as_modes(point: Point, slab: Slab, spacing: float) -> Modes:
-    vectors, duals = slab.gather(point.u)[None], slab.gather_dual(point.dual)[None]
+    vectors = slab.gather(point.u)[None]
+    duals = slab.gather_dual(point.dual)[None]
     return Modes(slab.axes, np.array([point.eigenvalue]), vectors, duals, spacing=spacing)
 
 
@@ -201,7 +207,9 @@ class _OwnEigenfunction:
 
     def __init__(self, problem: NonlinearSystem, context: GridContext) -> None:
         self._context = context
-        self.system, self.state, self._problem = problem.system, problem.state.owned, problem
+        self.system = problem.system
+        self.state = problem.state.owned
+        self._problem = problem
         self._weight = np.sqrt(self.system.slab.node_volumes)
 
     def solver(self) -> EigenSolver:

@@ -19,13 +19,15 @@ def rayleigh_quotient(
         raise TypeError(f"u must be a TwoScaleFunction, not {type(u).__name__}.")
     if u.shape != settings.kind.shape:
         raise ValueError(f"u has the shape {u.shape}, but the unknown has {settings.kind.shape}.")
-    axes, comm = u._mesh_axes(None, settings.memory_limit), settings.comm
+    axes = u._mesh_axes(None, settings.memory_limit)
+    comm = settings.comm
     with Scope() as scope:
-        quiet, limit = Progress(comm, False), settings.memory_limit
+        quiet = Progress(comm, False)
+        limit = settings.memory_limit
         context = GridContext(axes, settings.kind, comm, settings.options, scope, quiet, limit)
         grid = MeshedGrid(formulation, context)
         w = grid.variable(grid.slab.owned_values(u._combination.sample))
         forms = grid.forms(*([w] if is_state else []), a=2, m=2)
         products = [grid.load(ufl.action(form, w.function), "").vector() for form in forms]
-        a, m = (comm.allreduce(np.vdot(w.owned, each)).real for each in products)
+        a, m = (comm.allreduce(np.vdot(w.owned, product)).real for product in products)
     return float(a / m)

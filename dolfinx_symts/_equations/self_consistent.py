@@ -73,11 +73,14 @@ def self_consistent_modes(
     feedback: Feedback, count: int, iteration: Iteration, context: GridContext, modes: Modes | None
 ) -> Modes:
     """Iterate with Anderson mixing, from a guess of the modes. Collective."""
-    statistics, system, state = context.statistics, feedback.system, feedback.state
+    statistics = context.statistics
+    system = feedback.system
+    state = feedback.state
     system.check(statistics)
     with context.phase("solve"):
         solver = feedback.solver()
-    mixer, residual = AndersonMixer(iteration.damping, context.comm.allreduce), _FIRST_RESIDUAL
+    mixer = AndersonMixer(iteration.damping, context.comm.allreduce)
+    residual = _FIRST_RESIDUAL
     statistics.history.clear()
     while True:
         tolerance = max(_AHEAD_OF_STATE * min(residual, _FIRST_RESIDUAL), TOLERANCE)
@@ -100,8 +103,8 @@ def self_consistent_modes(
 
 def combine_ground_states(scheme: Scheme, modes: Sequence[Modes]) -> Spectrum:
     """Return the combination of the occupied modes of each grid, not normalised yet."""
-    alignments = [align(each, modes[0], scheme.is_multilevel) for each in modes]
-    if not all(each.matches for each in alignments):
+    alignments = [align(mode, modes[0], scheme.is_multilevel) for mode in modes]
+    if not all(alignment.matches for alignment in alignments):
         raise UnresolvedError(
             f"The coarse grid of {label([axis.cells for axis in modes[0].axes])} cells cannot "
             "represent the ground state: it does not match that of the finer grids. "

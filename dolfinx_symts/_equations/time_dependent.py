@@ -51,7 +51,8 @@ from dolfinx_symts._tensor.grids.grid import Cells, Grid, label
 from dolfinx_symts._tensor.grids.scheme import Scheme
 from dolfinx_symts._tensor.ordering import Permutation
 
-RESIDUAL, INITIAL = "the residual", ("the initial data", "the initial rate")
+RESIDUAL = "the residual"
+INITIAL = ("the initial data", "the initial rate")
 _STEP_VECTORS = 3 * KRYLOV_VECTORS  # the stages of a step take twice as many as its solver
 _SPOT_CHECKS = 5  # times at which boundary data that seem to stand still are compared
 _DECAYED = 0.05  # of the largest size that the solution has at any wanted time
@@ -126,10 +127,8 @@ class EvolutionEquation:
         )
 
     def memory(self, cells: Cells, degree: int) -> MemoryEstimate:
-        count, memory = (
-            len(self.times),
-            self.formulation.memory(cells, degree, 1 + len(self.initial)),
-        )
+        count = len(self.times)
+        memory = self.formulation.memory(cells, degree, 1 + len(self.initial))
         return memory.with_vectors(
             _STEP_VECTORS * len(self.initial) + count, len(cells) * (2 + count)
         )
@@ -152,8 +151,8 @@ class EvolutionEquation:
             evolution.move_to(
                 0.0, [*initial, 0 * initial[0] + component_sizes(context.comm, initial[0])]
             )
-            for each in evolution.derivatives:
-                each.check()
+            for derivative in evolution.derivatives:
+                derivative.check()
             evolution.residual.checked()
         # There is nothing to combine beyond the time at which the coarse grid has failed.
         times = self.times if warm.coarse is None else self.times[: len(warm.coarse.states.values)]
@@ -180,13 +179,17 @@ class EvolutionEquation:
     def fingerprint(self, system: InitialValueProblem, solution: Trajectory) -> Fingerprint:
         """Compare the data at every time at which the solver has looked at them."""
         evolution, initial, _ = system
-        slab, times = evolution.slab, (0.0, *solution.evaluated)
+        slab = evolution.slab
+        times = (0.0, *solution.evaluated)
         moves = solution.schedule.moves_boundary
         boundaries = map(
             evolution.boundary_at, times if moves else np.linspace(0, max(times), _SPOT_CHECKS)
         )
-        data, data_scale = _generic_sum((each.values, each.scale) for each in boundaries)
-        tolerance, fixed = symmetry_tolerance(slab), evolution.boundary_at(0.0).fixed
+        data, data_scale = _generic_sum(
+            (boundary.values, boundary.scale) for boundary in boundaries
+        )
+        tolerance = symmetry_tolerance(slab)
+        fixed = evolution.boundary_at(0.0).fixed
         samples = {
             **{
                 name: Sample(slab.gather(u), tolerance * component_sizes(slab.comm, u))
@@ -208,7 +211,7 @@ class EvolutionEquation:
             samples[RESIDUAL] = _residual_sample(
                 evolution, solution, seen, max(times) or 1.0, magnitudes
             )
-        lazy: dict[str, Any] = {name: partial(list, [each]) for name, each in samples.items()}
+        lazy: dict[str, Any] = {name: partial(list, [sample]) for name, sample in samples.items()}
         terms = {RESIDUAL: tuple(integrals.terms)} if is_formula else {}
         return Fingerprint(slab.comm, len(slab.axes), terms, lazy, sizes)
 
@@ -220,7 +223,10 @@ class EvolutionEquation:
         # Once a solution has decayed, it does not matter how much the grids differ.
         sizes = np.abs(solutions[0].states.values).reshape(len(self.times), -1).max(axis=1)
         for j in np.flatnonzero(sizes >= _DECAYED * sizes.max()):
-            states = [GridFunction(each.states.axes, each.states.values[j]) for each in solutions]
+            states = [
+                GridFunction(solution.states.axes, solution.states.values[j])
+                for solution in solutions
+            ]
             found = disagreement(scheme, states, None, negligible)
             if found is not None:
                 cause = f"at t = {self.times[j]:g} {found.cause}, as for an unstable state"
@@ -228,7 +234,9 @@ class EvolutionEquation:
         return None
 
     def _result(self, combined: History, grid: Grid, report: Report, comm: MPI.Comm) -> TimeSeries:
-        functions = tuple(TwoScaleFunction(each, grid, report, comm) for each in combined.functions)
+        functions = tuple(
+            TwoScaleFunction(function, grid, report, comm) for function in combined.functions
+        )
         series = TimeSeries(np.array(self.times[: len(functions)]), functions, report)
         if combined.failure:
             raise ConvergenceError(
@@ -241,7 +249,7 @@ class EvolutionEquation:
 
 def _add_up(scheme: Scheme, solutions: Sequence[Trajectory], fine: GridContext) -> History:
     first = min(solutions, key=lambda each: (len(each.states.values), not each.failure))
-    whole = Combination.of(scheme.weights, (each.states for each in solutions))
+    whole = Combination.of(scheme.weights, (solution.states for solution in solutions))
     return History(whole.rows(len(first.states.values)), first.failure)
 
 
@@ -258,7 +266,8 @@ def _size(combined: History) -> Array:
 
 def time_share(driver: Driver, grid: Grid, combined: History) -> dict[str, Share]:
     """Measure the error of the time steps, from coarser and from finer ones. Collective."""
-    equation, settings = driver.equation, driver.settings
+    equation = driver.equation
+    settings = driver.settings
     assert isinstance(equation, EvolutionEquation)
 
     def refined(more: int) -> EvolutionEquation:
@@ -289,7 +298,8 @@ def _residual_sample(
     span: float,
     magnitudes: Magnitudes,
 ) -> Sample:
-    slab, states = evolution.slab, solution.values
+    slab = evolution.slab
+    states = solution.values
 
     def residuals() -> Iterator[tuple[Array, Array]]:
         for j in range(max(len(times), len(states))):
@@ -311,7 +321,10 @@ def _residual_sample(
 
 def _generic_sum(terms: Iterable[tuple[Any, Any]]) -> tuple[Any, Any]:
     """Add up values, and their sizes, with weights that let no asymmetry cancel."""
-    random, total, size = np.random.default_rng(0), 0.0, 0.0
+    random = np.random.default_rng(0)
+    total = 0.0
+    size = 0.0
     for values, own_size in terms:
-        total, size = total + random.uniform(0.5, 1) * values, size + own_size
+        total = total + random.uniform(0.5, 1) * values
+        size = size + own_size
     return total, size

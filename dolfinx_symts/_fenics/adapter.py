@@ -53,7 +53,8 @@ class Adapter:
     """A new mesh and space on a slab, and their `SpaceAdapter`. Creating it is collective."""
 
     def __init__(self, slab: Slab, for_vtk: bool = False) -> None:
-        self.slab, self.V = slab, create_space(slab.comm, slab.axes, slab.kind.shape, for_vtk)
+        self.slab = slab
+        self.V = create_space(slab.comm, slab.axes, slab.kind.shape, for_vtk)
         self._nodes = [axis.equispaced_nodes if for_vtk else axis.nodes for axis in slab.axes]
         self._order = mesh_order([axis.cells for axis in slab.axes])
         self._layers = local_layers(slab.comm, slab.axes[slab.long].cells, not for_vtk)
@@ -66,7 +67,8 @@ class Adapter:
         return self._all_cells(values)[(slice(None),) * self.slab.long + (slice(owned),)]
 
     def closed(self, values: Array) -> Array:
-        slab, part = self.slab, self.slab.closed[self.slab.long]
+        slab = self.slab
+        part = self.slab.closed[self.slab.long]
         dofs = self._dofs.take(np.arange(part.start, part.stop) - self._planes[:1], axis=slab.long)
         return np.array([each[dofs] for each in values.reshape(-1, slab.components).T])
 
@@ -74,7 +76,8 @@ class Adapter:
         return self.closed(values)[tuple(map(slice, self.slab.owned_shape))]
 
     def summed_over_copies(self, values: Array) -> Array:
-        slab, closed = self.slab, self.closed(values)
+        slab = self.slab
+        closed = self.closed(values)
         if not slab.is_empty and slab.cells.stop < slab.axes[slab.long].cells:
             np.moveaxis(closed, 1 + slab.long, 0)[-1] = 0  # the next rank has this plane too
         return slab.add_up(closed)
@@ -89,13 +92,14 @@ class Adapter:
             ]
             rows = u.x.array.reshape(-1, self.slab.components)
             scalars: Sequence[Evaluable] = combination.scalars
-            for c, each in enumerate(scalars):
-                rows[self._dofs, c] = each.sample(nodes)
+            for c, scalar in enumerate(scalars):
+                rows[self._dofs, c] = scalar.sample(nodes)
         u.x.scatter_forward()  # the ghosts are right already, but only up to round-off
         return u
 
     def prolongation(self) -> PETSc.Mat:
-        index_map, components = self.V.dofmap.index_map, self.slab.components
+        index_map = self.V.dofmap.index_map
+        components = self.slab.components
         columns = np.empty((index_map.size_local + index_map.num_ghosts, components), PETSc.IntType)
         columns[self._dofs] = np.moveaxis(self.slab.numbers(self._planes), 0, -1)
         return selection(columns[: index_map.size_local], self.slab, self.V.mesh.comm)
@@ -110,9 +114,12 @@ class Adapter:
 
         The cells are in a known order, and Basix tells where in a cell each DOF lies.
         """
-        slab, degree = self.slab, self.slab.axes[0].degree
+        slab = self.slab
+        degree = self.slab.axes[0].degree
         in_cell = dofs_in_cell(self.V)
-        cells, offsets, planes = [], [], np.arange(0)
+        cells = []
+        offsets = []
+        planes = np.arange(0)
         for k, axis in enumerate(slab.axes):
             layers = self._layers if k == slab.long else np.arange(axis.cells)
             nodes = np.unique(degree * layers[:, None] + np.arange(degree + 1))
@@ -128,7 +135,8 @@ class Adapter:
 def dofs_in_cell(V: fem.FunctionSpace) -> Array:
     """Return the number that a cell gives to its DOF at each node ``[i_1, ..., i_d]``."""
     points = V.element.basix_element.points
-    line, dim = np.unique(points.round(_DIGITS)), points.shape[1]
+    line = np.unique(points.round(_DIGITS))
+    dim = points.shape[1]
     numbers = np.empty([len(line)] * dim, np.int32)
     numbers[tuple(nearest_nodes(points.T, [line] * dim))] = np.arange(numbers.size)
     return numbers

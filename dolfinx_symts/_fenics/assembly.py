@@ -27,8 +27,11 @@ class AssembledForm:
         scope: Scope,
     ) -> None:
         """``variables`` are those that the form depends on."""
-        self._form, self._prolongation = cache(compile_form), prolongation
-        self._variables, self._slab, self._scope = variables, slab, scope
+        self._form = cache(compile_form)
+        self._prolongation = prolongation
+        self._variables = variables
+        self._slab = slab
+        self._scope = scope
         self._matrix: PETSc.Mat = None
         self._versions: list[int] | None = None
 
@@ -46,7 +49,7 @@ class AssembledForm:
         """Return the matrix for the current variables, in DOLFINx's order."""
         if self._matrix is None:
             self._matrix = self._scope.own(dolfinx.fem.petsc.create_matrix(self._form()))
-        if self._versions != (versions := [each.version for each in self._variables]):
+        if self._versions != (versions := [variable.version for variable in self._variables]):
             self._assemble_into(self._matrix)
             self._versions = versions
         return self._matrix
@@ -81,5 +84,5 @@ class AssembledForm:
         return matrix
 
     def _store_variables(self) -> None:
-        for each in self._variables:
-            each.store(self.prolongation)
+        for variable in self._variables:
+            variable.store(self.prolongation)

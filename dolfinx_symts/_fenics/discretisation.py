@@ -27,7 +27,8 @@ class FormDiscretisation:
         if self.eigen:
             return eigen_system(grid, *grid.forms(a=2, m=2))
         a, L = grid.forms(a=2, L=1)
-        boundary, operator = grid.boundary(), grid.operator(a, "the operator a")
+        boundary = grid.boundary()
+        operator = grid.operator(a, "the operator a")
         load = grid.load(L, "the load L")
         return GridSystem(grid.slab, boundary, operator, load=load, findings=grid.findings)
 
@@ -37,7 +38,8 @@ class FormDiscretisation:
 
 def eigen_system(grid: MeshedGrid, a: ufl.Form, m: ufl.Form) -> GridSystem:
     """Return the system of an eigenproblem. Collective."""
-    boundary, operator = grid.boundary(), grid.operator(a, "the operator a")
+    boundary = grid.boundary()
+    operator = grid.operator(a, "the operator a")
     mass = grid.operator(m, "the mass form m")
     return GridSystem(grid.slab, boundary, operator, mass, findings=grid.findings)
 
@@ -71,7 +73,8 @@ def residual_system(grid: MeshedGrid, initial: Array | None, has_jacobian: bool)
         raise ValueError("The residual F must depend on the Function u that forms is given.")
     J = given[0] if given else ufl.derivative(F, u.function, ufl.TrialFunction(grid.V))
     jacobian = grid.operator(J, "the Jacobian of F")
-    boundary, load = grid.boundary(), grid.load(F, "the residual F")
+    boundary = grid.boundary()
+    load = grid.load(F, "the residual F")
     system = GridSystem(grid.slab, boundary, jacobian, load=load, findings=grid.findings)
     return NonlinearSystem(system, u)
 

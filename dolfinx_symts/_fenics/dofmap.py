@@ -50,16 +50,18 @@ class LexicographicMap:
     def __init__(self, V: FunctionSpace) -> None:
         if not isinstance(V, FunctionSpace):
             raise TypeError(f"V must be a dolfinx.fem.FunctionSpace, not {type(V).__name__}.")
-        element, comm = V.ufl_element(), V.mesh.comm
+        element = V.ufl_element()
+        comm = V.mesh.comm
         if element.is_mixed:
             raise ValueError("Mixed spaces are not supported; collapse a subspace first.")
         if element.family_name != "P" or element.discontinuous or V.component():
             raise ValueError("V must be a continuous Lagrange space; collapse a subspace first.")
         coordinates = _coordinates(V)
         self.nodes = tuple(
-            distinct(comm, each, _node_tolerance(V, k)) for k, each in enumerate(coordinates)
+            distinct(comm, coordinate, _node_tolerance(V, k))
+            for k, coordinate in enumerate(coordinates)
         )
-        self.shape = tuple(len(each) for each in self.nodes)
+        self.shape = tuple(len(node) for node in self.nodes)
         if math.prod(self.shape) != V.dofmap.index_map.size_global:
             raise ValueError(
                 "The nodes of V do not form a tensor grid that is aligned with the axes."
@@ -82,7 +84,8 @@ class LexicographicMap:
         """
         if u.function_space != self._space:
             raise ValueError("u is not in the space that this map was made for.")
-        owned, components = self._space.dofmap.index_map.size_local, self._components
+        owned = self._space.dofmap.index_map.size_local
+        components = self._components
         whole = np.zeros((math.prod(self.shape), *components), u.x.array.dtype)
         whole[self.indices[:owned]] = u.x.array.reshape(-1, *components)[:owned]
         return summed(self._space.mesh.comm, whole)
@@ -147,17 +150,19 @@ def permute_function(
     Raises:
         ValueError: The nodes of ``V`` are not the permuted ones.
     """
-    space, comm = u.function_space, u.function_space.mesh.comm
+    space = u.function_space
+    comm = u.function_space.mesh.comm
     source = LexicographicMap(space)
     order = as_permutation(sigma, len(source.shape))
-    nodes, degree = permuted(source.nodes, order), space.ufl_element().degree
+    nodes = permuted(source.nodes, order)
+    degree = space.ufl_element().degree
     whole = permute_vector(
         source.to_lexicographic(u), source.shape, order, move_components=move_components
     )
     if V is None:
         if space.mesh.topology.cell_name() not in ("quadrilateral", "hexahedron"):
             raise ValueError("On a mesh of simplices, pass the space V of the result.")
-        axes = [Axis(each[::degree].astype(float), degree) for each in nodes]
+        axes = [Axis(node[::degree].astype(float), degree) for node in nodes]
         V = create_space(comm, axes, tuple(space.value_shape))
     target = LexicographicMap(V)
     if anywhere(comm, not all(map(_same_nodes, target.nodes, nodes))):
@@ -176,7 +181,7 @@ def _coordinates(V: FunctionSpace) -> Array:
 
 def nearest_nodes(coordinates: Array, nodes: Sequence[Array]) -> Array:
     """Find the nearest node on each axis; the coordinates carry round-off."""
-    borders = [(each[1:] + each[:-1]) / 2 for each in nodes]
+    borders = [(node[1:] + node[:-1]) / 2 for node in nodes]
     return np.array(list(map(np.searchsorted, borders, coordinates)), dtype=np.int32)
 
 

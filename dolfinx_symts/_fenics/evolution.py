@@ -29,17 +29,18 @@ _NOT_HOLOMORPHIC = (classes.Abs, classes.Conj, classes.Real, classes.Imag)
 
 def evolution_system(grid: MeshedGrid, order: int) -> Evolution:
     """Return the residual of an equation of this order in time. Collective."""
-    states, clock = [grid.variable() for _ in range(1 + order)], grid.clock()
+    states = [grid.variable() for _ in range(1 + order)]
+    clock = grid.clock()
     with clock.hidden():
         (F,) = grid.forms(*states, clock, F=1)
     if F is None or states[-1].function not in F.coefficients():
         name = "u_" + "t" * order
         raise ValueError(f"The residual F must depend on the Function {name} that forms is given.")
-    unknown = {each.function for each in states}
-    derivatives = [_derivative(F, each.function, grid.V) for each in states]
+    unknown = {state.function for state in states}
+    derivatives = [_derivative(F, state.function, grid.V) for state in states]
     # A switch on the unknown has no derivative to show that it is nonlinear.
     parts = *filter(None, derivatives), *extract_type(F, classes.Condition)
-    is_linear = not any(unknown.intersection(extract_coefficients(each)) for each in parts)
+    is_linear = not any(unknown.intersection(extract_coefficients(part)) for part in parts)
     is_linear &= not (IS_COMPLEX and _kinks(F, unknown))
 
     def move_to(t: float, values: Sequence[Array]) -> None:
@@ -62,7 +63,7 @@ def evolution_system(grid: MeshedGrid, order: int) -> Evolution:
         return boundary
 
     return Evolution(
-        derivatives=[grid.operator(each, "the Jacobian of F") for each in derivatives],
+        derivatives=[grid.operator(derivative, "the Jacobian of F") for derivative in derivatives],
         residual=grid.load(F, "the residual F"),
         move_to=move_to,
         boundary_at=boundary_at,
@@ -77,7 +78,8 @@ def evolution_system(grid: MeshedGrid, order: int) -> Evolution:
 def _signals(F: ufl.Form, clock: Clock) -> list[Node]:
     """Return the largest parts of a form that vary with the time alone."""
     found: list[Node] = []
-    waiting, seen = [each.integrand() for each in F.integrals()], set()
+    waiting = [integral.integrand() for integral in F.integrals()]
+    seen = set()
     while waiting:
         terminals = set(traverse_unique_terminals(part := waiting.pop()))
         if part in seen or clock.function not in terminals:
@@ -86,7 +88,7 @@ def _signals(F: ufl.Form, clock: Clock) -> list[Node]:
         is_scalar = isinstance(part, classes.Condition) or not (
             part.ufl_shape or part.ufl_free_indices
         )
-        if not is_scalar or any(isinstance(each, _IN_SPACE) for each in terminals):
+        if not is_scalar or any(isinstance(terminal, _IN_SPACE) for terminal in terminals):
             waiting += part.ufl_operands
             continue
         with contextlib.suppress(UnknownToKernelsError):
@@ -97,7 +99,8 @@ def _signals(F: ufl.Form, clock: Clock) -> list[Node]:
 
 def _derivative(F: ufl.Form, function: fem.Function, V: fem.FunctionSpace) -> Any:
     """Differentiate. |u|²u has no complex derivative, so Newton's method leaves its |u|² frozen."""
-    trial, frozen = ufl.TrialFunction(V), ufl.Coefficient(V)
+    trial = ufl.TrialFunction(V)
+    frozen = ufl.Coefficient(V)
     if IS_COMPLEX:
         F = _lowered(F)
         F = ufl.replace(

@@ -48,7 +48,8 @@ class FaceTags:
     """Stands for the MeshTags of the faces. Those need all facets, so they wait until asked for."""
 
     def __init__(self, mesh: dolfinx.mesh.Mesh) -> None:
-        self._mesh, self._tags = weakref.ref(mesh), None
+        self._mesh = weakref.ref(mesh)
+        self._tags = None
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith(("__", "ufl_")):
@@ -61,7 +62,8 @@ def _tags(mesh: Any) -> Any:
     """Mark each boundary facet by the face that its midpoint is closest to. Collective."""
     dim = mesh.topology.dim
     mesh.topology.create_connectivity(dim - 1, dim)
-    facets, x = dolfinx.mesh.exterior_facet_indices(mesh.topology), mesh.geometry.x[:, :dim]
+    facets = dolfinx.mesh.exterior_facet_indices(mesh.topology)
+    x = mesh.geometry.x[:, :dim]
     middles = dolfinx.mesh.compute_midpoints(mesh, dim - 1, facets)[:, :dim, None]
     ends = np.array(mesh.comm.allgather([x.min(0, initial=np.inf), x.max(0, initial=-np.inf)]))
     box = np.array([ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)]).T

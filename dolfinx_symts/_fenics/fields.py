@@ -26,21 +26,23 @@ def fields_of(
     found = {j: field_of(each, adapter) for j, each in functions if each not in variables}
     fields: dict[Hashable, Field] = {j: each for j, each in found.items() if each is not None}
     if getattr(tags := cell_tags(form), "dim", None) == len(adapter.slab.axes):
-        markers = dict.fromkeys(each.subdomain_id() for each in form.integrals_by_type("cell"))
+        markers = dict.fromkeys(
+            integral.subdomain_id() for integral in form.integrals_by_type("cell")
+        )
         fields |= {("cells", m): indicator(tags, m, adapter) for m in markers if m != "everywhere"}
     return fields
 
 
 def cell_tags(form: ufl.Form) -> Any:
     """Return the tags of a form's cell integrals, if there are any."""
-    given = (each.subdomain_data() for each in form.integrals_by_type("cell"))
+    given = (integral.subdomain_data() for integral in form.integrals_by_type("cell"))
     return next((each for each in given if each is not None), None)
 
 
 def cell_means(field: Field, slab: Slab) -> Array:
     """Return the mean of each component in each cell of the whole grid. Collective."""
     parts = slab.comm.allgather(None if slab.is_empty else own_cell_means(field))
-    return np.concatenate([each for each in parts if each is not None], axis=1 + slab.long)
+    return np.concatenate([part for part in parts if part is not None], axis=1 + slab.long)
 
 
 def own_cell_means(field: Field) -> Array:
@@ -56,7 +58,9 @@ def field_of(function: Any, adapter: SpaceAdapter) -> Field | None:
         np.iscomplexobj(function.x.array) and not IS_COMPLEX
     ):
         return None
-    space, element, slab = function.function_space, function.ufl_element(), adapter.slab
+    space = function.function_space
+    element = function.ufl_element()
+    slab = adapter.slab
     if (
         element.is_mixed
         or element.is_quadrature
@@ -73,7 +77,8 @@ def field_of(function: Any, adapter: SpaceAdapter) -> Field | None:
     axes = slab.local_axes
     if space is adapter.V:
         return Field(axes, _real_if_possible(adapter.closed(function.x.array)))
-    degree, dim = element.embedded_superdegree, len(axes)
+    degree = element.embedded_superdegree
+    dim = len(axes)
     points = gauss_rule(np.array([0.0, 1.0]), degree + 1)[0]
     reference = np.array(list(itertools.product(points, repeat=dim)))
     table = space.element.basix_element.tabulate(0, reference)[0, :, :, 0]
@@ -86,8 +91,10 @@ def field_of(function: Any, adapter: SpaceAdapter) -> Field | None:
 
 def _broken(values: Array, adapter: SpaceAdapter) -> Field:
     """Return the Field with these values at ``[local cell, component, Gauss points...]``."""
-    axes, arranged = adapter.slab.local_axes, adapter.by_cell(values)
-    dim, bases = len(axes), [BrokenAxis(axis.vertices, values.shape[-1] - 1) for axis in axes]
+    axes = adapter.slab.local_axes
+    arranged = adapter.by_cell(values)
+    dim = len(axes)
+    bases = [BrokenAxis(axis.vertices, values.shape[-1] - 1) for axis in axes]
     interleaved = arranged.transpose(dim, *(j for k in range(dim) for j in (k, dim + 1 + k)))
     shape = values.shape[1], *(basis.size for basis in bases)
     return Field(bases, _real_if_possible(interleaved.reshape(shape)))

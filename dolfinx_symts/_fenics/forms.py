@@ -63,7 +63,8 @@ def checked_forms(returned: Any, V: dolfinx.fem.FunctionSpace, **ranks: int) -> 
         f"forms must return ({', '.join(ranks)})" if len(ranks) > 1 else "forms must return F"
     )
     if isinstance(returned, ufl.equation.Equation):  # a == L, or F == 0
-        lhs, rhs = returned.lhs, returned.rhs
+        lhs = returned.lhs
+        rhs = returned.rhs
         is_zero = isinstance(rhs, numbers.Number) and rhs == 0
         if len(ranks) > 1:
             returned = [lhs, ufl.Form([]) if is_zero else rhs]
@@ -75,7 +76,9 @@ def checked_forms(returned: Any, V: dolfinx.fem.FunctionSpace, **ranks: int) -> 
     for index, (form, (name, rank)) in enumerate(zip(forms, ranks.items(), strict=True)):
         is_zero = isinstance(form, ufl.ZeroBaseForm) or (
             isinstance(form, ufl.Form)
-            and all(isinstance(each.integrand(), ufl.classes.Zero) for each in form.integrals())
+            and all(
+                isinstance(integral.integrand(), ufl.classes.Zero) for integral in form.integrals()
+            )
         )
         if is_zero and rank == 1:
             forms[index] = None
@@ -110,7 +113,10 @@ def _check_terminals(form: ufl.Form, name: str, V: dolfinx.fem.FunctionSpace) ->
                 raise ValueError(f"A coefficient of {name} is NaN or infinite.")
     if domains != {V.mesh.ufl_domain()}:
         raise ValueError(f"{name} refers to another mesh. {_OWN_MESH}")
-    if any(each.ufl_element().is_mixed or each.part() is not None for each in form.arguments()):
+    if any(
+        argument.ufl_element().is_mixed or argument.part() is not None
+        for argument in form.arguments()
+    ):
         raise ValueError(
             f"{name} is on a mixed space, and mixed spaces are not supported. Several fields of "
             "one degree can be the components of a vector: pass shape=(k,), and use the given V."
@@ -151,7 +157,9 @@ def compiler_refusal(form: ufl.Form) -> str | None:
 
 def bounded_quadrature(form: ufl.Form, element_degree: int, given: int | None) -> ufl.Form:
     """Give a degree to each integral that has none: ``given``, or else a bounded estimate."""
-    return ufl.Form([bounded_integral(element_degree, given, each) for each in form.integrals()])
+    return ufl.Form(
+        [bounded_integral(element_degree, given, integral) for integral in form.integrals()]
+    )
 
 
 def bounded_integral(element_degree: int, given: int | None, integral: Any) -> Any:
@@ -196,7 +204,8 @@ def _summands(expression: Any) -> Iterator[Any]:
 
 def jit_defaults(given: Mapping[str, Any]) -> dict[str, Any]:
     """Add faster compiler flags and a longer timeout, unless the user has chosen their own."""
-    configured, stock = dolfinx.jit.get_options(), dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS
+    configured = dolfinx.jit.get_options()
+    stock = dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS
     ours: dict[str, Any] = {"timeout": _JIT_SECONDS}
     if platform.system() == "Linux":
         ours["cffi_extra_compile_args"] = [*_VECTORISING_FLAGS, *_native_flags()]

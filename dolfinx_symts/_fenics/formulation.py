@@ -130,10 +130,13 @@ class MeshedGrid:
         self, formulation: Formulation, context: GridContext, adapter: SpaceAdapter | None = None
     ) -> None:
         """``adapter`` is that of a space that exists already. By default there is a new mesh."""
-        self._formulation, self._context, self.findings = formulation, context, Findings()
+        self._formulation = formulation
+        self._context = context
+        self.findings = Findings()
         self._is_new = adapter is None
         self.adapter = adapter = adapter or _new_adapter(context)
-        self.slab, self.V = adapter.slab, adapter.V
+        self.slab = adapter.slab
+        self.V = adapter.V
         self._prolongation = cache(lambda: context.scope.own(adapter.prolongation()))
         self._compiled: dict[ufl.Form, fem.Form] = {}
         self._variables: dict[Any, Variable | Clock] = {}
@@ -154,11 +157,13 @@ class MeshedGrid:
 
     def forms(self, *variables: Variable | Clock, **ranks: int) -> list[Any]:
         """Call the user's ``forms``, and check the result."""
-        for each in variables:
-            each.store(self._prolongation())
+        for variable in variables:
+            variable.store(self._prolongation())
         with self._context.phase("forms"), shared_errors(self._context.comm):
             with foreign_meshes_named(), calling_back():
-                returned = self._formulation.forms(self.V, *(each.function for each in variables))
+                returned = self._formulation.forms(
+                    self.V, *(variable.function for variable in variables)
+                )
             forms = checked_forms(returned, self.V, **ranks)
         for form in filter(None, forms):
             self._note_marked(review.marked_parts(form))
@@ -208,12 +213,14 @@ class MeshedGrid:
         """Return the user's conditions, at a time if the problem has one."""
         if (named := self._formulation.named_conditions) is not None:
             return boundary_of(named, self.slab, time)
-        comm, dofmap = self._context.comm, self.V.dofmap
+        comm = self._context.comm
+        dofmap = self.V.dofmap
         fixed, values = (
             dolfinx.la.vector(dofmap.index_map, dofmap.index_map_bs, dtype)
             for dtype in (np.float64, PETSc.ScalarType)
         )
-        scale, marked = np.zeros(self.slab.components), {}
+        scale = np.zeros(self.slab.components)
+        marked = {}
         with self._context.phase("forms"), shared_errors(comm):
             for index, bc in enumerate(self._conditions(*time)):
                 marked[f"Dirichlet condition {index}"] = len(bc.dof_indices()[0]) > 0
@@ -288,8 +295,11 @@ class MeshedGrid:
 
     def _assembled(self, form: ufl.Form) -> AssembledForm:
         terminals = *form.coefficients(), *form.constants()
-        variables = [self._variables[each] for each in terminals if each in self._variables]
-        compile_form, scope = partial(self._compile, form), self._context.scope
+        variables = [
+            self._variables[terminal] for terminal in terminals if terminal in self._variables
+        ]
+        compile_form = partial(self._compile, form)
+        scope = self._context.scope
         return AssembledForm(compile_form, self._prolongation, variables, self.slab, scope)
 
     def _compile(self, form: ufl.Form) -> fem.Form:
@@ -318,7 +328,8 @@ def _new_adapter(context: GridContext) -> Adapter:
 
 def _data_sizes(bc: fem.DirichletBC, components: int) -> Array:
     """Return the largest value that a condition's data have anywhere, for each component."""
-    data, space = np.abs(compat.boundary_data(bc)), bc._cpp_object.function_space
+    data = np.abs(compat.boundary_data(bc))
+    space = bc._cpp_object.function_space
     data = np.where(np.isfinite(data), data, 0)
     if not len(space.component()):
         return np.asarray(data.reshape(-1, components).max(axis=0, initial=0))

@@ -48,21 +48,27 @@ class KernelForms:
         ``bounded`` gives an integral its quadrature degree. ``fields`` are the form's `fields_of`,
         and ``variables`` the Functions and Constants that will change.
         """
-        names: dict[Any, Hashable] = {key: each.name for key, each in variables.items()}
-        names |= {each: j for j, each in enumerate(form.coefficients()) if j in fields}
-        data: Data = {**{each.name: each.field for each in variables.values()}, **fields}
+        names: dict[Any, Hashable] = {key: variable.name for key, variable in variables.items()}
+        names |= {
+            coefficient: j for j, coefficient in enumerate(form.coefficients()) if j in fields
+        }
+        data: Data = {
+            **{variable.name: variable.field for variable in variables.values()},
+            **fields,
+        }
         tags = cell_tags(form)
         has_tags = getattr(tags, "dim", None) == dim
         constants = [
-            None if each in variables else np.array(getattr(each, "value", 0)).tobytes()
-            for each in form.constants()
+            None if constant in variables else np.array(getattr(constant, "value", 0)).tobytes()
+            for constant in form.constants()
         ]
         key = form.signature(), *constants, has_tags, *map(names.get, form.coefficients())
         if key not in self._plans:
             if len(self._plans) == _MOST_KEPT:
                 self._plans.clear()
             self._plans[key] = _plan(form, bounded, names, has_tags, dim)
-        plan, integrals = self._plans[key], form.integrals()
+        plan = self._plans[key]
+        integrals = form.integrals()
         return plan.terms, data, [integrals[j] for j in plan.left]
 
 
@@ -77,7 +83,8 @@ def _plan(
     left = []
     for position, integral in enumerate(form.integrals()):
         try:
-            degree, integrand = gauss_degree(bounded(integral)), integral.integrand()
+            degree = gauss_degree(bounded(integral))
+            integrand = integral.integrand()
             terms = [
                 term
                 for face in domains_of(integral, has_tags, dim)
@@ -101,7 +108,8 @@ def gauss_degree(integral: Any) -> int:
 
 def domains_of(integral: Any, has_tags: bool, dim: int) -> Sequence[Face | None]:
     """Return the faces that an integral is over, or ``None`` for the cells."""
-    kind, is_whole = integral.integral_type(), integral.subdomain_id() == "everywhere"
+    kind = integral.integral_type()
+    is_whole = integral.subdomain_id() == "everywhere"
     if kind == "cell" and (is_whole or has_tags):
         return [None]
     if kind == "exterior_facet" and (is_whole or face_of(integral)):

@@ -108,7 +108,9 @@ class _Walk:
     """Evaluates one component of an expression, for given values of its free indices."""
 
     def __init__(self, names: Mapping[Any, Hashable], dim: int, face: Face | None) -> None:
-        self._names, self._dim, self._face = names, dim, face
+        self._names = names
+        self._dim = dim
+        self._face = face
         self._known: dict[Hashable, _Linear] = {}
 
     def __call__(self, e: Any, component: tuple[int, ...], indices: Mapping[int, int]) -> _Linear:
@@ -165,14 +167,14 @@ class _Walk:
                 return self(first, component, indices)
             case classes.Conditional():
                 condition = _coefficient(self(first, (), indices))
-                yes, no = (self(each, component, indices) for each in others)
+                yes, no = (self(other, component, indices) for other in others)
                 return {
                     slots: call(np.where, condition, yes.get(slots, 0.0), no.get(slots, 0.0))
                     for slots in yes | no
                 }
         operands = map(scalar, e.ufl_operands)
         if type(e) in _REAL_FUNCTIONS:
-            real = [call(np.real, each) if IS_COMPLEX else each for each in operands]
+            real = [call(np.real, operand) if IS_COMPLEX else operand for operand in operands]
             return {_SCALAR: call(_REAL_FUNCTIONS[type(e)], *real)}
         if type(e) in _FUNCTIONS:
             return {_SCALAR: call(_FUNCTIONS[type(e)], *operands)}

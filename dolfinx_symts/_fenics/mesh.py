@@ -94,7 +94,7 @@ def create_mesh(
     corners = []
     for reversed_corner in itertools.product((0, 1), repeat=dim):  # x[0] runs fastest in a cell
         step, *steps = (reversed_corner[dim - 1 - k] for k in order)
-        window = tuple(slice(1, None) if each else slice(-1) for each in steps)
+        window = tuple(slice(1, None) if step else slice(-1) for step in steps)
         corners.append(numbers[(position_of_plane[layers + step], *window)].ravel())
 
     domain = ufl.Mesh(_element(dim, 1, (dim,)))
@@ -105,7 +105,8 @@ def create_mesh(
 def _distribute(comm: MPI.Comm, groups: Array, owner_of: Array, size: int) -> tuple[Array, Any]:
     """Put the owned groups of ``size`` entities first, and return them with their index map."""
     is_owned = owner_of[groups] == comm.rank
-    owned, ghosts = groups[is_owned], groups[~is_owned]
+    owned = groups[is_owned]
+    ghosts = groups[~is_owned]
     sources = np.unique(owner_of[ghosts])
     wanted = comm.alltoall([rank in sources for rank in range(comm.size)])
     index_map = dolfinx.common.IndexMap(

@@ -59,10 +59,11 @@ def write(
         blocked = path.is_dir() if path.suffix != ".bp" else path.is_file()
         if blocked or not os.access(path if path.exists() else path.parent, os.W_OK):
             raise OSError(f"Cannot write {path}: it is in the way or not writable.")
-    named, degree = next(iter(frames.values())), first_function(frames).degree
+    named = next(iter(frames.values()))
+    degree = first_function(frames).degree
     split = degree if path.suffix == ".xdmf" else 1  # XDMF takes degree 1 only
     count = sum(len(u.scalars) for u in named.values())
-    split_cells = tuple(split * each for each in cells)
+    split_cells = tuple(split * cell for cell in cells)
     require_room_for_mesh(comm, split_cells, degree // split, count, memory_limit)
     axes = axes_of(grid, cells, degree)
     if split > 1:

@@ -94,7 +94,9 @@ def _needs_mesh(expressions: Iterable[Any], u: fem.Function) -> bool:
             return bool(np.isfinite(value() if callable(value) else value).all())
         return terminal is u or not isinstance(terminal, classes.Coefficient)
 
-    return not all(all(map(is_plain, traverse_unique_terminals(each))) for each in expressions)
+    return not all(
+        all(map(is_plain, traverse_unique_terminals(expression))) for expression in expressions
+    )
 
 
 def assembled(integral: Callback, u: Combination, progress: Progress) -> complex:
@@ -103,8 +105,8 @@ def assembled(integral: Callback, u: Combination, progress: Progress) -> complex
     probe = _call(integral, u, tiny, is_probe=True)
     integrals = _checked_form(probe).integrals()
     with contextlib.suppress(UnknownToKernelsError):
-        if not _needs_mesh((each.integrand() for each in integrals), probe.u):
-            parts = [part for each in integrals for part in _lowered(each, probe, {})]
+        if not _needs_mesh((integral.integrand() for integral in integrals), probe.u):
+            parts = [part for integral in integrals for part in _lowered(integral, probe, {})]
             return _on_kernels(parts, fine, u, {}, progress.through)
     side = max(int((_BLOCK_NODES / math.prod(u.shape)) ** (1 / u.dim)) // u.degree, 1)
     cuts = [[each[i : i + side + 1] for i in range(0, len(each) - 1, side)] for each in fine]
@@ -122,7 +124,9 @@ def _checked_form(meshed: _Meshed) -> ufl.Form:
         )
     if form.arguments():
         raise ValueError("The integral has a test or a trial function, so it is not a number.")
-    if {each.ufl_domain() for each in form.integrals()} - {meshed.adapter.V.mesh.ufl_domain()}:
+    if {integral.ufl_domain() for integral in form.integrals()} - {
+        meshed.adapter.V.mesh.ufl_domain()
+    }:
         raise ValueError("The integral refers to another mesh than that of the V that it is given.")
     return with_merged_tags(form, meshed.adapter.V.mesh, keeps_faces=True)
 
@@ -138,8 +142,10 @@ def _lowered(
     integral: Any, meshed: _Meshed, names: Mapping[Any, Hashable], has_tags: bool = False
 ) -> list[Term]:
     """Return the integrand on each of its domains, as the coefficient of a term."""
-    axes, known = meshed.adapter.slab.axes, {**names, meshed.u: UNKNOWN}
-    dim, degree = len(axes), gauss_degree(_bounded(integral, axes[0].degree))
+    axes = meshed.adapter.slab.axes
+    known = {**names, meshed.u: UNKNOWN}
+    dim = len(axes)
+    degree = gauss_degree(_bounded(integral, axes[0].degree))
     return [
         Term(
             restricted(lowered_scalar(integral.integrand(), known, dim, (), face), integral, dim),
@@ -178,10 +184,13 @@ def _on_mesh(
 ) -> complex:
     """Integrate over a block of the fine grid."""
     meshed = _call(integral, u, vertices, is_probe=False)
-    form, mesh = _checked_form(meshed), meshed.adapter.V.mesh
+    form = _checked_form(meshed)
+    mesh = meshed.adapter.V.mesh
     fields = fields_of(form, meshed.adapter, {meshed.u})
-    names = {each: j for j, each in enumerate(form.coefficients()) if j in fields}
-    has_tags, parts, left = getattr(cell_tags(form), "dim", None) == u.dim, [], []
+    names = {coefficient: j for j, coefficient in enumerate(form.coefficients()) if j in fields}
+    has_tags = getattr(cell_tags(form), "dim", None) == u.dim
+    parts = []
+    left = []
     for each in form.integrals():
         try:
             parts += _lowered(each, meshed, names, has_tags)
@@ -204,7 +213,8 @@ def _without_cuts(integral: Any, fine: Sequence[Array]) -> Any:
         return integral
     if integral.integral_type() != "exterior_facet":
         raise ValueError("The fine grid is too large for integrals over interior facets or points.")
-    x, gaps = ufl.SpatialCoordinate(integral.ufl_domain()), []
+    x = ufl.SpatialCoordinate(integral.ufl_domain())
+    gaps = []
     for k, each in enumerate(fine):
         gaps += [abs(x[k] - end) / np.diff(each).min() for end in each[[0, -1]]]
     is_outside = ufl.lt(ufl.real(reduce(ufl.min_value, gaps)), _ON_FACE)
@@ -227,7 +237,8 @@ def derived(expression: Callback, u: Combination) -> Derived:
         return _with_functions(found, meshed, u)
     except UnknownToKernelsError:  # DOLFINx evaluates it at enough points in each cell
         space = fem.functionspace(meshed.adapter.V.mesh, ("DG", u.degree, found.ufl_shape or None))
-        values, points = fem.Function(space), compat.interpolation_points(space)
+        values = fem.Function(space)
+        points = compat.interpolation_points(space)
         values.interpolate(fem.Expression(found, points, comm=MPI.COMM_SELF))
         return _with_functions(values, meshed, u)
 
@@ -256,6 +267,7 @@ def _with_functions(expression: Any, meshed: _Meshed, u: Combination) -> Derived
 def _as_derived(
     expression: Any, names: Mapping[Any, Hashable], sources: Mapping[Hashable, Combination]
 ) -> Derived:
-    shape, dim = expression.ufl_shape, sources[UNKNOWN].dim
+    shape = expression.ufl_shape
+    dim = sources[UNKNOWN].dim
     parts = [lowered_scalar(expression, names, dim, each) for each in np.ndindex(shape)]
     return Derived(parts, shape, sources)

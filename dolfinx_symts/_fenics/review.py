@@ -18,17 +18,18 @@ _CELL_SIZES = (classes.CellDiameter, classes.Circumradius, classes.MaxCellEdgeLe
 def marked_parts(form: ufl.Form) -> dict[str, bool]:
     """Tell for each marker in a form whether this rank has any entity with it."""
     tags = {
-        each.integral_type(): each.subdomain_data()
-        for each in form.integrals()
-        if not face_of(each) and hasattr(each.subdomain_data(), "indices")
+        integral.integral_type(): integral.subdomain_data()
+        for integral in form.integrals()
+        if not face_of(integral) and hasattr(integral.subdomain_data(), "indices")
     }
     found: dict[str, bool] = {}
-    for each in form.integrals():
-        kind, marker = each.integral_type(), each.subdomain_id()
+    for integral in form.integrals():
+        kind = integral.integral_type()
+        marker = integral.subdomain_id()
         if (
             marker != "everywhere"
-            and not face_of(each)
-            and hasattr(own := tags_of(each, tags.get(kind)), "indices")
+            and not face_of(integral)
+            and hasattr(own := tags_of(integral, tags.get(kind)), "indices")
         ):
             name = f"{_MEASURES.get(kind, kind)}({marker})"
             found[name] = found.get(name, False) or bool(np.isin(own.values, marker).any())
@@ -41,13 +42,13 @@ def may_jump(form: ufl.Form) -> bool:
     arrays = [
         f.x.array for f in form.coefficients() if hasattr(f, "x") and f.ufl_element() not in ufl.H1
     ]
-    varies = any(np.any(each != each[:1]) for each in arrays)
+    varies = any(np.any(array != array[:1]) for array in arrays)
     return is_marked or varies or bool(extract_type(form, classes.Conditional))
 
 
 def cell_size_concern(integrals: Iterable[Any]) -> str | None:
     """Return a concern about a cell size that takes the longest side."""
-    integrands = [each.integrand() for each in integrals]
+    integrands = [integral.integrand() for integral in integrals]
     found = {kind.__name__ for kind in _CELL_SIZES for e in integrands if extract_type(e, kind)}
     if not found:
         return None
@@ -64,8 +65,8 @@ def cancelled_terms_concern(form: ufl.Form) -> str | None:
     for integral in form.integrals_by_type("exterior_facet"):
         slopes = extract_type(expand_derivatives(integral.integrand()), classes.Grad)
         if not any(
-            isinstance(w := each.ufl_operands[0], ufl.Argument) and w.number() == 0
-            for each in slopes
+            isinstance(w := slope.ufl_operands[0], ufl.Argument) and w.number() == 0
+            for slope in slopes
         ):
             return (
                 "The ds terms have no effect, because without bcs the solution is zero on the "
@@ -80,7 +81,8 @@ def seam_concern(form: ufl.Form) -> str | None:
     if form.integrals_by_type("interior_facet"):
         return "dS terms are missing on the periodic faces, which DOLFINx takes for a boundary."
     if any(
-        each.subdomain_id() == "everywhere" for each in form.integrals_by_type("exterior_facet")
+        integral.subdomain_id() == "everywhere"
+        for integral in form.integrals_by_type("exterior_facet")
     ):
         return "ds includes the periodic faces too. Name the others, as in symts.ds(V, faces)."
     return None

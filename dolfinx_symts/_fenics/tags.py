@@ -15,8 +15,8 @@ def with_merged_tags(form: ufl.Form, domain: dolfinx.mesh.Mesh, keeps_faces: boo
 
     ``keeps_faces`` leaves the integrals on named faces as they are, for the kernels.
     """
-    integrals = [each for each in form.integrals() if keeps_faces and face_of(each)]
-    for kind in dict.fromkeys(each.integral_type() for each in form.integrals()):
+    integrals = [integral for integral in form.integrals() if keeps_faces and face_of(integral)]
+    for kind in dict.fromkeys(integral.integral_type() for integral in form.integrals()):
         own = [e for e in form.integrals_by_type(kind) if not (keeps_faces and face_of(e))]
         marked = [each for each in own if each.subdomain_id() != "everywhere"]
         tags, *others = _tag_sets(marked) or _tag_sets(own)[:1] or [None]
@@ -33,7 +33,7 @@ def tags_of(integral: Any, default: Any) -> Any:
 
 
 def _tag_sets(integrals: Sequence[Any]) -> list[Any]:
-    found = {id(each.subdomain_data()): each.subdomain_data() for each in integrals}
+    found = {id(integral.subdomain_data()): integral.subdomain_data() for integral in integrals}
     return [each for each in found.values() if each is not None]
 
 

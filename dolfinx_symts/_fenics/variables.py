@@ -25,9 +25,11 @@ class Variable:
     """
 
     def __init__(self, name: VariableName, adapter: SpaceAdapter) -> None:
-        self.name, self.function = name, fem.Function(adapter.V)
+        self.name = name
+        self.function = fem.Function(adapter.V)
         self._slab = adapter.slab
-        self.version, self._stored_version = 0, 0
+        self.version = 0
+        self._stored_version = 0
         self.owned = np.zeros(self._slab.owned_shape, PETSc.ScalarType)
         self.field = Field(self._slab.local_axes, np.zeros(self._slab.closed_shape))
 
@@ -68,8 +70,10 @@ class Clock:
     """The time, as a Constant for UFL and as data for the kernels."""
 
     def __init__(self, mesh: dolfinx.mesh.Mesh) -> None:
-        self.name, self.function = TIME, _Time(mesh, PETSc.ScalarType(0))
-        self.version, self._time = 0, 0.0
+        self.name = TIME
+        self.function = _Time(mesh, PETSc.ScalarType(0))
+        self.version = 0
+        self._time = 0.0
 
     def field(self, block: Block, which: Symbol) -> Any:
         """Give the kernels the time."""

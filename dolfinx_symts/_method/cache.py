@@ -21,7 +21,9 @@ class SolutionCache(Generic[Solution]):
         """Return those of the grids that have no solution which suffices, each once."""
         known = self.solutions
         return [
-            each for each in dict.fromkeys(grids) if not (each in known and suffices(known[each]))
+            fromkey
+            for fromkey in dict.fromkeys(grids)
+            if not (fromkey in known and suffices(known[fromkey]))
         ]
 
     def start_for(self, cells: Cells, coarse: Solution | None) -> Solution | None:

@@ -34,7 +34,9 @@ class Driver(Generic[System, Solution, Combined]):
     """
 
     def __init__(self, equation: Equation[System, Solution, Combined], settings: Settings) -> None:
-        self.equation, self.settings, self.scheduler = equation, settings, Scheduler(settings)
+        self.equation = equation
+        self.settings = settings
+        self.scheduler = Scheduler(settings)
         self.symmetry = Symmetry(
             settings.grid, settings.kind, settings.method, settings.check_symmetry
         )
@@ -51,7 +53,8 @@ class Driver(Generic[System, Solution, Combined]):
         other = Driver(equation or self.equation, settings or self.settings)
         other.scheduler = self.scheduler.with_settings(other.settings)
         other.cache.latest_coarse = self.cache.latest_coarse
-        other._warned, other.overhead = self._warned, self.overhead
+        other._warned = self._warned
+        other.overhead = self.overhead
         return other
 
     def combine(self, scheme: Scheme, is_helper: bool = False) -> Combined:
@@ -59,7 +62,9 @@ class Driver(Generic[System, Solution, Combined]):
 
         The helper grids of an error estimate need not be symmetric, whatever the method.
         """
-        equation, symmetry, (coarsest, *finer) = self.equation, self.symmetry, scheme.grids
+        equation = self.equation
+        symmetry = self.symmetry
+        (coarsest, *finer) = scheme.grids
         is_alone = len(set(scheme.grids)) == 1
         symmetry.test_grids(scheme.grids)
         while True:
@@ -72,13 +77,13 @@ class Driver(Generic[System, Solution, Combined]):
 
             # 2. Solve on one grid of each orbit, and make sure that the others mirror its problem.
             mirrors = [representative(cells, symmetry.classes) for cells in finer]
-            sources = [each.source for each in mirrors]
+            sources = [mirror.source for mirror in mirrors]
             solved = self._solve(equation, sources, WarmStart(coarse=coarse))
             with self._testing():
                 if not symmetry.confirms(mirrors, self.cache.solutions, self._fingerprint):
                     continue
             self._mirrors.update(zip(finer, mirrors, strict=True))
-            others = map(symmetry.mirrored, solved, (each.swaps for each in mirrors))
+            others = map(symmetry.mirrored, solved, (mirror.swaps for mirror in mirrors))
 
             # 3. Add them up.
             with self.overhead.phase("combine"), self.scheduler.context(scheme.fine) as fine:
@@ -110,7 +115,8 @@ class Driver(Generic[System, Solution, Combined]):
         parts = []
         for weight, cells in zip(scheme.weights, scheme.grids, strict=True):
             source, swaps = self._source_of(cells)
-            sigma, own = list(composed(swaps, len(cells))), self.cache.findings[source].reactions
+            sigma = list(composed(swaps, len(cells)))
+            own = self.cache.findings[source].reactions
             assert own is not None
             parts.append(
                 weight * own[sigma][..., sigma if self.symmetry.moves_components else slice(None)]
@@ -130,7 +136,9 @@ class Driver(Generic[System, Solution, Combined]):
         # The rough grids of a multilevel scheme always differ, so only an estimate can judge it.
         if scheme.is_multilevel or len(findings) == 1 or not findings[scheme.grids[0]].cell_means:
             return None
-        grid, degree, solutions = self.settings.grid, self.settings.degree, self.cache.solutions
+        grid = self.settings.grid
+        degree = self.settings.degree
+        solutions = self.cache.solutions
         solved = [self._source_of(cells)[0] for cells in scheme.grids]
         functions = [
             (c, GridFunction(axes_of(grid, c, degree), solutions[c].values)) for c in solved
@@ -144,10 +152,12 @@ class Driver(Generic[System, Solution, Combined]):
         warm: WarmStart[Solution],
     ) -> list[Solution]:
         """Return the solution on each grid, from the cache if it is there."""
-        cache, symmetry = self.cache, self.symmetry
+        cache = self.cache
+        symmetry = self.symmetry
 
         def solve_on(context: GridContext) -> tuple[Solution, Findings]:
-            system, has_all_ranks = equation.build(context), context.comm is self.settings.comm
+            system = equation.build(context)
+            has_all_ranks = context.comm is self.settings.comm
             if has_all_ranks:  # at once, since a solve that has gone wrong may take very long
                 self._warn(system.findings, warm)
             start = cache.start_for(context.cells, warm.coarse)
@@ -159,7 +169,8 @@ class Driver(Generic[System, Solution, Combined]):
 
         missing = cache.missing(grids, lambda each: equation.combiner.suffices(each, warm))
         for cells, (solution, findings) in self.scheduler.run(equation, missing, solve_on):
-            cache.solutions[cells], cache.findings[cells] = solution, findings
+            cache.solutions[cells] = solution
+            cache.findings[cells] = findings
             symmetry.note_new_solution(cells)
             self._warn(findings, warm)
         if warm.coarse is None:

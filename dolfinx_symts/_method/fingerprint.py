@@ -28,8 +28,11 @@ from dolfinx_symts._tensor.kernels.identity import residues
 from dolfinx_symts._tensor.kernels.terms import Term
 from dolfinx_symts._tensor.ordering import Permutation
 
-OPERATOR, MASS, LOAD = "the operator", "the mass form", "the load"
-BOUNDARY_VALUES, BOUNDARY_NODES = "the boundary data", "the boundary data's location"
+OPERATOR = "the operator"
+MASS = "the mass form"
+LOAD = "the load"
+BOUNDARY_VALUES = "the boundary data"
+BOUNDARY_NODES = "the boundary data's location"
 _TOLERANCE = 1e-11  # far above the round-off of sums in another order, far below any accuracy
 _ROUNDINGS = 64  # how many cell sizes enter one value, each with its own round-off
 CANCELLED = 1e-2  # a residual has the round-off of the terms that cancel in it, of this size
@@ -97,14 +100,13 @@ class Fingerprint:
 
 def system_fingerprint(system: GridSystem, state: Array | None = None) -> Fingerprint:
     """Reduce a system to what needs no mesh. ``state`` is what it has been moved to. Collective."""
-    slab, boundary = system.slab, system.boundary
+    slab = system.slab
+    boundary = system.boundary
     sizes: Array | None = None
     terms_of_rows: Any = 0.0
     if state is not None:
-        magnitudes, sizes = (
-            Magnitudes(system.operator, ~boundary.fixed),
-            component_sizes(slab.comm, state),
-        )
+        magnitudes = Magnitudes(system.operator, ~boundary.fixed)
+        sizes = component_sizes(slab.comm, state)
         sizes = np.maximum(sizes, magnitudes.negligible(sizes))
         terms_of_rows = magnitudes.rows(sizes)
     parts = {OPERATOR: system.operator, MASS: system.mass, LOAD: system.load}
@@ -193,9 +195,11 @@ def _round_off(slab: Slab) -> float:
 
 def _operator_samples(operator: Operator) -> Samples:
     """Sample a product, and the row sums: in a product, stiffness hides a weak potential."""
-    slab, dim = operator.slab, len(operator.slab.axes)
+    slab = operator.slab
+    dim = len(operator.slab.axes)
     operator.check()
-    diagonal, samples = slab.gather(np.abs(operator.diagonal)), []
+    diagonal = slab.gather(np.abs(operator.diagonal))
+    samples = []
     for with_components in (False, True) if slab.kind.shape == (dim,) else (False,):
         # Each component acts by itself, since it may have other units than the rest.
         generic = _generic(slab, with_components)
@@ -205,7 +209,8 @@ def _operator_samples(operator: Operator) -> Samples:
         sizes = np.abs(actions)
         rows = np.where(is_own, diagonal + sizes, scale_by_row(sizes, diagonal, dim))
         samples.append(Sample(actions, symmetry_tolerance(slab) * rows, with_components))
-    sums, rows = slab.gather(operator.row_sums), rows.sum(axis=0)
+    sums = slab.gather(operator.row_sums)
+    rows = rows.sum(axis=0)
     noise = (_ROUNDINGS * _round_off(slab) if operator.rest else _EPSILON) * rows
     tolerance = symmetry_tolerance(slab) * scale_by_row(np.abs(sums), rows, dim) + noise
     return [*samples, Sample(sums, tolerance)]
@@ -224,7 +229,8 @@ def _generic(slab: Slab, with_components: bool) -> Array:
 
 
 def _load_samples(load: Load, operator: Operator, terms_of_rows: Any) -> Samples:
-    slab, owned = operator.slab, load.checked()
+    slab = operator.slab
+    owned = load.checked()
     sizes = slab.gather(np.abs(owned) + CANCELLED * terms_of_rows)
     scale = scale_by_row(sizes, slab.gather(np.abs(operator.diagonal)), len(slab.axes))
     return [Sample(slab.gather(owned), symmetry_tolerance(slab) * scale)]
@@ -235,5 +241,6 @@ def scale_by_row(sizes: Array, rows: Array, dim: int) -> Array:
 
     Where a penalty makes some rows huge, the others are compared in proportion to their own.
     """
-    rows, largest_of = rows + TINY**0.5, partial(np.max, axis=tuple(range(-dim, 0)), keepdims=True)
+    rows = rows + TINY**0.5
+    largest_of = partial(np.max, axis=tuple(range(-dim, 0)), keepdims=True)
     return np.asarray(np.minimum(largest_of(sizes), rows * largest_of(sizes / rows)))

@@ -21,7 +21,8 @@ LARGE_PART = 0.5  # solutions that differ by more than this part of their size c
 _AMBIGUOUS = 0.6  # a mode outside the block fits this well, against the worst one inside
 _DEEPER = 0.25  # a finer grid finds a well deeper by more than this part of its depth
 _SPREAD_PER_AXIS = 1.5  # the spread between grids shows one axis's share of the imbalance, roughly
-_ONE_GRID, _MOST_ON_ONE_GRID = 10, 0.1  # with no spread to go by: the constant of h², and its cap
+_ONE_GRID = 10
+_MOST_ON_ONE_GRID = 0.1  # with no spread to go by: the constant of h², and its cap
 _BALANCED = 1e-8  # what the solver's tolerance explains
 _MATTERS = 0.02
 """The relative change of the data times that of the gradient. On images and inclusions, the error
@@ -78,7 +79,8 @@ def differing_data(
     (first, coarse), *finer = solutions
     changes = []
     for cells, other in finer:
-        own, theirs = findings[first].cell_means, findings[cells].cell_means
+        own = findings[first].cell_means
+        theirs = findings[cells].cell_means
         to_coarse = [_averaging(*pair) for pair in zip(coarse.axes, other.axes, strict=True)]
         weights = outer([axis.widths for axis in coarse.axes])
         mismatches = (
@@ -125,13 +127,15 @@ def _slope_distance(coarse: GridFunction, other: GridFunction, negligible: Any) 
         parts = (np.gradient(values, a.nodes / a.length, axis=lead + k) for k, a in enumerate(axes))
         return np.asarray(reduce(np.hypot, map(np.abs, parts)))
 
-    own, change = slopes(coarse.values), slopes(other.transfer(axes) - coarse.values)
+    own = slopes(coarse.values)
+    change = slopes(other.transfer(axes) - coarse.values)
     return relative_distance(GridFunction(axes, own), GridFunction(axes, own + change), negligible)
 
 
 def unbalanced_load(findings: Mapping[Cells, Findings]) -> Concern | None:
     """Return a concern about more load in the null space than discretisation explains."""
-    cells, shares = next(iter(findings)), [each.unbalanced for each in findings.values()]
+    cells = next(iter(findings))
+    shares = [each.unbalanced for each in findings.values()]
     explained = min(_ONE_GRID / min(cells) ** 2, _MOST_ON_ONE_GRID)
     if len(shares) > 1:
         explained = _SPREAD_PER_AXIS * len(cells) * (max(shares) - min(shares))

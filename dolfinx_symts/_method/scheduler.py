@@ -19,7 +19,8 @@ from dolfinx_symts._solvers.memory import MemoryEstimate, require_room
 from dolfinx_symts._solvers.statistics import Statistics
 from dolfinx_symts._tensor.grids.grid import Cells, axes_of, label
 
-_LEAST_PATIENCE, _PATIENCE_FACTOR = 0.5, 3
+_LEAST_PATIENCE = 0.5
+_PATIENCE_FACTOR = 3
 """A callback that takes this many seconds, plus this multiple of its usual time, is stuck."""
 
 
@@ -31,14 +32,16 @@ class Scheduler:
     """
 
     def __init__(self, settings: Settings) -> None:
-        self._settings, self._progress = settings, Progress(settings.comm, settings.progress)
+        self._settings = settings
+        self._progress = Progress(settings.comm, settings.progress)
         self.statistics: dict[Cells, Statistics] = {}
         self._callbacks_need_all_ranks: bool | None = None
 
     def with_settings(self, settings: Settings) -> "Scheduler":
         """Return one for another grid or degree, which shares the progress bar."""
         other = copy.copy(self)
-        other._settings, other.statistics = settings, {}
+        other._settings = settings
+        other.statistics = {}
         return other
 
     @contextmanager
@@ -53,18 +56,21 @@ class Scheduler:
         self, cells: Cells, comm: MPI.Comm | None = None, statistics: Statistics | None = None
     ) -> Iterator[GridContext]:
         """Work on one grid, by default with all ranks, and destroy its PETSc objects afterwards."""
-        settings, comm = self._settings, comm or self._settings.comm
+        settings = self._settings
+        comm = comm or self._settings.comm
         with Scope() as scope:
             scope.callback(PETSc.garbage_cleanup, comm)
             axes = axes_of(settings.grid, cells, settings.degree)
-            limit, cost = settings.memory_limit, statistics or Statistics()
+            limit = settings.memory_limit
+            cost = statistics or Statistics()
             yield GridContext(
                 axes, settings.kind, comm, settings.options, scope, self._progress, limit, cost
             )
 
     def require_room(self, equation: Equation, cells: Cells, max_nodes: float) -> None:
         """Raise a ``MemoryError`` if a grid is too large to be solved."""
-        settings, memory = self._settings, self._memory(equation, cells)
+        settings = self._settings
+        memory = self._memory(equation, cells)
         if memory.nodes > max_nodes:
             raise MemoryError(
                 f"The grid of {label(cells)} cells has {memory.nodes} nodes, more than "
@@ -83,7 +89,8 @@ class Scheduler:
         def work_on(task: int, comm: MPI.Comm) -> tuple[T, Statistics]:
             with self.context(grids[task], comm, statistics[task]) as context:
                 context.step("set-up")
-                context.statistics.ranks, outcome = comm.size, work(context)
+                context.statistics.ranks = comm.size
+                outcome = work(context)
             self._progress.finish()
             return outcome, context.statistics
 
@@ -103,10 +110,11 @@ class Scheduler:
         self, equation: Equation, grids: Sequence[Cells]
     ) -> tuple[list[int], list[list[int]]]:
         """Return the grids for all ranks together, and those for each group of ranks."""
-        comm, needs = self._settings.comm, [self._memory(equation, cells) for cells in grids]
-        together, groups = divide_work([each.nodes for each in needs], comm.size)
+        comm = self._settings.comm
+        needs = [self._memory(equation, cells) for cells in grids]
+        together, groups = divide_work([need.nodes for need in needs], comm.size)
         if comm.size > 1 and groups and not self._settings.needs_all_ranks:
-            peaks = [max((needs[j].total(comm.size) for j in each), default=0) for each in groups]
+            peaks = [max((needs[j].total(comm.size) for j in group), default=0) for group in groups]
             fits = has_room(comm, sum(peaks), self._settings.memory_limit)
             if fits and not (equation.has_callbacks and self._needs_all_ranks(equation)):
                 return together, groups
@@ -114,7 +122,8 @@ class Scheduler:
 
     def _needs_all_ranks(self, equation: Equation) -> bool:
         """Find out, once, whether the user's callbacks work on a part of the ranks."""
-        comm, (cells, statistics) = self._settings.comm, next(iter(self.statistics.items()))
+        comm = self._settings.comm
+        (cells, statistics) = next(iter(self.statistics.items()))
 
         def build() -> None:
             with self.context(cells, MPI.COMM_SELF) as context:

@@ -24,7 +24,9 @@ class CombinationSolver:
     def __init__(
         self, equation: Equation, settings: Settings, other_shares: OtherShares | None = None
     ) -> None:
-        self.equation, self.settings, self._other_shares = equation, settings, other_shares
+        self.equation = equation
+        self.settings = settings
+        self._other_shares = other_shares
         self.last: Solved | None = None
 
     def solve(
@@ -40,7 +42,9 @@ class CombinationSolver:
             raise ValueError(
                 "An AdaptiveGrid needs a tolerance: call solve(rtol=...) or solve(tol=...)."
             )
-        self.last, settings, started = None, self.settings, time.perf_counter()
+        self.last = None
+        settings = self.settings
+        started = time.perf_counter()
         driver = Driver(equation or self.equation, settings)
         with driver.scheduler.working():
             if goal is None:
@@ -49,7 +53,9 @@ class CombinationSolver:
             else:
                 found = refine(driver, goal, self._other_shares)
             best, history, shortfall = found
-            driver, grid, combined = best.driver, best.grid, best.combined
+            driver = best.driver
+            grid = best.grid
+            combined = best.combined
             if shortfall is None and (concern := driver.concern(settings.scheme(grid), combined)):
                 warn(str(concern))
         self.last = best
@@ -99,7 +105,8 @@ class CombinationSolver:
 
 def _report(driver: Driver, history: Sequence[Refinement], total: float) -> Report:
     """Describe a solve, with rank 0's times on every rank."""
-    method, classes = driver.settings.method, None
+    method = driver.settings.method
+    classes = None
     if driver.symmetry.is_used:
         classes = driver.symmetry.classes
         method = "symmetrized" if len(classes) == 1 else "two-scale"

@@ -36,7 +36,9 @@ class Symmetry:
     """
 
     def __init__(self, grid: Grid, kind: SpaceKind, method: str, check: bool = True) -> None:
-        self._grid, self.dim, self._is_promised = grid, grid.dim, method == "symmetrized"
+        self._grid = grid
+        self.dim = grid.dim
+        self._is_promised = method == "symmetrized"
         self.is_used = method in ("auto", "symmetrized")
         self.is_tested = self.is_used and check
         self.moves_components: bool | None = None if kind.shape == (grid.dim,) else False
@@ -132,7 +134,9 @@ class Symmetry:
             return parts or ([_SOLUTION] if anywhere(own.comm, is_lopsided.any()) else [])
 
         choices = (True, False) if self.moves_components is None else (self.moves_components,)
-        verdicts = {each: {pair: changed_parts(pair, each) for pair in pairs} for each in choices}
+        verdicts = {
+            choice: {pair: changed_parts(pair, choice) for pair in pairs} for choice in choices
+        }
         with_components = min(choices, key=lambda each: sum(map(bool, verdicts[each].values())))
         self.moves_components = with_components
         for pair, parts in verdicts[with_components].items():
@@ -168,7 +172,8 @@ class Symmetry:
                 if parts := chain[-2].differences(
                     chain[-1], swaps[-1], bool(self.moves_components)
                 ):
-                    self.broken[swaps[-1]], self._fingerprints[cells] = parts, chain[0]
+                    self.broken[swaps[-1]] = parts
+                    self._fingerprints[cells] = chain[0]
                     return False
                 self._confirmed[cells].add(swaps)
         self._fingerprints.clear()

@@ -49,7 +49,8 @@ def _groups(root: Path, controller: str) -> Iterator[tuple[int, Path]]:
     for line in _text(root / "proc/self/cgroup").splitlines():
         _, controllers, path = line.split(":", 2)
         if not controllers or controller in controllers.split(","):
-            group, top = Path(path.lstrip("/")), mount / controller if controllers else mount
+            group = Path(path.lstrip("/"))
+            top = mount / controller if controllers else mount
             yield from ((1 if controllers else 2, top / each) for each in (group, *group.parents))
 
 

@@ -47,7 +47,8 @@ class ResolutionWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Give a `ResolutionWarning` that points at the user's own line."""
-    package, frames = str(Path(__file__).parents[1]), traceback.walk_stack(sys._getframe())
+    package = str(Path(__file__).parents[1])
+    frames = traceback.walk_stack(sys._getframe())
     inside = itertools.takewhile(
         lambda each: each[0].f_code.co_filename.startswith(package + os.sep), frames
     )

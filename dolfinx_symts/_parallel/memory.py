@@ -19,7 +19,8 @@ def has_room(comm: MPI.Comm, total_bytes: float, memory_limit: float | None) -> 
         return total_bytes <= memory_limit
     if total_bytes < _NEGLIGIBLE:
         return True
-    host, per_rank = MPI.Get_processor_name(), total_bytes / comm.size
+    host = MPI.Get_processor_name()
+    per_rank = total_bytes / comm.size
     on_host = comm.allgather(host).count(host) * per_rank
     shared = min(psutil.virtual_memory().available, cgroups.free_memory())
     return not anywhere(comm, on_host > shared or per_rank > _left_to_process())

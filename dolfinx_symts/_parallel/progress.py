@@ -16,7 +16,9 @@ import tqdm
 
 from dolfinx_symts._parallel.collective import T, anywhere
 
-_QUIET_SECONDS, _REPAINT, _REPAINT_LOG = 3.0, 0.2, 1.0  # seconds; a log keeps every line
+_QUIET_SECONDS = 3.0
+_REPAINT = 0.2
+_REPAINT_LOG = 1.0  # seconds; a log keeps every line
 _LAYOUT = "{n}/{total} {unit} |{bar:12}| {elapsed}{postfix}"
 
 
@@ -25,8 +27,11 @@ class Progress:
 
     def __init__(self, comm: MPI.Comm, wanted: bool | None, unit: str = "grids") -> None:
         self._unit = unit
-        self._comm, self._wanted = comm, wanted if comm.rank == 0 else False
-        self._text, self._done, self._planned = "", 0, 0
+        self._comm = comm
+        self._wanted = wanted if comm.rank == 0 else False
+        self._text = ""
+        self._done = 0
+        self._planned = 0
         self._is_interrupted = False
 
     @contextmanager
@@ -89,7 +94,8 @@ class Progress:
             return
         # A tqdm object keeps a global lock if drawing fails, and the next one waits for ever.
         with contextlib.suppress(OSError):
-            show, interval = tqdm.tqdm.status_printer(sys.stderr), 0.0
+            show = tqdm.tqdm.status_printer(sys.stderr)
+            interval = 0.0
             while not finished.wait(interval):
                 show(self._line(time.time() - started))
                 interval = _REPAINT if _is_watched() else _REPAINT_LOG

@@ -17,7 +17,8 @@ class Route:
 
     def __init__(self, comm: MPI.Comm, numbers: Array, bounds: Array) -> None:
         owners = np.searchsorted(bounds, numbers, side="right") - 1
-        self._comm, self._order = comm, np.argsort(owners, kind="stable")
+        self._comm = comm
+        self._order = np.argsort(owners, kind="stable")
         self._sent = np.bincount(owners, minlength=comm.size)
         self._received = np.array(comm.alltoall(self._sent.tolist()))
         arrived = self._exchange(numbers[self._order], self._sent, self._received)

@@ -47,7 +47,8 @@ def side_by_side(
     """
     leaders = shares(comm.size, len(groups))
     own = int(np.searchsorted(leaders, comm.rank, side="right")) - 1
-    part, results = comm.Split(own), {}
+    part = comm.Split(own)
+    results = {}
     failure: BaseException | None = None
     try:
         for task in groups[own]:
@@ -72,10 +73,12 @@ def needs_all_ranks(comm: MPI.Comm, work: Callable[[], Any], patience: float) ->
     A user's callback may well reduce over ``COMM_WORLD``. So one rank goes ahead, and the others
     follow when it has finished or seems stuck. Both ends have a turn, as a root need not wait.
     """
-    signals, is_needy = comm.Dup(), False
+    signals = comm.Dup()
+    is_needy = False
     for ahead in 0, comm.size - 1:
         if comm.rank != ahead:
-            request, deadline = signals.Ibarrier(), time.monotonic() + patience
+            request = signals.Ibarrier()
+            deadline = time.monotonic() + patience
             while not request.Test() and time.monotonic() < deadline:
                 time.sleep(1e-3)
             is_needy |= not request.Test()

@@ -28,13 +28,16 @@ class Slab:
     """
 
     def __init__(self, comm: MPI.Comm, axes: Sequence[Axis], kind: SpaceKind) -> None:
-        self.comm, self.axes = comm, tuple(axes)
+        self.comm = comm
+        self.axes = tuple(axes)
         self._messages = private(comm) if comm.size > 1 else comm
-        self.kind, self.components = kind, kind.components
+        self.kind = kind
+        self.components = kind.components
         self.shape = tuple(axis.size - (k in kind.periodic) for k, axis in enumerate(axes))
         self._wrapped = sorted(kind.periodic - {longest_axis([axis.cells for axis in axes])})
         self.long = long = longest_axis([axis.cells for axis in axes])
-        bounds, degree = shares(axes[long].cells, comm.size), axes[long].degree
+        bounds = shares(axes[long].cells, comm.size)
+        degree = axes[long].degree
         trim = axes[long].trim[0]
         self.cells = own_share(comm, axes[long].cells)
         self.is_empty = self.cells.start == self.cells.stop
@@ -66,7 +69,8 @@ class Slab:
     def local_axes(self) -> tuple[Axis, ...]:
         """The axes of this rank's cells."""
         long = self.axes[self.long]
-        start, stop = self.cells.start, self.cells.stop
+        start = self.cells.start
+        stop = self.cells.stop
         trim = long.trim[0] * (start == 0), long.trim[1] * (stop == long.cells)
         part = Axis(long.vertices[start : stop + 1], long.degree, trim)
         return tuple(part if k == self.long else axis for k, axis in enumerate(self.axes))
@@ -131,7 +135,8 @@ class Slab:
         ranges[self.long] = planes - self.plane_bounds[owner]
         component, *indices = np.ix_(np.arange(self.components), *ranges)
         along = indices[self.long].shape
-        number, thickness = component, np.diff(self.plane_bounds)[owner].reshape(along)
+        number = component
+        thickness = np.diff(self.plane_bounds)[owner].reshape(along)
         for k, index in enumerate(indices):
             number = number * (thickness if k == self.long else self.shape[k]) + index
         plane_size = self.components * math.prod(self.shape) // self.shape[self.long]
@@ -139,7 +144,8 @@ class Slab:
 
     def on_face(self, face: Face) -> tuple[slice, ...]:
         """Return the window of the owned nodes that lie on a face. It may be empty."""
-        owned, end = self.owned[face.axis], face.side * (self.shape[face.axis] - 1)
+        owned = self.owned[face.axis]
+        end = face.side * (self.shape[face.axis] - 1)
         plane = slice(end - owned.start, end - owned.start + 1) if owned.start <= end else slice(0)
         return tuple(plane if k == face.axis else slice(None) for k in range(len(self.axes)))
 

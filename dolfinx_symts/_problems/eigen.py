@@ -60,7 +60,8 @@ class EigenProblem:
             ValueError: An argument has a bad value, or does not fit the grid.
             TypeError: An argument is of the wrong kind.
         """
-        settings, formulation = Settings.of(locals()), Formulation.of(locals())
+        settings = Settings.of(locals())
+        formulation = Formulation.of(locals())
         self._formulation = formulation
         self._equation = EigenEquation(FormDiscretisation(formulation, eigen=True))
         self._solver = CombinationSolver(self._equation, settings)

@@ -55,7 +55,7 @@ class Script:
     def forms_on(self, adapter: ExistingAdapter) -> list[ufl.Form]:
         """Return the forms in the shape that the kernels take best. Collective."""
         unknowns = [] if self.is_linear else [self.u]
-        named = (with_named_faces(each, adapter.mesh, adapter.V) for each in self.forms)
+        named = (with_named_faces(form, adapter.mesh, adapter.V) for form in self.forms)
         forms = [with_components(each, unknowns) for each in named]
         if unknowns and self.u not in forms[0].coefficients():
             raise ValueError("The residual F must depend on u.")
@@ -63,8 +63,10 @@ class Script:
 
     def settings(self, adapter: ExistingAdapter, coarse: Sequence[int], method: str) -> Settings:
         """Return the settings that have the mesh as their fine grid."""
-        grid, slab = adapter.mesh.grid(coarse), adapter.slab
-        degree, shape = slab.axes[0].degree, slab.kind.shape
+        grid = adapter.mesh.grid(coarse)
+        slab = adapter.slab
+        degree = slab.axes[0].degree
+        shape = slab.kind.shape
         return Settings(
             grid,
             degree,
@@ -94,9 +96,12 @@ class OnItsOwnMesh:
     """Solves DOLFINx's discrete problem, and keeps its set-up while that holds. Collective."""
 
     def __init__(self, script: Script, adapter: ExistingAdapter) -> None:
-        self._script, self._adapter, self._scope = script, adapter, Scope()
+        self._script = script
+        self._adapter = adapter
+        self._scope = Scope()
         exact = replace(script, forms=list(map(with_dolfinx_quadrature, script.forms)))
-        self._forms, self._bcs = exact.forms_on(adapter), list[fem.DirichletBC]()
+        self._forms = exact.forms_on(adapter)
+        self._bcs = list[fem.DirichletBC]()
         forms = partial(_with_state, self._forms, script.u)
         self._formulation = script.formulation(adapter, forms, partial(_same, self._bcs))
         self._scheduler = Scheduler(script.settings(adapter, adapter.mesh.cells, "standard"))
@@ -104,7 +109,8 @@ class OnItsOwnMesh:
 
     def solve(self, bcs: Sequence[fem.DirichletBC]) -> Report:
         """Fill the script's Function with the solution."""
-        self._bcs[:], started = bcs, time.perf_counter()
+        self._bcs[:] = bcs
+        started = time.perf_counter()
         with self._scheduler.working():
             try:
                 owned = self._solve_linear() if self._script.is_linear else self._solve_nonlinear()
@@ -127,7 +133,8 @@ class OnItsOwnMesh:
 
     def _new_grid(self) -> MeshedGrid:
         self.close()
-        cells, equation = self._adapter.mesh.cells, self._script.equation(self._formulation)
+        cells = self._adapter.mesh.cells
+        equation = self._script.equation(self._formulation)
         self._scheduler.require_room(equation, cells, math.inf)
         with self._scheduler.context(cells) as context:
             self._context = replace(context, scope=self._scope)
@@ -135,7 +142,8 @@ class OnItsOwnMesh:
         return MeshedGrid(self._formulation, self._context, self._adapter)
 
     def _solve_linear(self) -> Array:
-        data, known = digest(data_of(self._forms[0])), self._linear
+        data = digest(data_of(self._forms[0]))
+        known = self._linear
         if known:
             self._context.statistics.restart()
             boundary = known.grid.boundary()
@@ -143,7 +151,8 @@ class OnItsOwnMesh:
             known = None if anywhere(self._context.comm, has_changed) else known
         if known is None:
             grid = self._new_grid()
-            (a, L), boundary = grid.forms(a=2, L=1), grid.boundary()
+            (a, L) = grid.forms(a=2, L=1)
+            boundary = grid.boundary()
             system = GridSystem(grid.slab, boundary, grid.operator(a, "the operator a"))
             system.check(self._context.statistics)
             with self._context.phase("set up"):
@@ -156,7 +165,9 @@ class OnItsOwnMesh:
 
     def _solve_nonlinear(self) -> Array:
         problem = residual_system(self._new_grid(), None, has_jacobian=len(self._forms) > 1)
-        system, context, start = problem.system, self._context, problem.state.owned
+        system = problem.system
+        context = self._context
+        start = problem.state.owned
         system.check(context.statistics)
         with context.phase("solve"):
             system.load.checked()
@@ -185,21 +196,26 @@ def _with_state(
     if state is None:
         return forms
     state.x.array[:] = u.x.array
-    return [ufl.replace(each, {u: state}) for each in forms]
+    return [ufl.replace(form, {u: state}) for form in forms]
 
 
 class OnTwoScales:
     """Takes the mesh for the fine grid of the paper's method. Collective."""
 
     def __init__(self, script: Script, adapter: ExistingAdapter, coarse: Any) -> None:
-        self._script, self._adapter, self._forms = script, adapter, script.forms_on(adapter)
+        self._script = script
+        self._adapter = adapter
+        self._forms = script.forms_on(adapter)
         counts = map(min, cell_counts(coarse, adapter.mesh.dim, "coarse"), adapter.mesh.cells)
         self._settings = script.settings(adapter, list(counts), "auto")
 
     def solve(self, bcs: Sequence[fem.DirichletBC]) -> Report:
         """Fill the script's Function with the interpolant of the combination."""
-        script, adapter, slab = self._script, self._adapter, self._adapter.slab
-        started, unknown = time.perf_counter(), None if script.is_linear else script.u
+        script = self._script
+        adapter = self._adapter
+        slab = self._adapter.slab
+        started = time.perf_counter()
+        unknown = None if script.is_linear else script.u
         self._data = data = Transplant(adapter, self._forms, bcs, unknown)
         equation = script.equation(script.formulation(adapter, data.forms, data.bcs))
         self._solver = CombinationSolver(equation, self._settings)
@@ -217,7 +233,8 @@ class OnTwoScales:
         bound = self._settings.comm.bcast(max(estimate / size if size else 0.0, _NOISE))
         cause = _loss(self._data.unseen(doubled(self._settings.grid, "coarse")), bound)
         if cause and estimate.reliable:
-            estimate.reliable, estimate.limited_by = False, "coarse"
+            estimate.reliable = False
+            estimate.limited_by = "coarse"
             warn(f"The error estimate cannot be trusted: {cause}. Raise coarse, or leave it out.")
         return estimate
 

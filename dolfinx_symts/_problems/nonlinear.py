@@ -65,7 +65,8 @@ class NonlinearProblem:
             ValueError: An argument has a bad value, or does not fit the grid.
             TypeError: An argument is of the wrong kind.
         """
-        settings, formulation = Settings.of(locals()), Formulation.of(locals())
+        settings = Settings.of(locals())
+        formulation = Formulation.of(locals())
         check_nullspace_kind(nullspace, settings.kind, grid.dim)
         self._solver = CombinationSolver(
             NonlinearEquation(formulation, checked_guess(initial), nullspace), settings

@@ -73,7 +73,8 @@ class NonlinearEigenProblem:
             ValueError: An argument has a bad value, or does not fit the grid.
             TypeError: An argument is of the wrong kind.
         """
-        settings, formulation = Settings.of(locals()), Formulation.of(locals())
+        settings = Settings.of(locals())
+        formulation = Formulation.of(locals())
         iteration = Iteration(scf_tol, max_iterations, damping)
         self._formulation = formulation
         self._solver = CombinationSolver(

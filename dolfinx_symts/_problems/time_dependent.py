@@ -74,7 +74,8 @@ class TimeDependentProblem:
             ValueError: An argument has a bad value, or does not fit the grid.
             TypeError: An argument is of the wrong kind.
         """
-        settings, formulation = Settings.of(locals()), Formulation.of(locals())
+        settings = Settings.of(locals())
+        formulation = Formulation.of(locals())
         if initial is None:
             raise TypeError("initial must be a function of x, not None.")
         rates = [] if initial_rate is None else [checked_guess(initial_rate, "initial_rate")]

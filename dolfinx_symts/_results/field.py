@@ -37,7 +37,10 @@ class DerivedField:
     """
 
     def __init__(self, values: Derived, grid: Grid, comm: MPI.Comm) -> None:
-        self.shape, self.grid, self._values, self._comm = values.shape, grid, values, comm
+        self.shape = values.shape
+        self.grid = grid
+        self._values = values
+        self._comm = comm
 
     def __call__(self, x: npt.ArrayLike) -> Array:
         """Evaluate at points.

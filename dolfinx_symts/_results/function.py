@@ -56,8 +56,10 @@ class TwoScaleFunction:
     def __init__(
         self, combination: Combination, grid: Grid, report: Report, comm: MPI.Comm
     ) -> None:
-        self.grid, self.report = grid, report
-        self._combination, self._comm = combination, comm
+        self.grid = grid
+        self.report = report
+        self._combination = combination
+        self._comm = comm
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Take the attributes from a pickle of release 0.1."""

@@ -30,7 +30,8 @@ def write_for_paraview(
     """Write functions in the format that the suffix names. Collective."""
     if path.suffix not in (".vtr", *output.SUFFIXES):
         raise ValueError(f"Cannot write {path}: the suffix must be .vtr, .bp, .pvd or .xdmf.")
-    counts, first = output.checked_cells(grid, cells), output.first_function(frames)
+    counts = output.checked_cells(grid, cells)
+    first = output.first_function(frames)
     known = [(), (grid.dim,), *[(grid.dim, grid.dim)] * (path.suffix == ".vtr")]
     if first.shape not in known:  # no vector or tensor to VTK
         frames = {
@@ -58,7 +59,7 @@ def write_for_paraview(
                 )
             if None not in frames:
                 files = [
-                    {"name": each.name, "time": t} for each, t in zip(paths, frames, strict=True)
+                    {"name": path.name, "time": t} for path, t in zip(paths, frames, strict=True)
                 ]
                 with replacing(path.with_name(f"{path.name}.series")) as file:
                     file.write(json.dumps({"file-series-version": "1.0", "files": files}).encode())

@@ -29,11 +29,16 @@ def plot_slice(
         raise ImportError("Plotting needs matplotlib: pip install matplotlib") from error
 
     coordinates = coordinates or (None, None, *np.mean(grid.box, axis=0)[2:])
-    free = [k for k, each in enumerate(coordinates) if each is None]
+    free = [k for k, coordinate in enumerate(coordinates) if coordinate is None]
     if len(coordinates) != grid.dim or len(free) not in (1, 2):
         raise ValueError(f"Give {grid.dim} coordinates, of which one or two are None.")
     points = [axis.vertices for axis in axes_of(grid, (_PIXELS,) * grid.dim, 1)]
-    values = sample(*(points[k] if each is None else each for k, each in enumerate(coordinates)))
+    values = sample(
+        *(
+            points[k] if coordinate is None else coordinate
+            for k, coordinate in enumerate(coordinates)
+        )
+    )
     is_real = (
         values.ndim == len(free) and np.abs(values.imag).max() <= _ROUND_OFF * np.abs(values).max()
     )
@@ -53,6 +58,10 @@ def plot_slice(
         image = ax.pcolormesh(*(points[k] for k in free), values.T, shading="gouraud")
         ax.figure.colorbar(image, ax=ax, label=name)
         ax.set(ylabel=f"x[{free[1]}]", aspect="equal")
-    fixed = [f"x[{k}] = {each:g}" for k, each in enumerate(coordinates) if each is not None]
+    fixed = [
+        f"x[{k}] = {coordinate:g}"
+        for k, coordinate in enumerate(coordinates)
+        if coordinate is not None
+    ]
     ax.set(xlabel=f"x[{free[0]}]", title=", ".join(fixed))
     return ax

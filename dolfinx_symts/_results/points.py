@@ -18,7 +18,8 @@ from dolfinx_symts._tensor.grids.grid import Grid, axes_of
 
 def checked_points(x: npt.ArrayLike, grid: Grid) -> Array:
     """Return points of shape ``(d, m)`` that lie in the box."""
-    points, dim = np.asarray(x), grid.dim
+    points = np.asarray(x)
+    dim = grid.dim
     if points.ndim == 1:
         points = points[:, None]
     if points.ndim != 2 or len(points) not in (dim, max(dim, 3)):
@@ -40,7 +41,8 @@ def checked_coordinates(values: npt.ArrayLike, grid: Grid, k: int) -> Array:
     given = np.atleast_1d(values)
     if given.ndim != 1 or given.dtype.kind not in "iuf":
         raise TypeError(f"The coordinates x[{k}] must be real numbers, in a one-dimensional array.")
-    low, high = grid.box[0][k], grid.box[1][k]
+    low = grid.box[0][k]
+    high = grid.box[1][k]
     epsilon = float(np.finfo(given.dtype if given.dtype.kind == "f" else float).eps)
     slack = 1e-12 * (high - low) + 16 * epsilon * max(abs(low), abs(high))
     coordinates = given.astype(float, copy=False)
@@ -58,7 +60,8 @@ def checked_callback(
 ) -> Array:
     """Call ``function`` at the columns of ``x``, and return finite values of shape (*rows, m)."""
     with calling_back():
-        values, shape = np.asarray(function(x)), (*rows, x.shape[1])
+        values = np.asarray(function(x))
+        shape = (*rows, x.shape[1])
     if values.shape not in ((), shape):
         raise ValueError(
             f"For points of shape {x.shape}, {name} must return shape {shape}, not {values.shape}."
@@ -74,11 +77,14 @@ def sampled(u: Evaluable, grid: Grid, coordinates: Sequence[Any]) -> Array:
         raise ValueError(f"Give coordinates for {grid.dim} axes, not {len(coordinates)}.")
     fine = axes_of(grid, grid.fine, 1)
     points = [
-        fine[k].vertices if each is None else checked_coordinates(each, grid, k)
-        for k, each in enumerate(coordinates)
+        fine[k].vertices if coordinate is None else checked_coordinates(coordinate, grid, k)
+        for k, coordinate in enumerate(coordinates)
     ]
     size = math.prod([*u.shape, *map(len, points)]) * u.dtype.itemsize
     if not has_room(MPI.COMM_SELF, size, None):
         raise MemoryError(f"The sample needs {size / 1e9:.3g} GB. Take a slice or fewer points.")
-    kept = [slice(None) if each is None or np.ndim(each) else 0 for each in coordinates]
+    kept = [
+        slice(None) if coordinate is None or np.ndim(coordinate) else 0
+        for coordinate in coordinates
+    ]
     return np.asarray(u.sample(points)[..., *kept])

@@ -83,7 +83,8 @@ class _Reader:
     """Loads the arrays that the header names, each once, and checks them against it."""
 
     def __init__(self, archive: zipfile.ZipFile, header: Mapping[str, Any]) -> None:
-        self._archive, self._header = archive, header
+        self._archive = archive
+        self._header = header
         self._arrays: dict[str, Array] = {}
         self._sources: dict[Hashable, GridFunction] = {}
         self._bases: dict[str, Basis] = {}
@@ -104,7 +105,8 @@ class _Reader:
     def contents(self) -> Contents:
         header = self._header
         functions = list(map(self._function, header["functions"]))
-        eigenvalues, energies = header["eigenvalues"], header["energies"]
+        eigenvalues = header["eigenvalues"]
+        energies = header["energies"]
         if eigenvalues is not None:
             eigenvalues = list(map(_finite, eigenvalues))
         if energies is not None:
@@ -124,7 +126,7 @@ class _Reader:
         _require(entries, "a function has no terms")
         u = Combination(tuple(map(self._term, entries)))
         finest = [
-            max(getattr(each, "source", each).cells for each in u.bases(k))
+            max(getattr(basis, "source", basis).cells for basis in u.bases(k))
             for k in range(self._dim)
         ]
         _require(tuple(finest) == self._fine, "a function does not fit the grid")
@@ -134,7 +136,8 @@ class _Reader:
         _require(len(entry["axes"]) == self._dim, "a grid function does not fit the grid")
         axes = tuple(self._basis(k, each) for k, each in enumerate(entry["axes"]))
         sigma = as_permutation(entry["transpose"], self._dim)
-        own, name = permuted(axes, inverse(sigma)), entry["values"]
+        own = permuted(axes, inverse(sigma))
+        name = entry["values"]
         if (name, own) not in self._sources:
             shape = (*self._shape, *(axis.size for axis in own))
             self._sources[name, own] = GridFunction(own, self._array(name, math.prod(shape), "fc"))
@@ -157,7 +160,8 @@ class _Reader:
         return self._bases[key]
 
     def _vertices(self, k: int, name: str) -> Array:
-        vertices, (low, high) = self._array(name, self._fine[k] + 1, "f"), self._grid.box
+        vertices = self._array(name, self._fine[k] + 1, "f")
+        (low, high) = self._grid.box
         is_sound = vertices.ndim == 1 and vertices[0] == low[k] and vertices[-1] == high[k]
         _require(
             is_sound and np.all(vertices[1:] > vertices[:-1]), f"{name} does not divide the box"

@@ -27,7 +27,7 @@ def write_rectilinear(
     shape = [len(each) for each in points]
     widths = [3**rank] * len(fields) + [1] * 3
     sizes = [8 * widths[0] * math.prod(shape)] * len(fields) + [
-        8 * len(each) for each in coordinates
+        8 * len(coordinate) for coordinate in coordinates
     ]
     offsets = np.cumsum([0, *sizes]) + 8 * np.arange(len(sizes) + 1)
     tags = [
@@ -35,7 +35,7 @@ def write_rectilinear(
         f'format="appended" offset="{offset}"/>'
         for name, width, offset in zip([*fields, *"xyz"], widths, offsets, strict=False)
     ]
-    extent = " ".join(f"0 {len(each) - 1}" for each in coordinates)
+    extent = " ".join(f"0 {len(coordinate) - 1}" for coordinate in coordinates)
     header = [
         '<?xml version="1.0"?>',
         '<VTKFile type="RectilinearGrid" version="1.0" byte_order="LittleEndian" '
@@ -59,7 +59,9 @@ def write_rectilinear(
             )
         file.write("\n".join(header).encode())
         for size, array in zip(
-            sizes, [*map(pieces, fields.values()), *([each] for each in coordinates)], strict=True
+            sizes,
+            [*map(pieces, fields.values()), *([coordinate] for coordinate in coordinates)],
+            strict=True,
         ):
             file.write(size.to_bytes(8, "little"))
             for piece in array:

@@ -19,7 +19,8 @@ from dolfinx_symts._tensor.functions.patch import PatchBasis
 from dolfinx_symts._tensor.grids.axis import Axis, Basis
 from dolfinx_symts._tensor.grids.grid import Grading, Grid, SparseGrid
 
-FORMAT, VERSION = "dolfinx_symts", 2
+FORMAT = "dolfinx_symts"
+VERSION = 2
 
 
 @dataclass(frozen=True)

@@ -143,7 +143,7 @@ class KohnShamResult(EigenResult):
         first = self.orbitals[0]
         axes = axes_of(first.grid, first.grid.fine, first._combination.degree)
         values = 2 * sum(
-            np.abs(u.sample(*(each.nodes for each in axes))) ** 2 for u in self.orbitals
+            np.abs(u.sample(*(axis.nodes for axis in axes))) ** 2 for u in self.orbitals
         )
         whole = Combination.of([1.0], [GridFunction(axes, np.asarray(values))])
         return TwoScaleFunction(whole, first.grid, self.report, first._comm)

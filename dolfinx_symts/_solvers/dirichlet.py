@@ -66,7 +66,8 @@ def takes_time(condition: Dirichlet) -> bool:
 def check_condition(condition: Dirichlet, dim: int, kind: SpaceKind) -> None:
     """Refuse a condition that does not fit the box or the unknown."""
     checked_faces(condition.faces, dim, kind.periodic)
-    component, count = condition.component, kind.components if kind.shape else 0
+    component = condition.component
+    count = kind.components if kind.shape else 0
     if component is not None and not (
         isinstance(component, numbers.Integral) and 0 <= component < count
     ):
@@ -79,21 +80,26 @@ def check_condition(condition: Dirichlet, dim: int, kind: SpaceKind) -> None:
 
 def boundary_of(conditions: Sequence[Dirichlet], slab: Slab, time: Sequence[float]) -> Boundary:
     """Evaluate conditions on the owned nodes, at a time if there is one. Collective."""
-    dim, nodes = len(slab.axes), pick([axis.nodes for axis in slab.axes], slab.owned)
+    dim = len(slab.axes)
+    nodes = pick([axis.nodes for axis in slab.axes], slab.owned)
     fixed, values = (np.zeros(slab.owned_shape, dtype) for dtype in (bool, PETSc.ScalarType))
-    held, seams = np.zeros((dim, 2, slab.components), bool), np.zeros(slab.components)
+    held = np.zeros((dim, 2, slab.components), bool)
+    seams = np.zeros(slab.components)
     with shared_errors(slab.comm):
-        for each in conditions:
+        for condition in conditions:
             rows = (
-                slice(None) if each.component is None else slice(each.component, each.component + 1)
+                slice(None)
+                if condition.component is None
+                else slice(condition.component, condition.component + 1)
             )
-            for face in checked_faces(each.faces, dim, slab.kind.periodic):
-                held[(*face, rows)], window = True, slab.on_face(face)
+            for face in checked_faces(condition.faces, dim, slab.kind.periodic):
+                held[(*face, rows)] = True
+                window = slab.on_face(face)
                 points = pick(nodes, window)
                 if all(map(len, points)):
                     fixed[rows, *window] = True
-                    values[rows, *window] = _values(each, points, slab.kind, time)
-                    seams[rows] += _seam(each, points, slab, time)
+                    values[rows, *window] = _values(condition, points, slab.kind, time)
+                    seams[rows] += _seam(condition, points, slab, time)
     scale = component_sizes(slab.comm, values)
     if np.any(component_sizes(slab.comm, seams.reshape(scale.shape)) > _SEAM_TOLERANCE * scale):
         raise ValueError("The boundary data differ between the two ends of a periodic axis.")
@@ -113,7 +119,8 @@ def _seam(condition: Dirichlet, points: list[Array], slab: Slab, time: Sequence[
 def _values(
     condition: Dirichlet, points: Sequence[Array], kind: SpaceKind, time: Sequence[float]
 ) -> Array:
-    value, shape = condition.value, list(map(len, points))
+    value = condition.value
+    shape = list(map(len, points))
     if not callable(value):
         return _shaped(condition, value, kind, None).reshape(-1, *[1] * len(shape))
     if (is_timed := takes_time(condition)) and not time:

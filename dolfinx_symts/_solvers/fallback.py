@@ -24,8 +24,10 @@ class Fallbacks(Generic[Choice]):
     def __init__(
         self, choices: Iterable[Choice], statistics: Statistics, subject: str, cure: str
     ) -> None:
-        self._choices, self._statistics = list(choices), statistics
-        self._subject, self._cure = subject, cure
+        self._choices = list(choices)
+        self._statistics = statistics
+        self._subject = subject
+        self._cure = cure
         self._failures: list[str] = []
 
     @property

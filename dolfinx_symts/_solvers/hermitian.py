@@ -17,7 +17,8 @@ def is_hermitian(operator: AnyOperator, free: Array) -> bool:
     """Compare random products, for each two components by themselves. Collective."""
     if operator.has_alike_terms and not IS_COMPLEX:
         return True
-    comm, count = operator.slab.comm, len(free)
+    comm = operator.slab.comm
+    count = len(free)
     diagonal = np.abs(operator.diagonal)
     # Where a coefficient changes its sign, the diagonal is round-off and tells nothing of the row.
     neighbours = scipy.ndimage.maximum_filter(diagonal, [1, *[3] * (free.ndim - 1)])
@@ -27,12 +28,13 @@ def is_hermitian(operator: AnyOperator, free: Array) -> bool:
 
     def blocks(left: Array, right: Array) -> tuple[Array, Array]:
         images = (left * operator.apply(only_component(right, d)) for d in range(count))
-        terms = (each.reshape(count, -1) for each in images)
-        found = [(each.sum(axis=1), np.sum(np.abs(each) ** 2, axis=1)) for each in terms]
+        terms = (image.reshape(count, -1) for image in images)
+        found = [(term.sum(axis=1), np.sum(np.abs(term) ** 2, axis=1)) for term in terms]
         sums, squares = summed(comm, np.array(found)).transpose(1, 0, 2)
         return sums, squares.real
 
-    (one, squares), (other, _) = blocks(y, x), blocks(x, y)
+    (one, squares) = blocks(y, x)
+    (other, _) = blocks(x, y)
     # A block that is round-off alone is measured against the two on the diagonal.
     sizes = np.sqrt(squares + np.sqrt(np.outer(squares.diagonal(), squares.diagonal())))
     return not anywhere(comm, np.any(np.abs(one - other.conj().T) > _ASYMMETRY * sizes))

@@ -13,7 +13,8 @@ from dolfinx_symts._parallel.memory import has_room
 
 IS_COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
 SCALAR_BYTES = np.dtype(PETSc.ScalarType).itemsize
-_LINEAR_CELL_BYTES, _NODE_BYTES = 250, 100  # of a mesh and space, rounded up from measured peaks
+_LINEAR_CELL_BYTES = 250
+_NODE_BYTES = 100  # of a mesh and space, rounded up from measured peaks
 _CELL_BYTES = 1000  # above degree 1, DOLFINx creates edges and faces too
 _INDEX_BYTES = np.dtype(PETSc.IntType).itemsize
 
@@ -38,16 +39,15 @@ class MemoryEstimate:
 
     def times(self, components: int) -> "MemoryEstimate":
         """Return the estimate for a vector unknown, roughly."""
-        shared, replicated = components * self.shared_bytes, components * self.replicated_bytes
+        shared = components * self.shared_bytes
+        replicated = components * self.replicated_bytes
         return replace(self, shared_bytes=shared, replicated_bytes=replicated)
 
     def with_vectors(self, shared: int, replicated: int) -> "MemoryEstimate":
         """Add vectors that have an entry for each node."""
         size = self.nodes * SCALAR_BYTES
-        divided, whole = (
-            self.shared_bytes + shared * size,
-            self.replicated_bytes + replicated * size,
-        )
+        divided = self.shared_bytes + shared * size
+        whole = self.replicated_bytes + replicated * size
         return replace(self, shared_bytes=divided, replicated_bytes=whole)
 
 
@@ -58,7 +58,8 @@ def node_count(cells: Sequence[int], degree: int) -> int:
 
 def space_memory(cells: Sequence[int], degree: int) -> MemoryEstimate:
     """Estimate a mesh with its space."""
-    nodes, dofmap = node_count(cells, degree), math.prod(cells) * (degree + 1) ** len(cells)
+    nodes = node_count(cells, degree)
+    dofmap = math.prod(cells) * (degree + 1) ** len(cells)
     per_cell = _LINEAR_CELL_BYTES if degree == 1 else _CELL_BYTES
     return MemoryEstimate(
         nodes, per_cell * math.prod(cells) + _NODE_BYTES * nodes, local_entries=dofmap

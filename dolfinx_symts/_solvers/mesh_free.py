@@ -51,10 +51,12 @@ class MeshFreeDiscretisation:
             axis if k in context.kind.periodic else axis.interior()
             for k, axis in enumerate(context.axes)
         ]
-        slab, dim = Slab(context.comm, axes, context.kind), len(context.axes)
+        slab = Slab(context.comm, axes, context.kind)
+        dim = len(context.axes)
         exact = 2 * context.axes[0].degree + 1
         data: Data = {
-            name: partial(_called, name, each) for name, each in self.coefficients.items()
+            name: partial(_called, name, coefficient)
+            for name, coefficient in self.coefficients.items()
         }
 
         known = {name: self._expression(name, dim) for name in self.coefficients}
@@ -72,7 +74,8 @@ class MeshFreeDiscretisation:
         terms += [("potential", Slot(), Slot())] if "potential" in known else []
         zero = np.broadcast_to(PETSc.ScalarType(0), slab.owned_shape)
         findings = Findings(has_jumps=any(map(may_have_jump, known.values())))
-        boundary, operator = Boundary(slab.on_boundary(), zero), Operator(integrals(*terms))
+        boundary = Boundary(slab.on_boundary(), zero)
+        operator = Operator(integrals(*terms))
         system = GridSystem(slab, boundary, operator, findings=findings, is_mesh_free=True)
         if "source" in known:
             return replace(system, load=Load(integrals(("source", Slot(), None))))
@@ -93,11 +96,11 @@ class MeshFreeDiscretisation:
         return found if found is not None and is_usable else symbol(Symbol(name), range(dim))
 
     def __post_init__(self) -> None:
-        for name, each in self.coefficients.items():
-            if not callable(each) and not isinstance(each, numbers.Number):
-                raise TypeError(f"{name} must be a number or a function of x, not {each!r}.")
-            if not callable(each):
-                _require_storable(name, each)
+        for name, coefficient in self.coefficients.items():
+            if not callable(coefficient) and not isinstance(coefficient, numbers.Number):
+                raise TypeError(f"{name} must be a number or a function of x, not {coefficient!r}.")
+            if not callable(coefficient):
+                _require_storable(name, coefficient)
 
 
 def _called(name: str, function: Any, block: Block, which: Symbol) -> Array:

@@ -91,7 +91,7 @@ class Integrals:
         """Return the same integrals, simplified for variables that are zero. The time is not."""
         names = {name for name in self._names if isinstance(name, VariableName)} - {TIME}
         terms = (replace(t, coefficient=with_zeros(t.coefficient, names)) for t in self.terms)
-        return replace(self, terms=[each for each in terms if each.coefficient != 0])
+        return replace(self, terms=[term for term in terms if term.coefficient != 0])
 
     def kernel(self, shift: Array | None = None) -> Kernel | None:
         """Return the kernel of the terms on this rank's cells, if there are both."""
@@ -111,7 +111,8 @@ class Load:
 
     def vector(self, shift: Array | None = None) -> Array:
         """Return the values on the owned nodes, for the current data."""
-        integrals, slab = self.integrals, self.integrals.slab
+        integrals = self.integrals
+        slab = self.integrals.slab
         with shared_errors(slab.comm):
             kernel = integrals.kernel(shift)
             dtype = PETSc.ScalarType
@@ -131,7 +132,9 @@ class Operator:
     """A bilinear form. Its methods and properties are collective."""
 
     def __init__(self, integrals: Integrals, whole: Assembly | None = None) -> None:
-        self.integrals, self.slab, self.rest = integrals, integrals.slab, integrals.rest
+        self.integrals = integrals
+        self.slab = integrals.slab
+        self.rest = integrals.rest
         self.has_kernel = bool(integrals.terms)
         self.is_zero = not (self.has_kernel or self.rest)
         self.whole = whole
@@ -150,7 +153,8 @@ class Operator:
 
     def refresh(self) -> None:
         """Forget what was computed, because the data has changed."""
-        self._kernel, self.version = cache(self.integrals.kernel), self.version + 1
+        self._kernel = cache(self.integrals.kernel)
+        self.version = self.version + 1
         self._summary: Summary | None = None
         self._stencil: Stencil | None = None
 
@@ -159,7 +163,8 @@ class Operator:
         owned = np.asarray(owned, PETSc.ScalarType)
         parts = [_assembled_product(each, owned) for each in self.rest]
         if self.has_kernel:
-            closed, kernel = self.slab.spread(owned), self._kernel()
+            closed = self.slab.spread(owned)
+            kernel = self._kernel()
             parts.append(self.slab.add_up(kernel.apply(closed) if kernel else closed))
         return reduce(np.add, parts) if parts else np.zeros_like(owned)
 
@@ -188,7 +193,8 @@ class Operator:
     def stencil(self) -> Stencil:
         """The low-order counterpart on the owned nodes. Facet terms count as a potential."""
         if self._stencil is None:
-            slab, terms = self.slab, self.integrals.terms
+            slab = self.slab
+            terms = self.integrals.terms
             with shared_errors(slab.comm):
                 closed = stencil_of(self._kernel(), terms, slab.closed_shape, PETSc.ScalarType)
             edges = [np.array(list(map(slab.add_up, e))) if e.ndim else e for e in closed[:2]]
@@ -231,7 +237,8 @@ class Operator:
         return matrix_entries(kernel, self.slab.local_axes, numbers, PETSc.ScalarType)
 
     def _summarise(self, make_kernel: Callable[[], Kernel | None]) -> Summary:
-        slab, degree = self.slab, self.slab.axes[0].degree
+        slab = self.slab
+        degree = self.slab.axes[0].degree
         with shared_errors(slab.comm):
             own = summarise(make_kernel(), slab.closed_shape, degree, PETSc.ScalarType)
         along = [
@@ -247,7 +254,8 @@ class OperatorSum:
     """A weighted sum of operators as they are now, such as stiffness plus a multiple of mass."""
 
     def __init__(self, parts: Sequence[tuple[Any, Operator]]) -> None:
-        self.parts, self.slab = parts, parts[0][1].slab
+        self.parts = parts
+        self.slab = parts[0][1].slab
         self.has_alike_terms = all(each.has_alike_terms for _, each in parts)
 
     def apply(self, owned: Array) -> Array:
@@ -301,7 +309,8 @@ def _add_assembled(summary: Summary, assembly: Assembly, slab: Slab) -> None:
     for (k, along), component in itertools.product(
         enumerate(summary.along), range(slab.components)
     ):
-        size, width = slab.shape[k], along.shape[-1]
+        size = slab.shape[k]
+        width = along.shape[-1]
         rows = np.arange(size)[slab.owned[k]]
         across = tuple(j for j in range(len(slab.shape)) if j != k)
         # Columns that are further apart than the band do not meet, so about 2p + 1 products find

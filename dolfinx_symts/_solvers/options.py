@@ -65,7 +65,8 @@ class SolverOptions:
 
     def _from_command_line(self) -> dict[str, str | None]:
         """Read ``sys.argv``, which PETSc sees only if the script calls ``petsc4py.init``."""
-        flag, words = f"-{self.prefix}", [*sys.argv[1:], "-end"]
+        flag = f"-{self.prefix}"
+        words = [*sys.argv[1:], "-end"]
         return {
             word.removeprefix(flag): None if value[:1] == "-" and _is_name(value) else value
             for word, value in itertools.pairwise(words)

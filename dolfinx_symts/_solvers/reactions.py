@@ -18,7 +18,8 @@ def reactions_of(residual: Array, boundary: Boundary, slab: Slab) -> Array:
     A node on an edge is shared by those of its faces that are held. If none is, as under a support
     along that edge alone, it is shared by all of them.
     """
-    faces, across = all_faces(len(slab.axes), slab.kind.periodic), tuple(range(1, residual.ndim))
+    faces = all_faces(len(slab.axes), slab.kind.periodic)
+    across = tuple(range(1, residual.ndim))
     windows = {face: (slice(None), *slab.on_face(face)) for face in faces}
     touching, holding = np.zeros((2, *residual.shape), np.int8)
     for window in windows.values():

@@ -42,7 +42,8 @@ def component_sizes(comm: MPI.Comm, owned: Array) -> Array:
 
 def geometric_means(comm: MPI.Comm, owned: Array) -> Array:
     """Return the typical magnitude of each component, leaving zeros out. Collective."""
-    across, is_there = tuple(range(1, owned.ndim)), owned != 0
+    across = tuple(range(1, owned.ndim))
+    is_there = owned != 0
     logs = np.log(np.abs(owned), out=np.zeros(owned.shape), where=is_there)
     total, count = summed(comm, np.array([e.sum(across, keepdims=True) for e in (logs, is_there)]))
     return np.asarray(np.exp(total / np.maximum(count, 1)))
@@ -57,7 +58,9 @@ class Magnitudes:
 
     def __init__(self, operator: AnyOperator, free: Array) -> None:
         slab = operator.slab
-        self._comm, self._free, count = slab.comm, free, slab.components
+        self._comm = slab.comm
+        self._free = free
+        count = slab.components
         self.own = np.abs(operator.diagonal)
         self._others: list[Array] = []
         self._reach = np.zeros((count, count))
@@ -66,7 +69,8 @@ class Magnitudes:
         noise = np.random.default_rng(slab.comm.rank).uniform(-1, 1, free.shape)
         for d in range(count):
             self._others.append(np.abs(operator.apply(only_component(noise, d))))
-            self.own[d], self._others[d][d] = np.maximum(self.own[d], self._others[d][d]), 0
+            self.own[d] = np.maximum(self.own[d], self._others[d][d])
+            self._others[d][d] = 0
         if count > 1:
             self._reach = self._mean_reach()
 
@@ -77,7 +81,7 @@ class Magnitudes:
 
     def rows(self, sizes: Array) -> Array:
         """Return the size of the terms in each row, for unknowns of these sizes."""
-        coupled = (each * size for each, size in zip(self._others, sizes, strict=False))
+        coupled = (other * size for other, size in zip(self._others, sizes, strict=False))
         return sum(coupled, start=self.own * sizes + TINY)
 
     def negligible(self, sizes: Array) -> Array:
@@ -107,9 +111,11 @@ class Magnitudes:
 
     def _mean_reach(self) -> Array:
         """Return how large a unit of component d makes component c, at ``[c, d]``."""
-        shape, free = (len(self.own), -1), self._free
-        own, count = self.own + TINY**0.5, summed(self._comm, free.reshape(shape).sum(axis=1))
-        ratios = [(each / own * free).reshape(shape).sum(axis=1) for each in self._others]
+        shape = (len(self.own), -1)
+        free = self._free
+        own = self.own + TINY**0.5
+        count = summed(self._comm, free.reshape(shape).sum(axis=1))
+        ratios = [(other / own * free).reshape(shape).sum(axis=1) for other in self._others]
         reach = summed(self._comm, np.array(ratios)).T / np.maximum(count, 1)[:, None]
         # Where two components hold each other more firmly than themselves, the other row decides.
         return np.asarray(np.minimum(reach, 1 / (reach.T + TINY)))

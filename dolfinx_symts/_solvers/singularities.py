@@ -17,7 +17,8 @@ _SPIKE = 1e6
 
 _ONE_CELL = 0.4  # where a cell has this part of the nodes, a spike has nothing to stand out from
 _SHIFT = 1e-6  # of the narrowest cell: far beyond round-off, and too little to change other data
-_NEAR_TOP, _COLLAPSE = 0.1, 1e-3  # entries among the largest that fall by this when shifted
+_NEAR_TOP = 0.1
+_COLLAPSE = 1e-3  # entries among the largest that fall by this when shifted
 
 _CURE = (
     "choose cell counts that put it on a vertex (even ones for the centre of the box), or a "
@@ -42,7 +43,8 @@ def checked_entries(
     Round-off often makes 1/r huge and not infinite. Unlike a coefficient that is merely large,
     it then collapses when the grid is shifted a little.
     """
-    comm, axes = slab.comm, slab.axes
+    comm = slab.comm
+    axes = slab.axes
     require_finite(comm, entries, name)
     sizes = np.abs(entries)
     top = largest(comm, sizes)

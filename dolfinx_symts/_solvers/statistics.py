@@ -29,7 +29,10 @@ class Statistics:
 
     def restart(self) -> None:
         """Forget the earlier solves of a system that is solved again."""
-        self.iterations, self.history, self.notes, self.times = 0, [], (), {}
+        self.iterations = 0
+        self.history = []
+        self.notes = ()
+        self.times = {}
 
     def note(self, text: str) -> None:
         """Tell the user something, once."""

@@ -31,9 +31,12 @@ class Unknowns:
     """
 
     def __init__(self, slab: Slab, fixed: Array) -> None:
-        self.slab, self.free, self.scaling = slab, ~fixed, Scaling()
+        self.slab = slab
+        self.free = ~fixed
+        self.scaling = Scaling()
         counts = slab.comm.allgather(int(np.count_nonzero(self.free)))
-        self.count, self._first = sum(counts), sum(counts[: slab.comm.rank])
+        self.count = sum(counts)
+        self._first = sum(counts[: slab.comm.rank])
         self.sizes = (counts[slab.comm.rank], self.count)
         # Slices are several times quicker than a mask.
         box = scipy.ndimage.find_objects(self.free.view(np.int8)) if self.sizes[0] else [()]
@@ -116,7 +119,8 @@ class Unknowns:
         return matrix
 
     def _restricted(self, assembly: Assembly) -> PETSc.Mat:
-        comm, prolongation = self.slab.comm, assembly.prolongation
+        comm = self.slab.comm
+        prolongation = assembly.prolongation
         with Scope() as scope:
             start, stop = prolongation.getOwnershipRange()
             rows = scope.own(PETSc.IS().createStride(stop - start, start, 1, comm=comm))
@@ -202,6 +206,7 @@ def solve_with_mass(mass: Operator, unknowns: Unknowns, moments: Array) -> Array
         ksp.getPC().setType("none")
         ksp.setTolerances(rtol=_ROUND_OFF, atol=0.0)
         ksp.setErrorIfNotConverged(True)
-        b, x = scope.own(unknowns.vector()), scope.own(unknowns.vector())
+        b = scope.own(unknowns.vector())
+        x = scope.own(unknowns.vector())
         ksp.solve(unknowns.store_load(moments / size, b), x)
         return size * unknowns.expand(x)

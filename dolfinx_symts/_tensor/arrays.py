@@ -27,8 +27,12 @@ _SHORT_RUN = 48
 
 def apply_along(matrix: Matrix, values: Array, axis: int) -> Array:
     """Multiply every line of ``values`` along ``axis`` by ``matrix``."""
-    before, size, after = values.shape[:axis], values.shape[axis], values.shape[axis + 1 :]
-    count, rows, stride = math.prod(before), matrix.shape[0], math.prod(after)
+    before = values.shape[:axis]
+    size = values.shape[axis]
+    after = values.shape[axis + 1 :]
+    count = math.prod(before)
+    rows = matrix.shape[0]
+    stride = math.prod(after)
     lines = values.reshape(count, size, stride)
     if isinstance(matrix, Band):
         if len(matrix.pieces) > 1:
@@ -40,7 +44,8 @@ def apply_along(matrix: Matrix, values: Array, axis: int) -> Array:
                     np.matmul(dense, lines[:, window], out=result[:, part])
             return result.reshape(*before, rows, *after)
         _, window, matrix = matrix.pieces[0]
-        lines, size = lines[:, window], window.stop - window.start
+        lines = lines[:, window]
+        size = window.stop - window.start
     elif not isinstance(matrix, np.ndarray) and min(matrix.shape) <= _DENSE_SIZE:
         matrix = matrix.toarray()
 

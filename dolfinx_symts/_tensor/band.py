@@ -18,7 +18,8 @@ class Band:
     """
 
     def __init__(self, first: npt.NDArray[Any], entries: npt.NDArray[Any], columns: int) -> None:
-        self.first, self.entries = first, entries
+        self.first = first
+        self.entries = entries
         self.shape = (len(first), columns)
         self._pieces: dict[tuple[int, int], tuple[slice, npt.NDArray[Any]]] = {}
 
@@ -31,8 +32,10 @@ class Band:
     def piece(self, rows: slice) -> tuple[slice, npt.NDArray[Any]]:
         """Return the columns that these rows reach, and the dense matrix of both."""
         if (key := (rows.start, rows.stop)) not in self._pieces:
-            first, width = self.first[rows], len(self.entries)
-            start, stop = int(first[0]), int(first[-1]) + width
+            first = self.first[rows]
+            width = len(self.entries)
+            start = int(first[0])
+            stop = int(first[-1]) + width
             dense = np.zeros((len(first), stop - start), self.entries.dtype)
             columns = first - start + np.arange(width)[:, None]
             dense[np.arange(len(first)), columns] = self.entries[:, rows]

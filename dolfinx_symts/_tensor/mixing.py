@@ -32,7 +32,8 @@ class AndersonMixer:
 
     def propose(self, current: Array, output: Array, weight: Array) -> Array:
         """Return the mix whose residual is least in the norm ``|weight * residual|``."""
-        residual, weight = (output - current).ravel(), weight.ravel()
+        residual = (output - current).ravel()
+        weight = weight.ravel()
         if self.norm(weight * residual) > _LINEAR * self.norm(weight * output.ravel()):
             # Far from the solution the history misleads. Take plain steps, and shorten them
             # whenever one overshoots.

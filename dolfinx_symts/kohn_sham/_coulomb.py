@@ -50,13 +50,15 @@ def nuclear_potential(nuclei: Sequence[Nucleus], points: Points) -> Array:
 
 def _projected(line: Line, centre: float, rates: Array) -> Array:
     """Return the projection of each Gaussian about ``centre``, with a row for each point."""
-    vertices, count = line.axis.vertices, len(line.points) // line.axis.cells
+    vertices = line.axis.vertices
+    count = len(line.points) // line.axis.cells
     offsets = np.geomspace(0.1 / rates[-1], np.abs(vertices - centre).max(), 50)
     ends = np.clip([*vertices, *centre - offsets, *centre + offsets], vertices[0], vertices[-1])
     ends = np.unique(ends)
     x, weights = gauss_rule(ends, count + 6)
     cells = np.repeat(np.searchsorted(vertices, ends[:-1], side="right") - 1, count + 6)
-    widths, legendre = np.diff(vertices)[cells], np.polynomial.legendre
+    widths = np.diff(vertices)[cells]
+    legendre = np.polynomial.legendre
     modes = legendre.legvander(2 * (x - vertices[cells]) / widths - 1, count - 1)
     at_points = legendre.legvander(legendre.leggauss(count)[0], count - 1) * (
         2 * np.arange(count) + 1
@@ -75,10 +77,12 @@ class Hartree:
     """
 
     def __init__(self, molecule: Molecule, points: Points) -> None:
-        self._points, slab = points, points.slab
+        self._points = points
+        slab = points.slab
         ends = np.array([axis.vertices[[0, -1]] for axis in slab.axes]).T
         clearance = min(np.abs(ends - position).min() for _, position in molecule.nuclei)
-        rate, share = _CLOUD_RATE / clearance, molecule.electrons / molecule.charge
+        rate = _CLOUD_RATE / clearance
+        share = molecule.electrons / molecule.charge
         self._cloud, self._cloud_potential = np.zeros((2, *points.shape))
         for charge, position in molecule.nuclei:
             r = distance(points.x, position)
@@ -106,7 +110,8 @@ class Hartree:
 
     def energy(self, density: Array, potential: Array) -> float:
         """Return the energy of a density in its `potential`, in a form that is stationary."""
-        neutral, rest = density - self._cloud, potential - self._cloud_potential
+        neutral = density - self._cloud
+        rest = potential - self._cloud_potential
         return (
             self._points.integral((density + neutral) * self._cloud_potential + neutral * rest) / 2
         )
@@ -115,7 +120,7 @@ class Hartree:
         slab = self._points.slab
         owned = np.zeros(slab.owned_shape)
         for k, normal in enumerate(self._gaussians):
-            a, b = (each for j, each in enumerate(self._gaussians) if j != k)
+            a, b = (gaussian for j, gaussian in enumerate(self._gaussians) if j != k)
             layers = np.tensordot(normal[:, [0, -1]], charges, axes=(2, k))
             spread = a[:, None] @ layers @ b[:, None].swapaxes(2, 3)
             faces = summed(slab.comm, np.tensordot(self._weights, spread, axes=1))

@@ -70,7 +70,8 @@ class KohnShamEquation:
     def solve(
         self, system: _Grid, context: GridContext, warm: WarmStart[Modes]
     ) -> tuple[Modes, Findings]:
-        field, count = Field(self.molecule, context, warm.start), self.molecule.electrons // 2
+        field = Field(self.molecule, context, warm.start)
+        count = self.molecule.electrons // 2
         modes = self_consistent_modes(field, count, self.iteration, context, warm.start)
         return modes, system.findings
 

@@ -21,15 +21,19 @@ from dolfinx_symts.kohn_sham._points import Points
 
 _LEAST_GAP = 0.005
 """In hartree. Grids split the levels of an open shell by less."""
-_PATIENCE, _MOST_SMALL_GAPS = 10, 3
-_SPARES, _FEWEST_NODES = 2, 1000
+_PATIENCE = 10
+_MOST_SMALL_GAPS = 3
+_SPARES = 2
+_FEWEST_NODES = 1000
 
 
 class Field:
     """The state is the Hartree and exchange-correlation potential at this rank's points."""
 
     def __init__(self, molecule: Molecule, context: GridContext, guess: Modes | None) -> None:
-        self._molecule, self._context, self._is_first = molecule, context, guess is None
+        self._molecule = molecule
+        self._context = context
+        self._is_first = guess is None
         slab = Slab(context.comm, context.axes, context.kind)
         self._points = points = Points(slab, max(context.axes[0].degree + 1, 3))
         with context.phase("potential"):
@@ -40,7 +44,8 @@ class Field:
             if guess is None
             else self._potential(guess.functions.transfer(context.axes))[0]
         )
-        self._total, self._small_gaps = self._nuclear + self.state, 0
+        self._total = self._nuclear + self.state
+        self._small_gaps = 0
         boundary = Boundary(slab.on_boundary(), np.zeros(slab.owned_shape, PETSc.ScalarType))
         operator = points.operator(gradient_terms(0.5, slab), self._total)
         self.system = GridSystem(slab, boundary, operator, plain_mass(slab), is_mesh_free=True)
@@ -54,7 +59,8 @@ class Field:
         return potential, np.sqrt(density * self._points.weights)  # where the electrons are
 
     def solver(self) -> EigenSolver | OrbitalSolver:
-        context, slab = self._context, self.system.slab
+        context = self._context
+        slab = self.system.slab
         is_chosen = context.options.has(
             "eps_type", "eps_tol", "eps_max_it", "st_type", "st_pc_type"
         )
@@ -66,11 +72,13 @@ class Field:
 
     def inspect(self, solver: Any, modes: Modes, is_final: bool) -> None:
         """Refuse an open shell on the first grid. Its iteration would hardly ever end."""
-        history, count = self._context.statistics.history, len(modes)
+        history = self._context.statistics.history
+        count = len(modes)
         is_stuck = len(history) >= _PATIENCE and history[-1] > 1e-4
         if not self._is_first or not (is_final or is_stuck):
             return
-        highest, following = modes.eigenvalues[-1], modes.following
+        highest = modes.eigenvalues[-1]
+        following = modes.following
         if following is None and solver.size > count:
             following = solver.solve(count + 1, modes, ROUGH).eigenvalues[-1]
         if following is not None and highest < 0 and following - highest < _LEAST_GAP:

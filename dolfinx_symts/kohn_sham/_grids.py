@@ -57,7 +57,8 @@ def molecule_grid(
     Raises:
         ValueError: The nuclei are bad, or the margin or the resolution is not positive.
     """
-    checked, step = checked_nuclei(nuclei), _STEP / positive_number(resolution, "resolution")
+    checked = checked_nuclei(nuclei)
+    step = _STEP / positive_number(resolution, "resolution")
     positive_number(margin, "margin")
     cores = [(each.position, _CORE / each.charge ** (4 / 3)) for each in checked]
     maps = [_axis_map([(at[k], core) for at, core in cores], margin, step) for k in range(3)]
@@ -82,14 +83,15 @@ class _PiecewiseMap:
 
     @property
     def cells(self) -> int:
-        return round(sum(each.cells for each in self.pieces))
+        return round(sum(piece.cells for piece in self.pieces))
 
     def __call__(self, t: Array) -> Array:
-        x, start = np.zeros(np.shape(t)), 0.0
-        for each in self.pieces:
-            s = np.interp(t * self.cells, [start, start + each.cells], each.limits)
-            x += each.core * (np.sinh(s) - math.sinh(each.limits[0]))
-            start += each.cells
+        x = np.zeros(np.shape(t))
+        start = 0.0
+        for piece in self.pieces:
+            s = np.interp(t * self.cells, [start, start + piece.cells], piece.limits)
+            x += piece.core * (np.sinh(s) - math.sinh(piece.limits[0]))
+            start += piece.cells
         return x / (self.ends[1] - self.ends[0])
 
 
@@ -118,7 +120,8 @@ def _axis_map(marks: Sequence[tuple[float, float]], margin: float, step: float) 
             if stop > start
         ]
 
-    low, high = kept[0][0] - margin, kept[-1][0] + margin
+    low = kept[0][0] - margin
+    high = kept[-1][0] + margin
     pieces = stretch((*kept[0], low, kept[0][0]))
     for (a, left), (b, right) in itertools.pairwise(kept):
         equal_cells = min(max((a + b) / 2 + (right**2 - left**2) / (2 * (b - a)), a), b)

@@ -47,7 +47,7 @@ class Molecule:
     @property
     def charge(self) -> float:
         """The total charge of the nuclei."""
-        return sum(each.charge for each in self.nuclei)
+        return sum(nucleus.charge for nucleus in self.nuclei)
 
     @property
     def repulsion(self) -> float:
@@ -77,10 +77,14 @@ def distance(x: Sequence[Array], point: Iterable[float]) -> Array:
 
 def _vwn_correlation(density: Array) -> tuple[Array, Array]:
     """The paramagnetic fit of Vosko, Wilk and Nusair, Can. J. Phys. 58, 1200 (1980)."""
-    a, b, c, x0 = 0.0310907, 3.72744, 12.9352, -0.10498
+    a = 0.0310907
+    b = 3.72744
+    c = 12.9352
+    x0 = -0.10498
     q = math.sqrt(4 * c - b * b)
     x = np.sqrt(np.cbrt(3 / (4 * math.pi) / np.maximum(density, 1e-30)))
-    quadratic, angle = x * x + b * x + c, np.arctan(q / (2 * x + b))
+    quadratic = x * x + b * x + c
+    angle = np.arctan(q / (2 * x + b))
     shifted = np.log((x - x0) ** 2 / quadratic) + 2 * (b + 2 * x0) / q * angle
     energy = a * (
         np.log(x * x / quadratic) + 2 * b / q * angle - b * x0 / (x0 * x0 + b * x0 + c) * shifted

@@ -25,7 +25,8 @@ from dolfinx_symts._tensor.functions.alignment import Modes, ritz_pairs
 from dolfinx_symts.kohn_sham._coulomb import gradient_terms
 
 _ITERATIONS = 300
-_SPARE_TOLERANCE, _SPARE_STEPS = 1e-2, 10
+_SPARE_TOLERANCE = 1e-2
+_SPARE_STEPS = 10
 """Spare orbitals only have to show a level that is close to the occupied ones."""
 _LEAST_SHIFT = 0.1
 
@@ -54,18 +55,21 @@ class OrbitalSolver:
 
     def solve(self, count: int, guess: Modes | None, tolerance: float) -> Modes:
         """Return the lowest orbitals, starting from the last ones, or at first from ``guess``."""
-        size, comm = count + self._spares, self._context.comm
+        size = count + self._spares
+        comm = self._context.comm
         limits = np.array([100 * tolerance] * count + [_SPARE_TOLERANCE] * self._spares)
         start = self._start(size, guess) if self._vectors is None else self._vectors
         # Each holds vectors, and their products with H and with M. New arrays would cost as much
         # time as the arithmetic does.
         if self._room is None:
             self._room = np.empty((2, 3, 3 * size, start.shape[1]))
-        (new, spare), active = self._room, np.ones(size, bool)
+        (new, spare) = self._room
+        active = np.ones(size, bool)
         basis = self._fill(new, start)
         for step in range(_ITERATIONS):
             values, mixtures = comm.bcast(ritz_pairs(*summed(comm, basis[1:] @ basis[0].T)))
-            values, mixtures = values[:size], mixtures[:, :size].T
+            values = values[:size]
+            mixtures = mixtures[:, :size].T
             active[count:] &= step < _SPARE_STEPS or self._vectors is None
             chosen = np.flatnonzero(active)
             if step:  # the direction of the last step
@@ -84,7 +88,8 @@ class OrbitalSolver:
             self._context.statistics.iterations += 1
         else:
             raise ConvergenceError(f"The orbitals did not converge in {_ITERATIONS} steps.")
-        self._vectors, slab = new[0, :size].copy(), self._system.slab
+        self._vectors = new[0, :size].copy()
+        slab = self._system.slab
         vectors, duals = (
             np.array([slab.gather(self._shaped(u)) for u in each[:count]], PETSc.ScalarType)
             for each in (new[0], new[2])
@@ -93,7 +98,8 @@ class OrbitalSolver:
         return Modes(slab.axes, values[:count], vectors, duals, following, self._inverse(0).spacing)
 
     def _start(self, size: int, guess: Modes | None) -> Array:
-        slab, free = self._system.slab, self._unknowns.free
+        slab = self._system.slab
+        free = self._unknowns.free
         known = [] if guess is None else list(map(slab.local, guess.functions.transfer(slab.axes)))
         random = np.random.default_rng(0)
         x = np.ix_(*(axis.nodes[own] for axis, own in zip(slab.axes, slab.owned, strict=True)))

@@ -17,7 +17,8 @@ class Points:
     """The points in this rank's cells, of which there may be none. Methods are collective."""
 
     def __init__(self, slab: Slab, per_cell: int) -> None:
-        self.slab, self._degree = slab, 2 * per_cell - 1
+        self.slab = slab
+        self._degree = 2 * per_cell - 1
         self.diameter = math.hypot(*(axis.length for axis in slab.axes))
         self.lines = [] if slab.is_empty else slab.quadrature().lines(self._degree)
         self._blocks = point_blocks(self.lines, range(3)) if self.lines else []
@@ -28,14 +29,15 @@ class Points:
 
     def interpolated(self, owned: Array) -> Array:
         """Return a finite element function at the points."""
-        closed, values = self.slab.spread(owned)[0], np.empty(self.shape, owned.dtype)
+        closed = self.slab.spread(owned)[0]
+        values = np.empty(self.shape, owned.dtype)
         for block in self._blocks:
             values[_window(block)] = block.interpolate(self.slab.local_axes, closed)
         return values
 
     def density(self, orbitals: Iterable[Array]) -> Array:
         """Return the density of doubly occupied orbitals, given on the owned nodes."""
-        return np.asarray(2 * sum(np.abs(self.interpolated(each)) ** 2 for each in orbitals))
+        return np.asarray(2 * sum(np.abs(self.interpolated(orbital)) ** 2 for orbital in orbitals))
 
     def tested(self, values: Array) -> Array:
         """Return the integrals against the basis functions of the owned nodes."""

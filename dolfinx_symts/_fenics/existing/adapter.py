@@ -30,7 +30,8 @@ class ExistingAdapter:
     """
 
     def __init__(self, V: fem.FunctionSpace) -> None:
-        self.V, self.mesh = V, TensorMesh(V.mesh)
+        self.V = V
+        self.mesh = TensorMesh(V.mesh)
         _require_lagrange(V)
         cells = self.mesh.cells
         axes = axes_of(self.mesh.grid(cells), cells, V.ufl_element().degree)
@@ -44,7 +45,9 @@ class ExistingAdapter:
 
     def _numbers(self, strides: Array) -> Array:
         """Return the number of the node of each owned DOF."""
-        mesh, dofmap, in_cell = self.mesh, self.V.dofmap, dofs_in_cell(self.V)
+        mesh = self.mesh
+        dofmap = self.V.dofmap
+        in_cell = dofs_in_cell(self.V)
         first = (len(in_cell) - 1) * strides @ mesh.positions
         offsets = strides @ np.indices(in_cell.shape).reshape(mesh.dim, -1)
         numbers = np.empty(dofmap.index_map.size_local + dofmap.index_map.num_ghosts, np.int64)
@@ -54,8 +57,10 @@ class ExistingAdapter:
 
     @cached_property
     def _cells(self) -> Route:
-        slab, mesh = self.slab, self.mesh
-        strides, owned = _strides(mesh.cells, slab.long), self._owned_cells
+        slab = self.slab
+        mesh = self.mesh
+        strides = _strides(mesh.cells, slab.long)
+        owned = self._owned_cells
         bounds = shares(mesh.cells[slab.long], slab.comm.size) * strides[slab.long]
         return Route(slab.comm, strides @ mesh.positions[:, :owned], bounds)
 

@@ -29,16 +29,18 @@ def space_of(form: Any, name: str, rank: int) -> fem.FunctionSpace:
         raise ValueError(
             f"{name} must be a UFL form, not a {type(form).__name__}. Leave out dolfinx.fem.form."
         )
-    if any(each.part() is not None for each in form.arguments()):
+    if any(argument.part() is not None for argument in form.arguments()):
         raise ValueError(f"{name} is on a mixed space, and block forms are not supported.")
-    spaces = [each.ufl_function_space() for each in form.arguments()]
+    spaces = [argument.ufl_function_space() for argument in form.arguments()]
     if len(spaces) != rank:
         raise ValueError(f"{name} must be a form of rank {rank}, but it has rank {len(spaces)}.")
     if spaces[0] != spaces[-1]:
         raise ValueError(f"The trial and test functions of {name} must be in the same space.")
     if isinstance(form, ufl.Form):
-        meshes = {each.ufl_domain() for each in form.integrals()}
-        meshes |= {each.ufl_function_space().ufl_domain() for each in form.coefficients()}
+        meshes = {integral.ufl_domain() for integral in form.integrals()}
+        meshes |= {
+            coefficient.ufl_function_space().ufl_domain() for coefficient in form.coefficients()
+        }
         if meshes != {spaces[0].ufl_domain()}:
             raise ValueError(f"{name} refers to several meshes, which is not supported.")
     return spaces[0]
@@ -59,19 +61,24 @@ def checked_conditions(bcs: Any, V: fem.FunctionSpace) -> list[fem.DirichletBC]:
 def with_named_faces(form: ufl.Form, mesh: TensorMesh, V: fem.FunctionSpace) -> ufl.Form:
     """Put `ds` for each facet tag that marks whole faces, as it needs no compiler. Collective."""
     integrals = []
-    for each in with_merged_tags(form, mesh.mesh, True).integrals():
-        is_marked = each.integral_type() == "exterior_facet" and each.subdomain_id() != "everywhere"
-        faces = _whole_faces(each, mesh) if is_marked and not face_of(each) else []
+    for integral in with_merged_tags(form, mesh.mesh, True).integrals():
+        is_marked = (
+            integral.integral_type() == "exterior_facet" and integral.subdomain_id() != "everywhere"
+        )
+        faces = _whole_faces(integral, mesh) if is_marked and not face_of(integral) else []
         integrals += [
-            each.reconstruct(subdomain_id=own.subdomain_id(), subdomain_data=own.subdomain_data())
+            integral.reconstruct(
+                subdomain_id=own.subdomain_id(), subdomain_data=own.subdomain_data()
+            )
             for own in (ds(V, face) for face in faces)
-        ] or [each]
+        ] or [integral]
     return ufl.Form(integrals)
 
 
 def _whole_faces(integral: Any, mesh: TensorMesh) -> list[str]:
     """Return the faces that an integral is over, or none if it covers a part of one."""
-    tags, faces = integral.subdomain_data(), all_faces(mesh.dim)
+    tags = integral.subdomain_data()
+    faces = all_faces(mesh.dim)
     if getattr(tags, "dim", None) != mesh.dim - 1:
         return []
     steps = marked_entities(tags, integral.subdomain_id(), mesh)
@@ -97,6 +104,6 @@ def data_of(form: ufl.Form) -> list[Array]:
 def digest(arrays: Iterable[Array]) -> bytes:
     """Return what tells whether arrays have changed, without a copy of them."""
     total = hashlib.sha256()
-    for each in arrays:
-        total.update(np.ascontiguousarray(each).data)
+    for array in arrays:
+        total.update(np.ascontiguousarray(array).data)
     return total.digest()

@@ -35,7 +35,9 @@ class TensorMesh:
 
     def __init__(self, mesh: dolfinx.mesh.Mesh) -> None:
         _require_boxes(mesh)
-        self.mesh, self.dim, comm = mesh, mesh.topology.dim, mesh.comm
+        self.mesh = mesh
+        self.dim = mesh.topology.dim
+        comm = mesh.comm
         x = np.ascontiguousarray(mesh.geometry.x[:, : self.dim].T)
         self._tolerances = [_tolerance(comm, each) for each in x]
         self.vertices = [distinct(comm, *each) for each in zip(x, self._tolerances, strict=True)]
@@ -57,7 +59,8 @@ class TensorMesh:
         Each group has, for each axis of the reference cell, the axis along which it runs, and
         whether it runs backwards.
         """
-        offsets, frames = corners[1:] - corners[0], []
+        offsets = corners[1:] - corners[0]
+        frames = []
         bits = np.arange(1, len(corners))[:, None] >> np.arange(self.dim) & 1
         unseen = np.arange(offsets.shape[1])
         while len(unseen):  # at most once for each way to turn a cell
@@ -67,7 +70,8 @@ class TensorMesh:
                 break
             axes = np.argmax(np.abs(steps)[:, None] == strides, axis=1)
             frames.append((unseen[is_alike], axes, steps < 0))
-            unseen, offsets = unseen[~is_alike], offsets[:, ~is_alike]
+            unseen = unseen[~is_alike]
+            offsets = offsets[:, ~is_alike]
         return frames
 
     def turned(self, in_cell: Array) -> Iterator[tuple[Array, Array]]:
@@ -100,7 +104,8 @@ def with_midpoints(vertices: Array) -> Array:
 
 
 def _require_boxes(mesh: dolfinx.mesh.Mesh) -> None:
-    name, dim = mesh.topology.cell_name(), mesh.topology.dim
+    name = mesh.topology.cell_name()
+    dim = mesh.topology.dim
     if dim not in (2, 3) or mesh.geometry.dim != dim:
         raise ValueError(
             f"The mesh has dimension {dim} in a space of dimension {mesh.geometry.dim}, but it "
@@ -121,10 +126,8 @@ def _require_boxes(mesh: dolfinx.mesh.Mesh) -> None:
 
 
 def _tolerance(comm: MPI.Comm, x: Array) -> float:
-    low, high = (
-        comm.allreduce(x.min(initial=np.inf), MPI.MIN),
-        comm.allreduce(x.max(initial=-np.inf), MPI.MAX),
-    )
+    low = comm.allreduce(x.min(initial=np.inf), MPI.MIN)
+    high = comm.allreduce(x.max(initial=-np.inf), MPI.MAX)
     return float(_SAME_PLANE * (high - low) + _ROUND_OFF * max(-low, high))
 
 

@@ -32,14 +32,19 @@ def with_dolfinx_quadrature(form: ufl.Form) -> ufl.Form:
     polynomial gets the same value from far fewer points.
     """
     groups: dict[Hashable, list[Any]] = {}
-    for each in form.integrals():
-        key = each.integral_type(), each.subdomain_id(), repr(sorted(each.metadata().items()))
-        groups.setdefault(key, []).append(each)
+    for integral in form.integrals():
+        key = (
+            integral.integral_type(),
+            integral.subdomain_id(),
+            repr(sorted(integral.metadata().items())),
+        )
+        groups.setdefault(key, []).append(integral)
     return ufl.Form([each for group in groups.values() for each in _with_degrees(group)])
 
 
 def _with_degrees(group: list[Any]) -> list[Any]:
-    first, metadata = group[0], group[0].metadata()
+    first = group[0]
+    metadata = group[0].metadata()
     whole = first.reconstruct(integrand=sum(each.integrand() for each in group))
     if any(each.has_custom_quadrature for each in extract_elements(whole)):
         return [whole]  # the element brings the rule, for the other terms too
@@ -49,7 +54,7 @@ def _with_degrees(group: list[Any]) -> list[Any]:
         ufl.Form([whole]), do_apply_integral_scaling=True, complex_mode=IS_COMPLEX
     )
     estimates = [
-        each.metadata()[_ESTIMATE] for part in data.integral_data for each in part.integrals
+        integral.metadata()[_ESTIMATE] for part in data.integral_data for integral in part.integrals
     ]
     degree = int(np.max(estimates, initial=0))
     is_gauss = metadata.get("quadrature_rule", "default") == "default"

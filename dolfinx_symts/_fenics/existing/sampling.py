@@ -48,7 +48,7 @@ def sampled(field: Field, slab: Slab, bases: Sequence[Basis], as_mask: bool = Fa
         points[slab.long] = points[slab.long][own]
         matrices = [basis.matrix(each) for basis, each in zip(field.bases, points, strict=True)]
         if as_mask:
-            matrices = [(abs(each) > _NO_WEIGHT).astype(float) for each in matrices]
+            matrices = [(abs(matrix) > _NO_WEIGHT).astype(float) for matrix in matrices]
         whole[(slice(None),) * (1 + slab.long) + (own,)] = apply_kronecker(matrices, field.values)
     return summed(slab.comm, whole)
 
@@ -59,18 +59,19 @@ def unseen_part(field: Field, slab: Slab, is_continuous: bool, grid: Grid) -> fl
     That is the largest error of its integral over a box between the lowest corner and a coarse
     vertex, against the integral of its magnitude. Noise cancels in that, and a lost spot does not.
     """
-    coarse, scheme = axes_of(grid, grid.coarse, 1), two_scale_scheme(grid.coarse, grid.fine)
-    errors, sizes = (
-        np.zeros((len(field.values), *grid.coarse), complex),
-        np.zeros(len(field.values)),
-    )
+    coarse = axes_of(grid, grid.coarse, 1)
+    scheme = two_scale_scheme(grid.coarse, grid.fine)
+    errors = np.zeros((len(field.values), *grid.coarse), complex)
+    sizes = np.zeros(len(field.values))
     if not slab.is_empty:
-        means, cells = own_cell_means(field), bases_like(slab.axes, 0, False)
+        means = own_cell_means(field)
+        cells = bases_like(slab.axes, 0, False)
         matrices = [averaging_matrix(c.vertices, f) for c, f in zip(coarse, cells, strict=True)]
         matrices[slab.long] = matrices[slab.long][:, slab.cells]
         errors += apply_kronecker(matrices, means)
         sizes += apply_kronecker([a.widths[None] for a in slab.local_axes], np.abs(means)).ravel()
-    errors, sizes = summed(slab.comm, errors), summed(slab.comm, sizes)
+    errors = summed(slab.comm, errors)
+    sizes = summed(slab.comm, sizes)
     for weight, counts in zip(scheme.weights, scheme.grids, strict=True):
         bases = bases_like(axes_of(grid, counts, 1), field.bases[0].degree, is_continuous)
         matrices = [averaging_matrix(c.vertices, b) for c, b in zip(coarse, bases, strict=True)]

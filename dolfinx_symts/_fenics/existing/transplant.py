@@ -44,32 +44,33 @@ class Transplant:
         bcs: Sequence[fem.DirichletBC],
         unknown: fem.Function | None,
     ) -> None:
-        self._adapter, self._slab, self._forms, self._unknown = (
-            adapter,
-            adapter.slab,
-            forms,
-            unknown,
+        self._adapter = adapter
+        self._slab = adapter.slab
+        self._forms = forms
+        self._unknown = unknown
+        functions = dict.fromkeys(
+            coefficient for form in forms for coefficient in form.coefficients()
         )
-        functions = dict.fromkeys(each for form in forms for each in form.coefficients())
-        self._fields = {each: self._field(each) for each in functions}
+        self._fields = {function: self._field(function) for function in functions}
         self._constants = {c: np.array(c.value) for form in forms for c in form.constants()}
         self._conditions = [self._condition(bc) for bc in bcs]
         self._marked = {
-            _region(each): self._marks(each)
+            _region(integral): self._marks(integral)
             for form in forms
-            for each in form.integrals()
-            if _is_marked(each)
+            for integral in form.integrals()
+            if _is_marked(integral)
         }
 
     def forms(self, V: fem.FunctionSpace, state: fem.Function | None = None) -> list[ufl.Form]:
         """Return the forms on another space. ``state`` takes the unknown's place and values."""
-        mesh, domain = V.mesh, V.mesh.ufl_domain()
+        mesh = V.mesh
+        domain = V.mesh.ufl_domain()
         new: dict[Any, Any] = {c: fem.Constant(mesh, v) for c, v in self._constants.items()}
         for old, field in self._fields.items():
             new[old] = state if old is self._unknown else fem.Function(self._space_like(old, V))
             self._fill(new[old], field, V)
         for form in self._forms:
-            new |= {each: ufl.Argument(V, each.number()) for each in form.arguments()}
+            new |= {argument: ufl.Argument(V, argument.number()) for argument in form.arguments()}
             geometry = extract_type(form, ufl.classes.GeometricQuantity)
             new |= {each: type(each)(domain) for each in geometry}
         tags = {region: self._tags(region, V) for region in self._marked}
@@ -78,14 +79,16 @@ class Transplant:
             face = face_of(integral)
             data = ds(V, str(face)).subdomain_data() if face else tags.get(_region(integral))
             integrand = ufl.replace(integral.integrand(), new)
-            kind, marker = integral.integral_type(), integral.subdomain_id()
+            kind = integral.integral_type()
+            marker = integral.subdomain_id()
             return ufl.Integral(integrand, kind, domain, marker, integral.metadata(), data)
 
         return [ufl.Form(list(map(moved, form.integrals()))) for form in self._forms]
 
     def bcs(self, V: fem.FunctionSpace) -> list[fem.DirichletBC]:
         """Return the conditions on another space. They hold the nodes between held ones."""
-        axes, conditions = slab_of(V).axes, []
+        axes = slab_of(V).axes
+        conditions = []
         nodes = _nodes(V, axes)
         for free, values in self._conditions:
             g = fem.Function(V)
@@ -128,7 +131,9 @@ class Transplant:
 
     def _marks(self, integral: Any) -> Field | Array:
         """Return the indicator of marked cells, or the numbers of all ranks' other entities."""
-        tags, marker, mesh = integral.subdomain_data(), integral.subdomain_id(), self._adapter.mesh
+        tags = integral.subdomain_data()
+        marker = integral.subdomain_id()
+        mesh = self._adapter.mesh
         if not hasattr(tags, "indices"):
             raise ValueError("With coarse, the subdomain_data of a measure must be MeshTags.")
         if tags.dim == mesh.dim:
@@ -142,7 +147,9 @@ class Transplant:
 
     def _tags(self, region: tuple[int, int, int], V: fem.FunctionSpace) -> Any:
         """Mark the entities whose midpoints lie in marked ones."""
-        (dim, _, marker), marks, axes = region, self._marked[region], slab_of(V).axes
+        (dim, _, marker) = region
+        marks = self._marked[region]
+        axes = slab_of(V).axes
         V.mesh.topology.create_entities(dim)
         index_map = V.mesh.topology.index_map(dim)
         entities = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
@@ -151,14 +158,15 @@ class Transplant:
             is_marked = sampled(marks, self._slab, bases_like(axes, 0, False))[0, *(steps // 2)] > 0
         else:
             tables = map(_finer_steps, axes, self._slab.axes)
-            finer = np.array([table[each] for table, each in zip(tables, steps, strict=True)])
+            finer = np.array([table[step] for table, step in zip(tables, steps, strict=True)])
             is_marked = np.isin(self._numbers(np.maximum(finer, 0)), marks) & (finer >= 0).all(0)
         return dolfinx.mesh.meshtags(V.mesh, dim, entities[is_marked], marker)
 
     def _space_like(self, old: fem.Function, V: fem.FunctionSpace) -> fem.FunctionSpace:
         if old.function_space is self._adapter.V:
             return V
-        is_continuous, variants = _is_continuous(old), basix.LagrangeVariant
+        is_continuous = _is_continuous(old)
+        variants = basix.LagrangeVariant
         element = basix.ufl.element(
             "Lagrange",
             V.mesh.topology.cell_name(),
@@ -198,7 +206,8 @@ def _nodes(V: fem.FunctionSpace, bases: Sequence[Basis]) -> Array:
 
 def _finer_steps(axis: Basis, fine: Basis) -> Array:
     """For each vertex and cell of an axis, return the fine one in its place, or -1 if none is."""
-    points, nudge = with_midpoints(axis.vertices), NUDGE * fine.widths.min()
+    points = with_midpoints(axis.vertices)
+    nudge = NUDGE * fine.widths.min()
     steps = 2 * np.searchsorted(fine.vertices, points + nudge) - 1
     below = steps[::2] // 2
     steps[::2] = np.where(points[::2] - fine.vertices[below] <= nudge, 2 * below, -1)

@@ -34,7 +34,10 @@ _REFIT_EVERY = 8  # steps; the operator changes slowly, and a fit costs a few of
 _MILD_CONTRAST = 10  # in the diffusion coefficient; descent copes with this much
 _MARGIN = 1e-3  # in spacings; it keeps the preconditioner of a floating operator regular
 _PATH_POINTS = 16  # Gauss points that give a difference of energies to round-off
-_TRIALS, _FLATTENED, _GROWTH, _INSIDE = 8, 0.8, 4, 0.05
+_TRIALS = 8
+_FLATTENED = 0.8
+_GROWTH = 4
+_INSIDE = 0.05
 """The line search: its trials, Wolfe's curvature constant, the factor by which it extends a step,
 and the part of a bracket that it keeps away from the ends."""
 
@@ -54,17 +57,21 @@ class Descent:
     def __init__(
         self, system: GridSystem, move_to: Callable[[Array], None], context: GridContext
     ) -> None:
-        self._system, self._move_to, self._comm = system, move_to, context.comm
+        self._system = system
+        self._move_to = move_to
+        self._comm = context.comm
         self._unknowns = Unknowns(system.slab, system.boundary.fixed)
         self._separable = SeparablePreconditioner(self._unknowns, mean_densities(system.mass))
         self._others = Preconditioners(self._unknowns, context)
 
     def at(self, u: Array) -> Point:
         """Move to a state."""
-        system, free = self._system, self._unknowns.free
+        system = self._system
+        free = self._unknowns.free
         dual = system.mass.apply(u * free)
         norm = math.sqrt(self._dot(u * free, dual))
-        u, dual = u * free / norm, dual / norm
+        u = u * free / norm
+        dual = dual / norm
         self._move_to(u)
         product = system.operator.apply(u) * free
         require_finite(self._comm, product, system.operator.integrals.name)
@@ -75,7 +82,8 @@ class Descent:
         """Yield each state with the length of the step from it, for as long as they improve."""
         point = self.at(start)
         pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
-        best, since = math.inf, 0
+        best = math.inf
+        since = 0
         for step in itertools.count():
             if step % _REFIT_EVERY == 0:
                 self._precondition = self._fitted()
@@ -87,7 +95,8 @@ class Descent:
             if since > _PATIENCE or not length:
                 return
             following = self._line_search(point, direction, _LONGEST_STEP / length)
-            s, y = following.u - point.u, following.gradient - point.gradient
+            s = following.u - point.u
+            y = following.gradient - point.gradient
             if (curvature := self._dot(s, y)) > 0:
                 pairs.append((s, y, curvature))
             else:
@@ -104,7 +113,8 @@ class Descent:
         return Plan(NAME)
 
     def _fitted(self) -> Solve:
-        system, separable = self._system, self._separable
+        system = self._system
+        separable = self._separable
         separable.fit(system.operator.summary)
         separable.factor(2 * separable.spacing - separable.lowest)
         if self.plan.name == NAME:
@@ -127,7 +137,8 @@ class Descent:
     def _inverse_hessian(
         self, gradient: Array, pairs: Sequence[tuple[Array, Array, float]]
     ) -> Array:
-        vector, factors = gradient.copy(), []
+        vector = gradient.copy()
+        factors = []
         for s, y, curvature in reversed(pairs):
             factors.append(self._dot(s, vector) / curvature)
             vector -= factors[-1] * y
@@ -142,7 +153,9 @@ class Descent:
     def _line_search(self, point: Point, direction: Array, longest: float) -> Point:
         """Look for a point along the direction at which the slope has flattened."""
         first = self._dot(point.gradient, direction)
-        low, high, t = (0.0, first), None, min(1.0, longest)
+        low = (0.0, first)
+        high = None
+        t = min(1.0, longest)
         for _ in range(_TRIALS):
             trial = self.at(point.u + t * direction)
             slope = self._dot(trial.gradient, direction)

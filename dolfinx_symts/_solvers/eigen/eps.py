@@ -46,17 +46,22 @@ TOLERANCE = 1e-10
 ROUGH = 1e-3
 """The tolerance for eigenvalues that only have to show where the gaps are."""
 
-_FEWEST_ITERATIONS, _ITERATIONS, _LAST_ITERATIONS = 40, 300, 3000  # the last if no fallback is left
+_FEWEST_ITERATIONS = 40
+_ITERATIONS = 300
+_LAST_ITERATIONS = 3000  # the last if no fallback is left
 _DENSE_FALLBACK = 2000  # LAPACK takes seconds for this many unknowns
-_LEAST_ROOM, _AMPLE_ROOM = 5, 10  # unknowns for each vector of a block: SLEPc's limit, and ours
+_LEAST_ROOM = 5
+_AMPLE_ROOM = 10  # unknowns for each vector of a block: SLEPc's limit, and ours
 _SCALE_CHANGE = 30  # a solve whose scale was overestimated by more than this is repeated
 _DEFINITE = 1e-3  # the margin below the spectrum, in spacings, of a preconditioner's matrix
 _SPARES_PER_MODE = 1 / 8  # with two more, they keep the rate up if the count cuts through a cluster
-_BASIS_BLOCKS, _BASIS_SPARES = 4, 6  # Davidson restarts after this many blocks and further vectors
+_BASIS_BLOCKS = 4
+_BASIS_SPARES = 6  # Davidson restarts after this many blocks and further vectors
 _SOLVES = 3  # an eigensolve applies a preconditioner about as often as this many linear ones
 _HARDER = 2.0  # the same for its time, if the plain fit will not do
 _PRECONDITIONED = ("lobpcg", "gd", "jd", "rqcg")
-_SHIFT_INVERT, _INVERTED = "shift-and-invert", "inverted"
+_SHIFT_INVERT = "shift-and-invert"
+_INVERTED = "inverted"
 _CURE = "Allow more iterations with eps_max_it, or choose another solver with petsc_options."
 
 
@@ -80,10 +85,13 @@ class EigenSolver:
 
     def __init__(self, system: GridSystem, context: GridContext, is_repeated: bool = False) -> None:
         """``is_repeated`` announces many solves with small changes, which suits a block method."""
-        self._system, self._context, self._options = system, context, context.options
+        self._system = system
+        self._context = context
+        self._options = context.options
         self._unknowns = Unknowns(system.slab, system.boundary.fixed)
         self.size = context.statistics.unknowns = self._unknowns.count
-        self.spacing, self._is_repeated = 0.0, is_repeated
+        self.spacing = 0.0
+        self._is_repeated = is_repeated
         self._chosen = context.options.has("eps_type", "eps_max_it", "st_type", "st_pc_type")
         self._fallbacks: Fallbacks[_Strategy] | None = None
         self._scope = context.scope.enter_context(Scope())
@@ -135,10 +143,11 @@ class EigenSolver:
         if self._chosen:
             default = "lobpcg" if transform in (None, "precond") else "krylovschur"
             return [_Strategy(method or default)]
-        iterative, hardness = [_Strategy("lobpcg")], 1.0
+        iterative = [_Strategy("lobpcg")]
+        hardness = 1.0
         if not self._pencil.is_separable:
             plans = self._preconditioners.plans(self._pencil.shifted, may_factorise=False)
-            iterative = [_Strategy("gd", each) for each in plans]
+            iterative = [_Strategy("gd", plan) for plan in plans]
             hardness = 1.0 if plans[0].name == NAME else _HARDER
         if not has_room_for_matrix(self._unknowns, is_factorised=True):
             dense = [_Strategy("lapack")] if self.size <= _DENSE_FALLBACK else []
@@ -156,7 +165,8 @@ class EigenSolver:
     ) -> Modes:
         if strategy.method == _INVERTED:
             return self._by_factorisation(count, _INVERTED)
-        pencil, block = self._pencil, count
+        pencil = self._pencil
+        block = count
         if count > 1 and tolerance < ROUGH and not pencil.is_separable:
             block += 2 + int(_SPARES_PER_MODE * count)
         fewest = max(_AMPLE_ROOM * block, DENSE_SIZE)
@@ -183,7 +193,8 @@ class EigenSolver:
     def _run(
         self, eps: SLEPc.EPS, count: int, ours: str, scope: Scope
     ) -> tuple[Array, list[Array]]:
-        statistics, unknowns = self._context.statistics, self._pencil.for_mass
+        statistics = self._context.statistics
+        unknowns = self._pencil.for_mass
         with self._options.blamed():
             eps.setUp()
         statistics.solver = _describe(eps, ours)
@@ -196,7 +207,8 @@ class EigenSolver:
         if eps.getConverged() < count:
             raise failure(eps, count)
         found = np.array([eps.getEigenvalue(j).real for j in range(eps.getConverged())])
-        lowest, x = np.argsort(found, kind="stable")[:count], scope.own(unknowns.vector())
+        lowest = np.argsort(found, kind="stable")[:count]
+        x = scope.own(unknowns.vector())
 
         def vector(index: int) -> Array:
             eps.getEigenvector(index, x)
@@ -205,7 +217,9 @@ class EigenSolver:
         return self._pencil.spacing * found[lowest], list(map(vector, lowest))
 
     def _by_factorisation(self, count: int, method: str) -> Modes:
-        system, context, scope = self._system, self._context, self._scope
+        system = self._system
+        context = self._context
+        scope = self._scope
         pencil = self._pencil if self._has_density else None
         if method not in self._factorised and (method == _INVERTED or pencil is None):
             self._factorised[method] = inverted_solver(
@@ -227,12 +241,13 @@ class EigenSolver:
         return checked_modes(system, values, vectors, accuracy, scale)
 
     def _sides(self) -> list[tuple[Operator, Unknowns]]:
-        system, pencil = self._system, self._pencil
+        system = self._system
+        pencil = self._pencil
         return [(system.operator, pencil.for_operator), (system.mass, pencil.for_mass)]
 
     def _matrices(self, scope: Scope, by_dolfinx: bool) -> list[PETSc.Mat]:
         return [
-            scope.own(sparse_matrix(*each, self._context, by_dolfinx)) for each in self._sides()
+            scope.own(sparse_matrix(*side, self._context, by_dolfinx)) for side in self._sides()
         ]
 
     def _shells(self, scope: Scope) -> list[PETSc.Mat]:
@@ -244,7 +259,7 @@ class EigenSolver:
     def _dense_matrices(self, scope: Scope) -> list[PETSc.Mat]:
         if has_entries(self._system.slab):
             return self._matrices(scope, by_dolfinx=False)
-        return [scope.own(each.convert("aij", PETSc.Mat())) for each in self._shells(scope)]
+        return [scope.own(shell.convert("aij", PETSc.Mat())) for shell in self._shells(scope)]
 
     def _iterative(
         self,
@@ -255,12 +270,16 @@ class EigenSolver:
         residual: float,
         scope: Scope,
     ) -> SLEPc.EPS:
-        pencil, options, kind = self._pencil, self._options, strategy.method
-        is_tuned, unit = kind == "lobpcg" or not self._chosen, pencil.spacing
+        pencil = self._pencil
+        options = self._options
+        kind = strategy.method
+        is_tuned = kind == "lobpcg" or not self._chosen
+        unit = pencil.spacing
         is_ours = kind in _PRECONDITIONED and not options.has("st_pc_type")
         is_shell = is_ours or not has_entries(self._system.slab)
         matrices = self._shells(scope) if is_shell else self._matrices(scope, by_dolfinx=True)
-        eps, start = create_eps(matrices, self._context, scope), pencil.start(block, guess)
+        eps = create_eps(matrices, self._context, scope)
+        start = pencil.start(block, guess)
         eps.setDimensions(nev=count)
         with options.blamed():
             eps.setType(kind)

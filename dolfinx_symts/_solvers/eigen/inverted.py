@@ -29,7 +29,8 @@ from dolfinx_symts._tensor.functions.alignment import rotated
 
 _LANCZOS_STEPS = 40  # an inverse has few large eigenvalues, so these find a negative one
 _NEGATIVE = 1e-10  # of the largest; a Ritz value that is less negative is round-off
-_STEP_DOWN, _SHIFTS = 8, 16  # enough for a spectrum that starts 1e14 spacings below zero
+_STEP_DOWN = 8
+_SHIFTS = 16  # enough for a spectrum that starts 1e14 spacings below zero
 
 
 def inverted_solver(
@@ -40,7 +41,10 @@ def inverted_solver(
     pencil: Pencil | None,
 ) -> ShiftInvert:
     """Find a shift at which a - σm is definite; zero if that will do. Collective."""
-    operator, mass, comm, free = system.operator, system.mass, context.comm, unknowns.free
+    operator = system.operator
+    mass = system.mass
+    comm = context.comm
+    free = unknowns.free
     weights = np.abs(mass.diagonal) * free
     if not anywhere(comm, np.any(mass.diagonal.real[free] >= 0)):
         raise no_positive_eigenvalue()
@@ -85,7 +89,8 @@ def no_positive_eigenvalue() -> ValueError:
 @np.errstate(invalid="ignore")  # a zero pivot gives infinities, for the caller to find
 def round_off_shift(solve: Solve, system: GridSystem, free: Array) -> float:
     """Return the part of a function by which the round-off of a moves a solve. Collective."""
-    diagonal, comm = np.abs(system.operator.diagonal), system.slab.comm
+    diagonal = np.abs(system.operator.diagonal)
+    comm = system.slab.comm
     sizes = 1 / np.sqrt(geometric_means(comm, diagonal))
     return float(component_sizes(comm, solve(BIAS * diagonal * sizes * free) / sizes).max())
 
@@ -93,7 +98,8 @@ def round_off_shift(solve: Solve, system: GridSystem, free: Array) -> float:
 @np.errstate(invalid="ignore")
 def _is_definite(solve: Solve, unknowns: Unknowns) -> bool:
     """Look for a negative Ritz value of the inverse. PETSc has no inertia for complex numbers."""
-    comm, factors = unknowns.slab.comm, unknowns.scaling.rows
+    comm = unknowns.slab.comm
+    factors = unknowns.scaling.rows
     vector = np.random.default_rng(comm.rank).standard_normal(unknowns.free.shape) * unknowns.free
     basis = np.zeros((min(_LANCZOS_STEPS, unknowns.count), *vector.shape), PETSc.ScalarType)
     images = np.zeros_like(basis)
@@ -101,7 +107,8 @@ def _is_definite(solve: Solve, unknowns: Unknowns) -> bool:
         for _ in range(2):
             vector = vector - rotated(basis, summed(comm, products(basis, vector[None]))[:, 0])
             vector /= math.sqrt(comm.allreduce(np.vdot(vector, vector).real)) or 1.0
-        basis[j], images[j] = vector, solve(vector / factors) / factors
+        basis[j] = vector
+        images[j] = solve(vector / factors) / factors
         if anywhere(comm, not np.isfinite(vector := images[j]).all()):
             return False
     values = np.linalg.eigvalsh(summed(comm, products(basis, images)))

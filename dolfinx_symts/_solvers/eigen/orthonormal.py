@@ -34,8 +34,8 @@ def orthonormalised(
     if len(spectrum.modes) == 1:
         return spectrum
     densities = [
-        _constant_density(each, fine.kind)
-        for each in dict.fromkeys(m.mirrors[0] if m.mirrors else m for m in spectrum.modes)
+        _constant_density(fromkey, fine.kind)
+        for fromkey in dict.fromkeys(m.mirrors[0] if m.mirrors else m for m in spectrum.modes)
     ]
     if densities[0] is not None and None not in densities:
         gram = densities[0] * gram_of(spectrum.functions())
@@ -63,14 +63,16 @@ def _weighted_gram(spectrum: Spectrum, system: GridSystem) -> Array:
     split into a coarse part and a rest, and the product of two rests is left out. With coarse parts
     that are projections in m, that is exact for nested grids and a separable weight.
     """
-    slab, modes, free = system.slab, spectrum.modes, ~system.boundary.fixed
+    slab = system.slab
+    modes = spectrum.modes
+    free = ~system.boundary.fixed
     tested = [
         rotated(own.duals_on(slab.axes), mixture)
         for own, mixture in zip(modes, spectrum.mixtures, strict=True)
     ]
     if is_density(system.mass, free):
         project = partial(solve_with_mass, system.mass, Unknowns(slab, ~free))
-        coarse = [[project(slab.local_dual(each)) for each in moments] for moments in tested]
+        coarse = [[project(slab.local_dual(moment)) for moment in moments] for moments in tested]
     else:
         parts = (spectrum.part(j).transfer(slab.axes) for j in range(len(modes)))
         coarse = [list(map(slab.local, part)) for part in parts]

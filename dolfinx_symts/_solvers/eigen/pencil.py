@@ -51,16 +51,21 @@ class Pencil:
     def __init__(
         self, system: GridSystem, unknowns: Unknowns, separable: SeparablePreconditioner
     ) -> None:
-        self.system, self.unknowns, self.separable = system, unknowns, separable
-        self._comm, self._random = system.slab.comm, np.random.default_rng(system.slab.comm.rank)
-        slab, self._margin = system.slab, 0.0
+        self.system = system
+        self.unknowns = unknowns
+        self.separable = separable
+        self._comm = system.slab.comm
+        self._random = np.random.default_rng(system.slab.comm.rank)
+        slab = system.slab
+        self._margin = 0.0
         self._columns = np.sqrt(math.prod(slab.shape) / slab.volume / mean_densities(system.mass))
         self._potential = self._nodal_potential()
         ratios = system.operator.diagonal.real / np.where(
             unknowns.free, system.mass.diagonal.real, 1
         )
         speeds = (ratios - self._least(self._potential)) / laplacian_ratios(slab)
-        slowest, fastest = self._least(speeds), -self._least(-speeds)
+        slowest = self._least(speeds)
+        fastest = -self._least(-speeds)
         self.has_fit = not 0 < slowest < fastest / _EXTREME
         if self.has_fit:
             separable.fit(system.operator.summary)
@@ -73,8 +78,11 @@ class Pencil:
 
     def _nodal_potential(self) -> Array:
         """Return the ratio of A and M on constants, less Gershgorin's bound on any coupling."""
-        operator, mass, slab = self.system.operator, self.system.mass, self.system.slab
-        sums, masses = operator.row_sums.real, mass.row_sums.real
+        operator = self.system.operator
+        mass = self.system.mass
+        slab = self.system.slab
+        sums = operator.row_sums.real
+        masses = mass.row_sums.real
         if slab.components > 1:
             constant = np.broadcast_to(self._columns, slab.owned_shape)
             units = np.eye(slab.components).reshape(slab.components, *self._columns.shape)
@@ -91,7 +99,9 @@ class Pencil:
         For a positive φ that is the least ratio of Aφ and Mφ. A constant gives the least
         potential, and the fit's ground state adds what the walls contribute.
         """
-        free, system, floor = self.unknowns.free, self.system, self._least(self._potential)
+        free = self.unknowns.free
+        system = self.system
+        floor = self._least(self._potential)
         if system.operator.may_have_drift:  # a magnetic potential A adds |A|², but not to modes
             return floor - largest(self._comm, self._potential[free & (self._potential < np.inf)])
         if len(free) == 1 and self.has_fit:
@@ -114,7 +124,8 @@ class Pencil:
     @cached_property
     def is_separable(self) -> bool:
         """Whether the fit is the pencil itself, so that its modes are the eigenvectors."""
-        system, x = self.system, self._noise()
+        system = self.system
+        x = self._noise()
         for margin in (1, _FAR_SHIFT) if self.has_fit else ():  # two shifts tell A from M
             self.separable.factor(shift := margin * self.spacing - self.separable.lowest)
             self._margin = 0.0
@@ -135,7 +146,8 @@ class Pencil:
 
     def aim_at(self, eigenvalues: npt.ArrayLike) -> None:
         """Shift the fit so that it resembles A - λM for these λ, but stays definite."""
-        separable, values = self.separable, np.real(eigenvalues)
+        separable = self.separable
+        values = np.real(eigenvalues)
         depth = max(0.0, separable.lowest - values.mean()) if len(values) else 0.0
         margin = separable.spacing + depth
         if margin > _REFACTOR * self._margin:
@@ -147,16 +159,19 @@ class Pencil:
 
         They are the best mixtures of the guesses and of the fit's modes.
         """
-        free, slab = self.unknowns.free, self.system.slab
+        free = self.unknowns.free
+        slab = self.system.slab
         if self.is_separable:
             self.aim_at([np.inf])
-            return np.array([self._scaled(each) for each in self.separable.lowest_modes(size)])
+            return np.array(
+                [self._scaled(lowest_mode) for lowest_mode in self.separable.lowest_modes(size)]
+            )
         self.separable.fit(self.system.operator.summary)
         is_own = guess is not None and guess.axes == slab.axes
         known: Any = [] if guess is None else guess.functions.transfer(slab.axes)[:size]
         candidates = [slab.local(each) * free for each in known]
         if not is_own or len(candidates) < size:
-            candidates += [each * free for each in self.separable.lowest_modes(size)]
+            candidates += [lowest_mode * free for lowest_mode in self.separable.lowest_modes(size)]
         values, vectors = self._ritz_pairs(candidates)
         self._margin = 0.0
         self.aim_at(values[:size])
@@ -174,7 +189,8 @@ class Pencil:
             self.unknowns.of(np.abs(each.diagonal) * self._columns**2)
             for each in (self.system.operator, self.system.mass)
         )
-        squares, stiffness = np.abs(vectors) ** 2, stiffness / self.spacing
+        squares = np.abs(vectors) ** 2
+        stiffness = stiffness / self.spacing
         rounding, norm = (self._comm.allreduce(squares @ each) for each in (stiffness**2, mass))
         return float(_ROUND_OFF * np.sqrt(np.max(rounding / norm)))
 
@@ -197,12 +213,13 @@ class Pencil:
 
     def _ritz_pairs(self, candidates: Sequence[Array]) -> tuple[Array, Array]:
         free = self.unknowns.free
-        basis = np.array([each[free] for each in candidates], PETSc.ScalarType)
+        basis = np.array([candidate[free] for candidate in candidates], PETSc.ScalarType)
         operators = self.system.operator, self.system.mass
         images = (
-            np.array([matrix.apply(each)[free] for each in candidates]) for matrix in operators
+            np.array([matrix.apply(candidate)[free] for candidate in candidates])
+            for matrix in operators
         )
-        stiffness, mass = (summed(self._comm, basis.conj() @ each.T) for each in images)
+        stiffness, mass = (summed(self._comm, basis.conj() @ image.T) for image in images)
         values, mixtures = self._comm.bcast(ritz_pairs(stiffness, mass))
         return values, mixtures.T @ np.array(list(map(self._scaled, candidates)))
 

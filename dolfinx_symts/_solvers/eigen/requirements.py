@@ -25,14 +25,16 @@ _ROUND_OFF = 1e-12  # of boundary values, relative to the data that they come fr
 _LUMPED = 0.25  # a mass matrix's entries add up to more than its diagonal, a stiffness's to zero
 _SINGULAR = 1e-6  # the least eigenvalue of the components' coupling in a definite m
 _PRODUCT_NOISE = 1e-11  # what solvers and round-off leave of the terms in a row
-_RESIDUAL, _PER_TOLERANCE = 1e-5, 1e3
+_RESIDUAL = 1e-5
+_PER_TOLERANCE = 1e3
 """The residual that is accepted, in spacings: at least this, and this many tolerances. The error
 of the eigenvalue is its square."""
 
 
 def require_hermitian(system: GridSystem) -> None:
     """Refuse a system whose lowest eigenpairs are not defined. Collective."""
-    comm, boundary = system.slab.comm, system.boundary
+    comm = system.slab.comm
+    boundary = system.boundary
     if np.any(component_sizes(comm, boundary.values) > _ROUND_OFF * boundary.scale):
         raise ValueError("The Dirichlet conditions of an eigenproblem must be zero.")
     for name, matrix in ("operator a", system.operator), ("mass form m", system.mass):
@@ -45,7 +47,8 @@ def require_hermitian(system: GridSystem) -> None:
 
 def is_density(mass: Operator, free: Array) -> bool:
     """Tell whether m is a weighted L2 product, as the quickest solvers need. Collective."""
-    comm, count = mass.slab.comm, len(free)
+    comm = mass.slab.comm
+    count = len(free)
     if anywhere(comm, np.any(mass.diagonal.real[free] <= 0)):
         return False
     ones = np.ones(free.shape)
@@ -65,12 +68,16 @@ def checked_modes(
 
     ``scale`` is the order of the distance between the eigenvalues. Collective.
     """
-    slab, comm, pairs = system.slab, system.slab.comm, []
-    stiffness, mass = np.abs(system.operator.diagonal), np.abs(system.mass.diagonal)
+    slab = system.slab
+    comm = system.slab.comm
+    pairs = []
+    stiffness = np.abs(system.operator.diagonal)
+    mass = np.abs(system.mass.diagonal)
     for value, owned in zip(eigenvalues, vectors, strict=True):
         dual = system.mass.apply(owned)
         norm = math.sqrt(abs(comm.allreduce(np.vdot(owned, dual)))) or math.nan
-        owned, dual = owned / norm, dual / norm
+        owned = owned / norm
+        dual = dual / norm
         # Round-off in the stiffest rows says nothing about the others, so it is taken off first.
         terms = stiffness + (abs(value) + scale) * mass
         roots = np.sqrt(geometric_means(comm, terms))

@@ -17,8 +17,10 @@ from dolfinx_symts._solvers.options import reason_name
 from dolfinx_symts._solvers.unknowns import Unknowns
 from dolfinx_symts._tensor.arrays import Array
 
-_ROUGH, _ROUGH_MARGIN = 1e-4, 1e-3  # the tolerance of a look at the next eigenvalue, and its error
-_TOLERANCE, _RESTARTS = 1e-12, 1000
+_ROUGH = 1e-4
+_ROUGH_MARGIN = 1e-3  # the tolerance of a look at the next eigenvalue, and its error
+_TOLERANCE = 1e-12
+_RESTARTS = 1000
 DENSE_SIZE = 100  # up to here LAPACK is the quickest
 _INFINITE = 1e-12  # an inverse eigenvalue this far below the first is the round-off of zero
 _SPARE_VECTORS = 15  # SLEPc's own default for the Krylov space
@@ -27,9 +29,12 @@ _STEP_DOWN = 3  # spreads of the found eigenvalues; more of them may lie below
 _USUAL_ITERATIONS = 30  # of a block method
 
 # Seconds on one core, for each unknown. Only their ratios matter much.
-_PRODUCT, _ORTHOGONALISING = 1.2e-7, 1e-8
-_CALL, _SET_UP = 4e-4, 0.02  # seconds for each vector of a block method, and for its start
-_SOLVES, _SOLVES_PER_MODE = 50, 8
+_PRODUCT = 1.2e-7
+_ORTHOGONALISING = 1e-8
+_CALL = 4e-4
+_SET_UP = 0.02  # seconds for each vector of a block method, and for its start
+_SOLVES = 50
+_SOLVES_PER_MODE = 8
 _TINY = 500  # unknowns up to which setting up is all of the time
 
 
@@ -68,9 +73,14 @@ class ShiftInvert:
         is_inverted: bool = False,
     ) -> None:
         """``eps`` has the matrices A and M, or if ``is_inverted`` M and the definite A - σM."""
-        self.eps, self._unknowns, self._context = eps, unknowns, context
-        self.shift, self._unit, self._is_inverted = shift, unit, is_inverted
-        self.size, self._complete_below = unknowns.count, -math.inf
+        self.eps = eps
+        self._unknowns = unknowns
+        self._context = context
+        self.shift = shift
+        self._unit = unit
+        self._is_inverted = is_inverted
+        self.size = unknowns.count
+        self._complete_below = -math.inf
         self._found: list[tuple[float, Array]] = []
         self._random = np.random.default_rng(context.comm.rank)
         eps.setTolerances(_TOLERANCE, _RESTARTS)
@@ -104,7 +114,8 @@ class ShiftInvert:
 
     def _has_nothing_below(self, value: float) -> bool:
         """Look roughly at the next eigenvalue, which is enough unless it is close."""
-        eps, tolerances = self.eps, self.eps.getTolerances()
+        eps = self.eps
+        tolerances = self.eps.getTolerances()
         eps.setTolerances(_ROUGH)
         if self._run(1):
             height = self._eigenvalue(0) - self.shift
@@ -113,7 +124,8 @@ class ShiftInvert:
         return self.shift < value <= self._complete_below
 
     def _run(self, count: int) -> bool:
-        eps, unknowns = self.eps, self._unknowns
+        eps = self.eps
+        unknowns = self._unknowns
         with Scope() as scope:
             start = scope.own(unknowns.vector())
             start.array[:] = self._random.standard_normal(start.getLocalSize())
@@ -128,7 +140,8 @@ class ShiftInvert:
         return bool(eps.getConverged() >= count)
 
     def _search(self, count: int) -> None:
-        eps, values = self.eps, []
+        eps = self.eps
+        values = []
         if not self._run(count):
             raise failure(eps, count)
         with Scope() as scope:

@@ -73,7 +73,8 @@ class Modes:
                 self, vectors=self.vectors[:, sigma], duals=self.duals[:, sigma], mirrors=None
             )
             return moved.permuted(sigma)
-        vectors, duals = transposed(self.vectors, sigma), transposed(self.duals, sigma)
+        vectors = transposed(self.vectors, sigma)
+        duals = transposed(self.duals, sigma)
         axes = permuted(self.axes, sigma)
         return replace(self, axes=axes, vectors=vectors, duals=duals, mirrors=(self, sigma))
 
@@ -146,7 +147,8 @@ def align(modes: Modes, coarse: Modes, is_rough: bool = False) -> Alignment:
     """Pick the modes that span the coarse ones best. A rough grid's need only resemble them."""
     overlap = products(modes.duals_on(coarse.axes), coarse.vectors)
     ranking = np.argsort(-np.linalg.norm(overlap, axis=1), kind="stable")
-    best, rest = np.sort(ranking[: len(coarse)]), ranking[len(coarse) :]
+    best = np.sort(ranking[: len(coarse)])
+    rest = ranking[len(coarse) :]
     # Each axis that is refined lowers the overlap by a factor of its own.
     refined = sum(own != other for own, other in zip(modes.axes, coarse.axes, strict=True))
     cosine = _ROUGH_COSINE ** max(refined, 1) if is_rough else _MINIMUM_COSINE
@@ -180,11 +182,11 @@ class Spectrum:
 
     def rotated(self, rotation: Array) -> "Spectrum":
         """Replace the functions by the mixtures that the columns of ``rotation`` give."""
-        return replace(self, mixtures=[each @ rotation for each in self.mixtures])
+        return replace(self, mixtures=[mixture @ rotation for mixture in self.mixtures])
 
     def functions(self) -> list[Combination]:
         """Return each eigenfunction. A large orbit shares the arrays of its modes."""
-        sources = [each.functions.origin for each in self.modes]
+        sources = [mode.functions.origin for mode in self.modes]
         orbit_sizes = Counter(source for source, _ in sources)
 
         @cache
@@ -218,17 +220,16 @@ class Spectrum:
 def combine_modes(weights: Sequence[float], alignments: Sequence[Alignment]) -> Spectrum:
     """Combine the rotated vectors and the matrices QᴴΛQ, and diagonalise the sum."""
     total = sum(
-        weight * (each.rotation.conj().T * each.eigenvalues) @ each.rotation
-        for weight, each in zip(weights, alignments, strict=True)
+        weight * (alignment.rotation.conj().T * alignment.eigenvalues) @ alignment.rotation
+        for weight, alignment in zip(weights, alignments, strict=True)
     )
     eigenvalues, basis = scipy.linalg.eigh(total)
     mixtures = [
-        np.eye(len(each.modes))[:, each.matched] @ each.rotation @ basis for each in alignments
+        np.eye(len(alignment.modes))[:, alignment.matched] @ alignment.rotation @ basis
+        for alignment in alignments
     ]
-    modes, ambiguity = (
-        [each.modes for each in alignments],
-        max(each.ambiguity for each in alignments),
-    )
+    modes = [alignment.modes for alignment in alignments]
+    ambiguity = max(alignment.ambiguity for alignment in alignments)
     return Spectrum(eigenvalues, weights, modes, mixtures, ambiguity).canonical()
 
 

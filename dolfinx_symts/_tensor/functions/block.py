@@ -33,8 +33,9 @@ class ModeBlock:
             align(modes, coarse, scheme.is_multilevel) for modes in (coarse, *others)
         ]
         self.size = len(coarse)
-        self.matches = all(each.matches for each in self._alignments)
-        self.is_lowest, self.leak = self.matches, 0.0
+        self.matches = all(alignment.matches for alignment in self._alignments)
+        self.is_lowest = self.matches
+        self.leak = 0.0
         if not self.matches:
             return
         whole = combine_modes(scheme.weights, self._alignments)
@@ -44,7 +45,7 @@ class ModeBlock:
         if coarse.following is None or (
             scheme.is_multilevel
             and len(coarse) == 1
-            and all(each.matched[0] == 0 for each in self._alignments)
+            and all(alignment.matched[0] == 0 for alignment in self._alignments)
         ):
             return
         falls = np.abs(coarse.eigenvalues - whole.eigenvalues)
@@ -54,9 +55,9 @@ class ModeBlock:
         lowest_outside = coarse.following - fall - (fall - common) / 2
         # The rough grids of a multilevel scheme give nothing but upper bounds.
         is_rough = scheme.is_multilevel
-        for each in self._alignments:
-            still_to_fall = np.abs(each.eigenvalues - whole.eigenvalues).min() * bool(common)
-            unmatched = each.unmatched.min(initial=np.inf)
+        for alignment in self._alignments:
+            still_to_fall = np.abs(alignment.eigenvalues - whole.eigenvalues).min() * bool(common)
+            unmatched = alignment.unmatched.min(initial=np.inf)
             lowest_outside = min(
                 lowest_outside, unmatched - (still_to_fall + (fall - common) / 2) * (not is_rough)
             )
@@ -72,13 +73,15 @@ class ModeBlock:
         mixtures = products(self._coarse.duals, self.spectrum.part(0).values)
         levels = self._coarse.eigenvalues @ np.abs(mixtures) ** 2
         error = np.zeros(len(levels))
-        for each in self._alignments[1:]:
-            inside = np.abs(each.overlap @ mixtures) ** 2
-            if each.unmatched.size:
-                own_levels = each.eigenvalues @ inside / inside.sum(axis=0)
-                distances = np.abs(each.unmatched[:, None] - own_levels)
+        for alignment in self._alignments[1:]:
+            inside = np.abs(alignment.overlap @ mixtures) ** 2
+            if alignment.unmatched.size:
+                own_levels = alignment.eigenvalues @ inside / inside.sum(axis=0)
+                distances = np.abs(alignment.unmatched[:, None] - own_levels)
                 distances[distances > reach] = 0
-                error += np.sum(np.abs(each.unmatched_overlap @ mixtures) ** 2 * distances, axis=0)
+                error += np.sum(
+                    np.abs(alignment.unmatched_overlap @ mixtures) ** 2 * distances, axis=0
+                )
             else:
                 error += (1 - inside.sum(axis=0)) * (following - levels)
         return float(error.max())

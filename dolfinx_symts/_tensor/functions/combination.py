@@ -46,7 +46,7 @@ class Combination:
         for weight, each in self.terms:
             weights[each.origin] += weight
             parts[each.origin] = each
-        kept = tuple((weights[key], each) for key, each in parts.items() if weights[key])
+        kept = tuple((weights[key], part) for key, part in parts.items() if weights[key])
         return Combination(kept or ((0.0, self.terms[0][1]),))
 
     @property
@@ -67,7 +67,8 @@ class Combination:
     def rows(self, count: int) -> list["Combination"]:
         """Split along the first leading axis of the values."""
         single = cache(lambda source, c: GridFunction(source.axes, source.values[c]))
-        weights, origins = [weight for weight, _ in self.terms], [u.origin for _, u in self.terms]
+        weights = [weight for weight, _ in self.terms]
+        origins = [u.origin for _, u in self.terms]
         rows = ([single(u, c).permuted(sigma) for u, sigma in origins] for c in range(count))
         return [Combination.of(weights, row) for row in rows]
 
@@ -100,7 +101,7 @@ class Combination:
     def evaluate(self, x: Array, derivative: int | None = None) -> Array:
         """Evaluate at the columns of ``x``, or differentiate along one axis there."""
         if self.shape:
-            return np.array([each.evaluate(x, derivative) for each in self.scalars])
+            return np.array([scalar.evaluate(x, derivative) for scalar in self.scalars])
         result = np.zeros(x.shape[1], self.dtype)
         all_bases = list(map(self.bases, range(self.dim)))
         for (part,) in blocks(result.shape, _POINTS_AT_ONCE):
@@ -144,7 +145,8 @@ def _at_points(values: Array, tables: Sequence[tuple[Array, Array]]) -> Array:
 
 def _at_points_densely(values: Array, tables: Sequence[tuple[Array, Array]]) -> Array:
     """Do the same with all coefficients. In many dimensions most are near any point."""
-    count, half = len(tables[0][0]), values.ndim // 2
+    count = len(tables[0][0])
+    half = values.ndim // 2
     rows = []
     for size, (first, table) in zip(values.shape, tables, strict=True):
         rows.append(np.zeros((count, size)))
@@ -153,7 +155,7 @@ def _at_points_densely(values: Array, tables: Sequence[tuple[Array, Array]]) -> 
     def tensor_rows(factors: Sequence[Array], part: slice) -> Array:
         return reduce(
             lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), -1),
-            (each[part] for each in factors),
+            (factor[part] for factor in factors),
         )
 
     matrix = values.reshape(math.prod(values.shape[:half]), -1)

@@ -46,7 +46,9 @@ class Derived:
     @cached_property
     def scalars(self) -> list["Derived"]:
         """Each component as a function of its own."""
-        return [replace(self, expressions=[each], shape=()) for each in self.expressions]
+        return [
+            replace(self, expressions=[expression], shape=()) for expression in self.expressions
+        ]
 
     def evaluate(self, x: Array) -> Array:
         """Evaluate at the columns of ``x``."""
@@ -59,7 +61,8 @@ class Derived:
         result = np.zeros([*self.shape, *sizes], self.dtype)
         for block in blocks(sizes):
             here = pick(points, block)
-            shape, sampled = list(map(len, here)), partial(_sampled, here)
+            shape = list(map(len, here))
+            sampled = partial(_sampled, here)
             result[(slice(None),) * len(self.shape) + block] = self._values(
                 np.ix_(*here), shape, sampled
             )

@@ -37,7 +37,8 @@ UNKNOWN = "u"
 """The name of the combination's symbols."""
 _BLOCK = 2**18  # points; each block costs some calls for each grid
 _FEW_POINTS = 3e7  # which take about a second
-_ENOUGH_DIGITS, _SOME_DIGITS = 1e-6, 1e-12  # parts of the terms' size that a sum may be
+_ENOUGH_DIGITS = 1e-6
+_SOME_DIGITS = 1e-12  # parts of the terms' size that a sum may be
 _PROBES = 1000
 _Factor: TypeAlias = tuple[Symbol, bool]
 """A value or a derivative of the function, and whether it is conjugated."""
@@ -56,8 +57,9 @@ def integral_of(
     box = tuple((float(line.axis.vertices[0]), float(line.axis.vertices[-1])) for line in lines)
     parts = None if data else _separable_parts(integrand, box, u.dtype.kind == "c")
     if parts is not None:
-        values = [_product_integral(*each, lines, u) for each in parts]
-        total, size = sum(values), sum(map(abs, values))
+        values = [_product_integral(*part, lines, u) for part in parts]
+        total = sum(values)
+        size = sum(map(abs, values))
         is_large = math.prod(len(line.points) for line in lines) > _FEW_POINTS
         # Multiplying (u - exact)² out costs digits that subtracting at each point does not.
         if abs(total) >= (_SOME_DIGITS if is_large else _ENOUGH_DIGITS) * size:
@@ -68,7 +70,7 @@ def integral_of(
     program = Program([integrand])
     blocks = visit(point_blocks(lines, range(len(lines)), _BLOCK))
     return complex(
-        sum(np.sum(each.weights * evaluate_on(each, program, known)[0]) for each in blocks)
+        sum(np.sum(block.weights * evaluate_on(block, program, known)[0]) for block in blocks)
     )
 
 
@@ -90,7 +92,7 @@ def _separable_parts(
 ) -> list[tuple[tuple[_Factor, ...], Product]] | None:
     known: dict[Expression, _Polynomial | None] = {}
     for node in ordered_nodes([integrand]):
-        operands = [known.get(each, {(): each}) for each in node.operands]
+        operands = [known.get(operand, {(): operand}) for operand in node.operands]
         known[node] = None if None in operands else _multiplied_out(node, operands, is_complex)
     polynomial = known.get(integrand, {(): integrand}) or {}
     parts = [(key, each) for key, weight in polynomial.items() for each in separated(weight, box)]
@@ -98,12 +100,14 @@ def _separable_parts(
 
 
 def _multiplied_out(node: Node, operands: Sequence[Any], is_complex: bool) -> _Polynomial | None:
-    function, total = node.operation, defaultdict[tuple[_Factor, ...], Expression](float)
+    function = node.operation
+    total = defaultdict[tuple[_Factor, ...], Expression](float)
     if not node.data:
         return {(): node}
     if isinstance(function, Symbol):
         return {((function, False),): 1.0}
-    first, last = operands[0].items(), operands[-1].items()
+    first = operands[0].items()
+    last = operands[-1].items()
     if function is np.add:
         terms = [*first, *last]
     elif function is np.multiply:
@@ -161,7 +165,7 @@ def _product_integral(
             for k in range(len(lines))
         ]
         # Along each axis the finer of the two is reduced to the size of the other.
-        shrinks = [each.shape[0] > each.shape[1] for each in grams]
+        shrinks = [gram.shape[0] > gram.shape[1] for gram in grams]
         left = apply_kronecker(
             [g.T if s else None for g, s in zip(grams, shrinks, strict=True)], left
         )

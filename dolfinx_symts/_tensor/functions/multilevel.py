@@ -54,7 +54,7 @@ class _Chain:
             return [apply_along(matrix, values, k) for matrix in self._dense(basis)]
         lines = np.moveaxis(values, k, 0)
         parts = self._details(basis, lines.reshape(len(lines), -1))
-        return [np.moveaxis(each.reshape(-1, *lines.shape[1:]), 0, k) for each in parts]
+        return [np.moveaxis(part.reshape(-1, *lines.shape[1:]), 0, k) for part in parts]
 
     def _details(self, basis: Basis, lines: Array) -> list[Array]:
         *below, own = self.spaces[: self.level[basis] + 1]
@@ -68,13 +68,14 @@ class _Chain:
             *(upper - low.matrix(high.nodes) @ lower for low, high, lower, upper in steps),
         ]
         return [
-            each if frame is None else frame @ each
-            for frame, each in zip(self._frames, details, strict=False)
+            detail if frame is None else frame @ detail
+            for frame, detail in zip(self._frames, details, strict=False)
         ]
 
     def metric(self, level: int) -> tuple[int, Matrix | None]:
         """Return the size of a level's details, and their Gram matrix if it is not the identity."""
-        space, frame = self.spaces[level], self._frames[level]
+        space = self.spaces[level]
+        frame = self._frames[level]
         if frame is None:
             return (space.size, gram_matrix(space, space, self.derivative))
         return (len(frame), None)
@@ -108,13 +109,13 @@ def multilevel_gram(functions: Sequence[Combination], derivative: int | None) ->
     made: dict[Hashable, _Chain] = {}
     chains = []
     for k in range(functions[0].dim):
-        key = frozenset(each.axes[k] for each in terms), k == derivative
+        key = frozenset(term.axes[k] for term in terms), k == derivative
         chains.append(made.get(key) or made.setdefault(key, _Chain(*key)))
     nested = sum(
         math.prod(chain.spaces[chain.level[a]].size for chain, a in zip(chains, axes, strict=True))
-        for axes in {each.axes for each in terms}
+        for axes in {term.axes for term in terms}
     )
-    if nested > _MOST_GROWTH * sum(each.values.size for each in terms) + 1e6:
+    if nested > _MOST_GROWTH * sum(term.values.size for term in terms) + 1e6:
         return None
 
     # Where all functions are symmetric, the details of one order of the levels stand for all.

@@ -71,7 +71,8 @@ def _on_grid(u: Combination, axes: Any, hosts: Mapping[_Axes, _Axes]) -> Array:
 
 def inner_products(parts: Sequence[GridFunction], derivative: int | None = None) -> Array:
     """Return ``G[i, j, a, b]``: the L2 product of function a of part i with b of part j."""
-    count, dtype = len(parts[0].values), np.result_type(*(each.values for each in parts))
+    count = len(parts[0].values)
+    dtype = np.result_type(*(part.values for part in parts))
     found = np.zeros((len(parts), len(parts), count, count), dtype)
     for (i, test), (j, trial) in itertools.combinations_with_replacement(enumerate(parts), 2):
         matrices = [
@@ -90,8 +91,10 @@ def squared_norm(u: Combination, derivative: int | None = None, digits: int = 9)
 
 def sampled_norm(u: Combination) -> float:
     """Estimate the L2 norm from some points in each cell. It is quick for any grids."""
-    count, random = round(_SAMPLES ** (1 / u.dim)), np.random.default_rng(0)
-    points, weights = [], []
+    count = round(_SAMPLES ** (1 / u.dim))
+    random = np.random.default_rng(0)
+    points = []
+    weights = []
     for k in range(u.dim):
         finest = max(u.bases(k), key=lambda basis: basis.cells)
         places = (np.arange(count) + random.random(count)) * finest.cells / count
@@ -111,7 +114,8 @@ def squared_error(
     points, weights = zip(*rules, strict=True)
     total = 0.0
     for block in blocks([len(each) for each in points]):
-        here, root = pick(points, block), outer([np.sqrt(w) for w in pick(weights, block)]).ravel()
+        here = pick(points, block)
+        root = outer([np.sqrt(w) for w in pick(weights, block)]).ravel()
         x = np.stack(np.broadcast_arrays(*np.ix_(*here))).reshape(u.dim, -1)
         for row, derivative in zip(exact(x), derivatives, strict=True):
             total += _sum_of_squares(

@@ -41,7 +41,8 @@ class PatchBasis(Basis):
     def tabulate(self, points: Array, derivative: bool = False) -> tuple[Array, Array]:
         cells = self.locate(points)
         own = self._patch_points[:, cells]
-        one, other = np.roll(own, 1, axis=0), np.roll(own, 2, axis=0)
+        one = np.roll(own, 1, axis=0)
+        other = np.roll(own, 2, axis=0)
         top = 2 * points - one - other if derivative else (points - one) * (points - other)
         parabolas = top / ((own - one) * (own - other))
         return self._first[cells], np.einsum("pj,pkj->kj", parabolas, self._at_patch[:, :, cells])

@@ -53,8 +53,8 @@ class VertexMap:
 
 def with_vertices(grid: Grid, fractions: Sequence[Array]) -> TwoScaleGrid:
     """Return the grid with these coarse vertices, as parts of each side, and halved fine cells."""
-    coarse = [len(each) - 1 for each in fractions]
-    grading = [VertexMap(tuple(each.tolist())) for each in fractions]
+    coarse = [len(fraction) - 1 for fraction in fractions]
+    grading = [VertexMap(tuple(fraction.tolist())) for fraction in fractions]
     return TwoScaleGrid(coarse, [2 * count for count in coarse], box=grid.box, grading=grading)
 
 

@@ -20,7 +20,8 @@ class Basis(abc.ABC):
         self.degree = degree
         self.size = size
         self.cells = len(vertices) - 1
-        self.widths, self.length = np.diff(vertices), float(vertices[-1] - vertices[0])
+        self.widths = np.diff(vertices)
+        self.length = float(vertices[-1] - vertices[0])
         self._key = key
 
     def __eq__(self, other: object) -> bool:
@@ -46,7 +47,8 @@ class Basis(abc.ABC):
     ) -> tuple[slice, scipy.sparse.csr_array]:
         """Return the range of functions that ``points`` see, and `matrix` for that range."""
         first, table = self.tabulate(points, derivative)
-        start, stop = int(first.min()), int(first.max()) + len(table)
+        start = int(first.min())
+        stop = int(first.max()) + len(table)
         return slice(start, stop), _rows(first - start, table, stop - start)
 
     def locate(self, points: Array) -> Array:

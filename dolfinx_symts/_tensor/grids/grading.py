@@ -60,7 +60,8 @@ class _SinhMap:
     centre: float
 
     def __call__(self, t: Array) -> Array:
-        before, after = np.sinh(self.rate * self.centre), np.sinh(self.rate * (1 - self.centre))
+        before = np.sinh(self.rate * self.centre)
+        after = np.sinh(self.rate * (1 - self.centre))
         return np.asarray((np.sinh(self.rate * (t - self.centre)) + before) / (before + after))
 
 
@@ -70,5 +71,6 @@ class _TanhMap:
     stop: float
 
     def __call__(self, t: Array) -> Array:
-        low, high = np.tanh(self.start), np.tanh(self.stop)
+        low = np.tanh(self.start)
+        high = np.tanh(self.stop)
         return np.asarray((np.tanh(self.start + (self.stop - self.start) * t) - low) / (high - low))

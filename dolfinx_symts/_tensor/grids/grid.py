@@ -130,7 +130,7 @@ def _set_fields(grid: Grid, dim: Any, box: Any, grading: Any, **counts: Any) -> 
     dim = _dimension(dim, *counts.values(), box, grading)
     if dim < 2:
         raise ValueError("dim must be at least 2: on an interval there is nothing to combine.")
-    fields = {name: cell_counts(each, dim, name) for name, each in counts.items()}
+    fields = {name: cell_counts(count, dim, name) for name, count in counts.items()}
     for name, value in {
         **fields,
         "dim": dim,
@@ -144,7 +144,8 @@ def _set_fields(grid: Grid, dim: Any, box: Any, grading: Any, **counts: Any) -> 
 
 def axis_of(grid: Grid, k: int, cells: int, degree: int) -> Axis:
     """Return axis ``k`` with this many cells."""
-    low, high = grid.box[0][k], grid.box[1][k]
+    low = grid.box[0][k]
+    high = grid.box[1][k]
     vertices = low + (high - low) * _graded(np.arange(cells + 1) / cells, grid.grading[k])
     vertices[[0, -1]] = low, high
     if np.any(np.diff(vertices) <= 1e3 * np.finfo(float).eps * np.abs(vertices[1:])):
@@ -190,7 +191,7 @@ def _gradings(grading: Any, dim: int) -> tuple[Grading | None, ...]:
     per_axis = tuple(grading) if isinstance(grading, list | tuple) else (grading,) * dim
     if len(per_axis) != dim:
         raise ValueError(f"grading has {len(per_axis)} maps, but dim is {dim}.")
-    if not all(each is None or callable(each) for each in per_axis):
+    if not all(per_axi is None or callable(per_axi) for per_axi in per_axis):
         raise TypeError(f"grading must be a function on [0, 1], or one per axis, not {grading!r}.")
     return per_axis
 

@@ -72,13 +72,16 @@ def full_ladders(grid: Grid, degree: int) -> dict[str, Ladder]:
 def _fine_ladder(
     grid: Grid, degree: int, scheme: Callable[[Any], Scheme], coarser: _Rungs, further: _Rungs
 ) -> dict[str, Ladder]:
-    finer, rate, is_tiny = doubled(grid, "fine"), 0.5 ** (degree + 1), _is_tiny(grid.fine, degree)
+    finer = doubled(grid, "fine")
+    rate = 0.5 ** (degree + 1)
+    is_tiny = _is_tiny(grid.fine, degree)
     return {"fine": Ladder(scheme(finer), finer, coarser, rate, further, is_tiny)}
 
 
 def two_scale_ladders(grid: TwoScaleGrid, degree: int) -> dict[str, Ladder]:
     """Return a ladder for each count that causes an error."""
-    coarse, fine = grid.coarse, grid.fine
+    coarse = grid.coarse
+    fine = grid.fine
     coarser = [(two_scale_scheme(coarse, half), ratio) for half, ratio in _halves(fine)]
     ladders = _fine_ladder(
         grid,
@@ -91,7 +94,8 @@ def two_scale_ladders(grid: TwoScaleGrid, degree: int) -> dict[str, Ladder]:
         return ladders
     twice = tuple(min(2 * count, limit) for count, limit in zip(coarse, fine, strict=True))
     coarser = [(two_scale_scheme(half, fine), ratio) for half, ratio in _halves(coarse)]
-    scheme, finer = two_scale_scheme(twice, fine), replace(grid, coarse=twice)
+    scheme = two_scale_scheme(twice, fine)
+    finer = replace(grid, coarse=twice)
     ladder = Ladder(scheme, finer, coarser, ladders["fine"].smooth_rate ** 2)
     if grid.dim > MOST_AXES_AT_ONCE:
         ladder = replace(ladder, finer=_doubled_in_pairs(coarse, twice, fine), finer_grid=None)
@@ -138,7 +142,9 @@ def _halves(cells: Cells) -> list[tuple[Cells, float]]:
     half = tuple(max(1, count // 2) for count in cells)
     candidates = dict.fromkeys([half, tuple(count + count % 2 for count in half)])
     return [
-        (each, ratio) for each in candidates if (ratio := float(np.min(np.divide(cells, each)))) > 1
+        (candidate, ratio)
+        for candidate in candidates
+        if (ratio := float(np.min(np.divide(cells, candidate)))) > 1
     ]
 
 

@@ -38,7 +38,8 @@ def representative(cells: Cells, classes: AxisClasses) -> Mirror:
     The representative is finest along the first axis of each class, as in the paper. The swaps
     for a grid that is passed on the way back are the first few of these.
     """
-    counts, swaps = list(cells), []
+    counts = list(cells)
+    swaps = []
     for axes in classes:
         for position, i in enumerate(axes):
             j = max(axes[position:], key=counts.__getitem__)

@@ -49,7 +49,8 @@ def full_scheme(fine: Cells) -> Scheme:
 
 def sparse_scheme(grid: SparseGrid) -> Scheme:
     """Return the multilevel combination: (-1)^q C(d - 1, q) for each grid with q levels less."""
-    dim, weights = grid.dim, {}
+    dim = grid.dim
+    weights = {}
     if (count := math.comb(grid.levels + dim - 1, dim - 1)) > _MOST_GRIDS:
         raise MemoryError(
             f"{grid.levels} levels in {dim} dimensions are over {count} grids. Use fewer levels."

@@ -36,7 +36,7 @@ def checked_kind(dim: int, shape: Any, periodic: Any) -> SpaceKind:
             "supported; several fields of one degree can be the components of a vector."
         )
     flags = [periodic] * dim if np.ndim(periodic) == 0 else list(periodic)
-    if len(flags) != dim or not all(isinstance(each, bool | np.bool_) for each in flags):
+    if len(flags) != dim or not all(isinstance(flag, bool | np.bool_) for flag in flags):
         raise ValueError(
             f"periodic must be a bool, or one for each of the {dim} axes, not {periodic!r}."
         )

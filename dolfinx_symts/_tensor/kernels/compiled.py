@@ -50,31 +50,38 @@ class CompiledProduct:
         self, members: Sequence[Member], lines: Sequence[Line], data: Data, like: Array, room: float
     ) -> None:
         """``like`` is a nodal array, and ``room`` the number of values that may be stored."""
-        self._lines, self._data, self._room = lines, data, room
-        self._dim, self._degree = len(lines), lines[0].axis.degree
+        self._lines = lines
+        self._data = data
+        self._room = room
+        self._dim = len(lines)
+        self._degree = lines[0].axis.degree
         self._count = len(lines[0].points) // lines[0].axis.cells
-        self._parts, self._shape = 2 if np.iscomplexobj(like) else 1, like.shape
-        nodes = [each.coefficient for each in members if isinstance(each.coefficient, Node)]
+        self._parts = 2 if np.iscomplexobj(like) else 1
+        self._shape = like.shape
+        nodes = [member.coefficient for member in members if isinstance(member.coefficient, Node)]
         self._nodes = list(dict.fromkeys(nodes))
-        self._members = [real for each in members for real in self._real_members(each)]
+        self._members = [real for member in members for real in self._real_members(member)]
         self._stored: dict[int, tuple[Any, ...]] = {}
         self.points = math.prod(len(line.points) for line in lines)
         sizes = self._dim, self._degree + 1, self._count, self._parts * len(like)
-        pattern = tuple(each[1:] for each in self._members)
+        pattern = tuple(member[1:] for member in self._members)
         self.source = _source(*sizes, self._parts * len(self._nodes), pattern)
 
     def add_to(self, out: Array, nodal: Array, product: Callable[..., None]) -> None:
         """Add the product with ``nodal``, by the function compiled from `source`."""
-        u, (*fixed, room) = np.ascontiguousarray(nodal), self._constants
+        u = np.ascontiguousarray(nodal)
+        (*fixed, room) = self._constants
         for index, block in enumerate(self._blocks):
             batches = self._stored.get(index) or self._batches(block)
             if index not in self._stored and batches[-1].size <= self._room:
-                self._stored[index], self._room = batches, self._room - batches[-1].size
+                self._stored[index] = batches
+                self._room = self._room - batches[-1].size
             product(len(batches[-1]), *fixed, *batches, u, out, room)
 
     def _real_members(self, member: Member) -> Iterator[_RealMember]:
         """Multiply out (a + ib)(c + id) with the scale."""
-        is_node, parts = isinstance(member.coefficient, Node), self._parts
+        is_node = isinstance(member.coefficient, Node)
+        parts = self._parts
         first = parts * self._nodes.index(member.coefficient) if is_node else 0  # type: ignore[arg-type]
         scale = member.scale if is_node else member.scale * member.coefficient  # type: ignore[operator]
         for own, trial in itertools.product(range(parts if is_node else 1), range(parts)):
@@ -91,7 +98,8 @@ class CompiledProduct:
     @cached_property
     def _constants(self) -> tuple[Array, ...]:
         """The arrays tables, scales, places and room."""
-        ends, dim = np.array([0.0, 1.0]), self._dim
+        ends = np.array([0.0, 1.0])
+        dim = self._dim
         points, weights = gauss_rule(ends, self._count)
         values = Axis(ends, self._degree).tabulate(points)[1]
         slopes = BrokenAxis(ends, self._count - 1).tabulate(points, derivative=True)[1]
@@ -100,7 +108,7 @@ class CompiledProduct:
         nodes = self._parts * np.ravel_multi_index(tuple(cell), self._shape)
         places = np.stack([nodes + part for part in range(self._parts)], axis=1).astype(np.int64)
         slots = 3 + (dim + 1) * self._parts * self._shape[0]
-        scales = np.array([each.scale for each in self._members])
+        scales = np.array([member.scale for member in self._members])
         return tables, scales, places, _aligned(_BATCH * slots * self._count**dim)
 
     @cached_property
@@ -116,7 +124,8 @@ class CompiledProduct:
 
     def _batches(self, block: Block) -> tuple[Array, Array, Array]:
         """Return the arrays corners, layout and data for the cells of a block."""
-        count, dim = self._count, self._dim
+        count = self._count
+        dim = self._dim
         ranges = [np.arange(part.start, part.stop, count) // count for part in block.parts.values()]
         cells = np.reshape(np.meshgrid(*ranges, indexing="ij"), (dim, -1))
         widths = np.array([line.axis.widths[c] for line, c in zip(self._lines, cells, strict=True)])
@@ -128,7 +137,7 @@ class CompiledProduct:
             by_cell = by_cell.reshape(cells.shape[1], -1)
             for part in [by_cell.real, by_cell.imag][: self._parts]:
                 columns.append(part[:, :1] if np.all(part == part[:, :1]) else part)
-        starts = np.cumsum([each.shape[1] for each in columns])
+        starts = np.cumsum([column.shape[1] for column in columns])
         layout = [*(n for pair in zip(starts, np.diff(starts) > 1, strict=False) for n in pair)]
         # The last batch is filled with cells of no volume.
         padded = np.zeros((-(-cells.shape[1] // _BATCH) * _BATCH, starts[-1]))
@@ -166,7 +175,8 @@ def _source(
         bits = (sum(1 << index(s) for s in slots if s.component == c) for c in range(components))
         return f"{{{', '.join(map(str, bits))}}}"
 
-    trials, sums = dict.fromkeys(trial for _, _, trial in pattern), defaultdict(list)
+    trials = dict.fromkeys(trial for _, _, trial in pattern)
+    sums = defaultdict(list)
     for m, (j, test, trial) in enumerate(pattern):
         factor = "" if j is None else f" * COEFFICIENT({j})"
         sums[test].append(f"scales[{m}]{factor} * u{trial.component}_{index(trial)}")

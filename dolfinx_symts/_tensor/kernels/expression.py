@@ -53,13 +53,13 @@ def coordinate(k: int) -> Node:
 
 def call(function: Callable[..., Any], *operands: Expression) -> Expression:
     """Return ``function(*operands)``, which is a number if all operands are."""
-    nodes = [each for each in operands if isinstance(each, Node)]
+    nodes = [operand for operand in operands if isinstance(operand, Node)]
     if not nodes:
         with np.errstate(all="ignore"):
             return number(function(*operands))
     if (node := _LIVING.get((function, operands))) is None:
-        axes = frozenset().union(*(each.axes for each in nodes))
-        data = frozenset().union(*(each.data for each in nodes))
+        axes = frozenset().union(*(node.axes for node in nodes))
+        data = frozenset().union(*(node.data for node in nodes))
         node = _LIVING[function, operands] = Node(function, operands, axes, data)
     return node
 
@@ -116,7 +116,8 @@ def with_zeros(expression: Expression, names: Collection[Hashable]) -> Expressio
     """Return what is left of an expression if the data of these names vanish."""
     known: dict[Expression, Expression] = {}
     for node in ordered_nodes([expression]):
-        function, operands = node.operation, [known.get(each, each) for each in node.operands]
+        function = node.operation
+        operands = [known.get(operand, operand) for operand in node.operands]
         if isinstance(function, Symbol):
             known[node] = 0.0 if function.name in names else node
         elif function is np.add:
@@ -129,8 +130,11 @@ def with_zeros(expression: Expression, names: Collection[Hashable]) -> Expressio
 
 def has_complex_number(expression: Expression) -> bool:
     """Tell whether a number in the expression has an imaginary part."""
-    parts = [expression, *(each for node in ordered_nodes([expression]) for each in node.operands)]
-    return any(isinstance(each, complex) for each in parts)
+    parts = [
+        expression,
+        *(operand for node in ordered_nodes([expression]) for operand in node.operands),
+    ]
+    return any(isinstance(part, complex) for part in parts)
 
 
 class Program:
@@ -140,11 +144,14 @@ class Program:
         self._outputs = tuple(expressions)
         nodes = ordered_nodes(self._outputs)
         last_use = {
-            each: node for node in nodes for each in node.operands if isinstance(each, Node)
+            operand: node
+            for node in nodes
+            for operand in node.operands
+            if isinstance(operand, Node)
         }
         kept = set(self._outputs)
         self._steps = [
-            (node, {each for each in node.operands if last_use.get(each) is node} - kept)  # type: ignore[arg-type]
+            (node, {operand for operand in node.operands if last_use.get(operand) is node} - kept)  # type: ignore[arg-type]
             for node in nodes
         ]
 
@@ -157,8 +164,8 @@ class Program:
                     values[node] = lookup(node.operation)
                 else:
                     values[node] = node.operation(
-                        *(values.get(each, each) for each in node.operands)
+                        *(values.get(operand, operand) for operand in node.operands)
                     )
                 for each in spent:
                     del values[each]
-        return [values.get(each, each) for each in self._outputs]
+        return [values.get(output, output) for output in self._outputs]

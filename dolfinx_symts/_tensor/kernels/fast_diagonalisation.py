@@ -35,12 +35,13 @@ class FastDiagonalisation:
         ]
         self._spectra, self._modes = zip(*pairs, strict=True)
         self._line_shifts = np.ravel(sum(np.ix_(*self._spectra)))
-        runs = short_runs([len(each) for each in self._modes])
+        runs = short_runs([len(mode) for mode in self._modes])
         self._transforms = [reduce(np.kron, self._modes[run]) for run in runs]
         self._first = stiffness[0], mass[0]
         # A periodic axis is banded too, once its nodes are taken from both ends in turn.
         size = mass[0].shape[0]
-        self._zigzag, ordered = None, list(self._first)
+        self._zigzag = None
+        ordered = list(self._first)
         if size > _SHORT_AXIS and mass[0][[0], [size - 1]].any():
             self._zigzag = np.argsort(np.minimum(np.arange(size), np.arange(size)[::-1] + 0.5))
             ordered = [each[self._zigzag][:, self._zigzag] for each in ordered]
@@ -82,25 +83,29 @@ class FastDiagonalisation:
         return found
 
     def _lowest_on_first_axis(self, count: int) -> tuple[Array, Array]:
-        (K, M), size = self._first, self._mass.shape[1]
+        (K, M) = self._first
+        size = self._mass.shape[1]
         if len(self._first_modes[0]) < min(count, size):
             if size <= max(_DENSE_SIZE, 4 * count):
                 self._first_modes = scipy.linalg.eigh(K.toarray(), M.toarray())
             else:
                 start = np.random.default_rng(0).random(size)
                 # ARPACK has absolute tolerances, so it gets matrices of order one.
-                k, m = np.abs(self._stiffness[0]).max(), self._mass[0].max()
+                k = np.abs(self._stiffness[0]).max()
+                m = self._mass[0].max()
                 values, vectors = scipy.sparse.linalg.eigsh(
                     K.tocsc() / k, count, M.tocsc() / m, self._bound() * m / k, v0=start
                 )
-                values, vectors = values * k / m, vectors / math.sqrt(m)
+                values = values * k / m
+                vectors = vectors / math.sqrt(m)
                 self._first_modes = np.sort(values), vectors[:, np.argsort(values)]
         return self._first_modes[0][:count], self._first_modes[1][:, :count]
 
     def _bound(self) -> float:
         """Return a value just below the spectrum of the first axis, by bisection."""
         ratios = self._stiffness[0] / self._mass[0]
-        high, unit = float(ratios.min()), float(np.ptp(ratios) + np.abs(ratios).max())
+        high = float(ratios.min())
+        unit = float(np.ptp(ratios) + np.abs(ratios).max())
         close = max(float(np.abs(ratios).min()) / len(ratios) ** 2, 1e-14 * unit, 1e-300)
         step = close
         while not self._is_below_first_axis(high - step):
@@ -116,7 +121,8 @@ class FastDiagonalisation:
 
     def factor(self, shift: float = 0.0, lines: slice = slice(None)) -> None:
         """Factorise the banded systems of these lines, laid end to end as one."""
-        shifts, width = self._line_shifts[lines] + shift, len(self._mass) - 1
+        shifts = self._line_shifts[lines] + shift
+        width = len(self._mass) - 1
         self._solve: Callable[[Array], Any]
         if not len(shifts):
             return
@@ -150,7 +156,7 @@ class FastDiagonalisation:
 
     def to_modes(self, values: Array) -> Array:
         """Transform all axes but the first, for any range of the first."""
-        return self._transformed([each.T for each in self._transforms], values)
+        return self._transformed([transform.T for transform in self._transforms], values)
 
     def from_modes(self, values: Array) -> Array:
         """Apply the transpose of `to_modes`."""
@@ -182,9 +188,9 @@ class FastDiagonalisation:
 def _lower_bands(matrices: Sequence[scipy.sparse.csr_array]) -> Array:
     """Store symmetric matrices as LAPACK does: row k holds the k-th diagonal below the main one."""
     entries = [matrix.tocoo() for matrix in matrices]
-    width = max(int(np.max(each.row - each.col, initial=0)) for each in entries)
+    width = max(int(np.max(entry.row - entry.col, initial=0)) for entry in entries)
     bands = np.zeros((len(entries), width + 1, matrices[0].shape[0]))
-    for band, each in zip(bands, entries, strict=True):
-        lower = each.row >= each.col
-        band[(each.row - each.col)[lower], each.col[lower]] = each.data[lower]
+    for band, entry in zip(bands, entries, strict=True):
+        lower = entry.row >= entry.col
+        band[(entry.row - entry.col)[lower], entry.col[lower]] = entry.data[lower]
     return bands

@@ -38,19 +38,19 @@ class Features(NamedTuple):
 
 def features_of(formulas: Iterable[Expression], box: Sequence[Sequence[float]]) -> list[Features]:
     """Return the features along each axis. Those that move are taken where they start."""
-    given = [each for each in formulas if isinstance(each, Node)]
+    given = [formula for formula in formulas if isinstance(formula, Node)]
     everything = ordered_nodes([*given, *(with_zeros(each, each.data) for each in given)])
     nodes = [each for each in everything if not each.data]
     sides = list(zip(*box, strict=True))
     roots = [_roots(nodes, k, *side) for k, side in enumerate(sides)]
-    inner = [each or [sum(side) / 2] for each, side in zip(roots, sides, strict=True)]
+    inner = [root or [sum(side) / 2] for root, side in zip(roots, sides, strict=True)]
     centres = np.array(
         list(itertools.product(*([*each, *side] for each, side in zip(inner, sides, strict=True))))
     )
     conditions = list(dict.fromkeys(_conditions(nodes)))
     features = []
     for k, (low, high) in enumerate(sides):
-        own = [each for each in conditions if k in each.axes]
+        own = [condition for condition in conditions if k in condition.axes]
         lines = itertools.islice(itertools.product(*inner[:k], [low], *inner[k + 1 :]), _MOST_LINES)
         along = dict.fromkeys(_on_line(each, k, point) for point in lines for each in own)
         jumps = sorted({x for each in along for x in _switches(each, low, high)})
@@ -85,14 +85,14 @@ def _switches(condition: Expression, low: float, high: float) -> list[float]:
 
 def _roots(nodes: Iterable[Node], k: int, low: float, high: float) -> list[float]:
     """Return each c of a term like ``x[k] - c``, since peaks are written with those."""
-    single = [each for each in nodes if each.axes == {k}]
+    single = [node for node in nodes if node.axes == {k}]
     x = np.array([low, (low + high) / 2, high])
     roots = set()
     for values in Program(single)(lambda _: x):
         first, middle, last = np.real(values) * 1.0
         if first * last < 0 and np.isclose(middle - first, last - middle, rtol=1e-9, atol=0):
             roots.add(float(f"{first / (first - last):.14g}"))
-    return [low + (high - low) * each for each in sorted(roots)[:_MOST_ROOTS]]
+    return [low + (high - low) * root for root in sorted(roots)[:_MOST_ROOTS]]
 
 
 def _on_line(node: Node, k: int, point: Sequence[float]) -> Expression:
@@ -111,7 +111,7 @@ def _peaks(
     nodes: Iterable[Node], centres: Array, k: int, low: float, high: float
 ) -> list[tuple[float, float]]:
     """Walk away from each centre, and see how soon a function has made half of its change."""
-    own = [each for each in nodes if k in each.axes]
+    own = [node for node in nodes if k in node.axes]
     offsets = (high - low) * np.outer([-1, 1], [*_DISTANCES, 0])
     x = [each[:, None, None] for each in centres.T]
     x[k] = np.clip(x[k] + offsets, low, high)

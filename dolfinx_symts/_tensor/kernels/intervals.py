@@ -13,7 +13,8 @@ from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.kernels.expression import Expression, Node, Program, ordered_nodes
 
 _Bounds: TypeAlias = tuple[Any, Any]
-_PARTS, _MOST_INTERVALS = 16, 2**20  # bounds that exclude nothing leave this many plain samples
+_PARTS = 16
+_MOST_INTERVALS = 2**20  # bounds that exclude nothing leave this many plain samples
 COMPARISONS = (np.less, np.less_equal, np.greater, np.greater_equal)
 _RISING = {
     *(np.exp, np.log, np.sqrt, np.tanh, np.sinh, np.arctan, np.arcsin, scipy.special.erf),
@@ -32,13 +33,16 @@ def switches(
     condition: Node, end: float, least_width: float, start: float = 0.0
 ) -> list[tuple[float, float]]:
     """Return the pairs of neighbouring numbers in an interval between which a condition changes."""
-    low, high, is_sampled = np.array([start]), np.array([end]), False
+    low = np.array([start])
+    high = np.array([end])
+    is_sampled = False
     while np.any(high - low > np.maximum(np.abs(np.spacing(low)), least_width)):
         is_sampled |= _PARTS * len(low) > _MOST_INTERVALS
         if is_sampled:
             low, high = _changing(condition, low, high)
         edges = np.linspace(low, high, _PARTS + 1, axis=1)
-        low, high = edges[:, :-1].ravel(), edges[:, 1:].ravel()
+        low = edges[:, :-1].ravel()
+        high = edges[:, 1:].ravel()
         least, most = _bounds(condition, low, high)
         # Bounds are rounded too, so the values at the ends have a say.
         is_open = (least != most) | (values_at(condition, low) != values_at(condition, high))
@@ -55,7 +59,7 @@ def _changing(condition: Node, low: Array, high: Array) -> tuple[Array, Array]:
 def _bounds(expression: Node, low: Array, high: Array) -> _Bounds:
     known: dict[Expression, _Bounds] = {}
     for node in ordered_nodes([expression]):
-        operands = [known.get(each, (each, each)) for each in node.operands]
+        operands = [known.get(operand, (operand, operand)) for operand in node.operands]
         least, most = _applied(node, *operands) if operands else (low, high)
         least, most = (np.real(each) * 1.0 for each in (least, most))
         known[node] = (

@@ -34,7 +34,8 @@ _STORED_VECTORS = 32
 _STORED_ANYWAY = 2**23
 """...or if there are no more than this many."""
 
-_PASSES, _PASSES_PER_POINT = 7, 0.6
+_PASSES = 7
+_PASSES_PER_POINT = 0.6
 """A compiled product takes as long as this many banded ones, and this many more for each point
 that there is to a node."""
 
@@ -46,9 +47,12 @@ class _Core:
     """The cores that need the same points, and their values there."""
 
     def __init__(self, lines: Sequence[Line], axes: frozenset[int], data: Data) -> None:
-        self.lines, self.axes, self._data = lines, axes, data
+        self.lines = lines
+        self.axes = axes
+        self._data = data
         self.members: list[tuple[Term, Product]] = []
-        self.is_stored, self.is_on_face = False, any(line.is_end for line in lines)
+        self.is_stored = False
+        self.is_on_face = any(line.is_end for line in lines)
         self._stored: dict[Block, list[Array]] = {}
 
     @cached_property
@@ -64,7 +68,8 @@ class _Core:
 
     def forget(self) -> None:
         """Keep no values from now on."""
-        self.is_stored, self._stored = False, {}
+        self.is_stored = False
+        self._stored = {}
 
     def values(self, block: Block) -> list[Array]:
         """Return the core of each member on a block."""
@@ -96,7 +101,9 @@ class Kernel:
         components: int,
         compiler: Compiler | None = None,
     ) -> None:
-        self._quadrature, self._data, self._compiler = quadrature, data, compiler
+        self._quadrature = quadrature
+        self._data = data
+        self._compiler = compiler
         self._terms = terms
         self._compiled: tuple[list[CompiledProduct], KroneckerSum] | None = None
         self.shape = (components, *(axis.size for axis in quadrature.axes))
@@ -125,13 +132,16 @@ class Kernel:
 
     def _products(self, term: Term) -> Sequence[Product]:
         """Separate a coefficient, unless one pass over the points is quicker to apply."""
-        coefficient, quadrature = term.coefficient, self._quadrature
+        coefficient = term.coefficient
+        quadrature = self._quadrature
         products = separated(coefficient, quadrature.box)
         if term.trial is None or len(products) == 1 or not isinstance(coefficient, Node):
             return products
         nodes = math.prod(quadrature.axes[k].size for k in coefficient.axes)
         cost_of_points = 2 + 2 * quadrature.points(term.quadrature_degree, coefficient.axes) / nodes
-        has_pass = any(each.core and each.core.axes == coefficient.axes for each in products)
+        has_pass = any(
+            product.core and product.core.axes == coefficient.axes for product in products
+        )
         if has_pass or len(products) > cost_of_points * max(1, len(coefficient.axes) - 2):
             return [unseparated(coefficient, len(quadrature.axes))]
         return products
@@ -157,20 +167,23 @@ class Kernel:
         if self._compiler is None:
             return False
         self._compiled = products, rest = self._compiled or self._divided(nodal)
-        functions: list[Any] = [self._compiler(each.source, each.points) for each in products]
+        functions: list[Any] = [
+            self._compiler(product.source, product.points) for product in products
+        ]
         if not products or not all(functions):
             return False
         for core in self._cores:
             if not core.is_on_face:
                 core.forget()
-        for each, function in zip(products, functions, strict=True):
-            each.add_to(out, nodal, function)
+        for product, function in zip(products, functions, strict=True):
+            product.add_to(out, nodal, function)
         rest.add_to(out, nodal)
         return True
 
     def _divided(self, nodal: Array) -> tuple[list[CompiledProduct], KroneckerSum]:
         """Give compiled code the cores, and those separable terms that it applies sooner."""
-        quadrature, axes = self._quadrature, range(len(self._quadrature.axes))
+        quadrature = self._quadrature
+        axes = range(len(self._quadrature.axes))
         exact = 2 * quadrature.axes[0].degree
         chosen = [member for core in self._cores if not core.is_on_face for member in core.members]
         rest, on_faces = (
@@ -179,10 +192,8 @@ class Kernel:
         points = quadrature.points(max(term.quadrature_degree for term in self._terms), axes)
         passes = self.shape[0] * (_PASSES + _PASSES_PER_POINT * points / math.prod(self.shape[1:]))
         if self._kronecker.passes - len(on_faces) > passes and points <= self._room:
-            chosen, rest = (
-                [(term, _whole(term.coefficient)) for term in self._terms if not term.face],
-                [],
-            )
+            chosen = [(term, _whole(term.coefficient)) for term in self._terms if not term.face]
+            rest = []
         rules = sorted({term.quadrature_degree for term, _ in chosen})
         if not rules or rules[0] < exact:  # it differentiates between the points
             return [], self._kronecker
@@ -199,9 +210,10 @@ class Kernel:
                 members[term.quadrature_degree].append(member)
             else:
                 left.append((term, product))
-        room, lines = self._room / len(rules), quadrature.lines
+        room = self._room / len(rules)
+        lines = quadrature.lines
         groups = [(own, lines(rule)) for rule, own in members.items() if own]
-        products = [CompiledProduct(*each, self._data, nodal, room) for each in groups]
+        products = [CompiledProduct(*group, self._data, nodal, room) for group in groups]
         return products, self._kronecker_of(left)
 
     def _add_core(self, core: _Core, out: Array, nodal: Array) -> None:

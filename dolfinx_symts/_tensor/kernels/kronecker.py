@@ -31,13 +31,13 @@ class KroneckerSum:
     """
 
     def __init__(self, terms: Sequence[KroneckerTerm], components: int) -> None:
-        runs = short_runs([each.shape[0] for each in terms[0].matrices] if terms else [])
+        runs = short_runs([matrix.shape[0] for matrix in terms[0].matrices] if terms else [])
         joined = cache(_joined)
         terms = [
             term._replace(matrices=tuple(joined(term.matrices[run]) for run in runs))
             for term in terms
         ]
-        self._shape = [each.shape[0] for each in terms[0].matrices] if terms else [-1]
+        self._shape = [matrix.shape[0] for matrix in terms[0].matrices] if terms else [-1]
         matrices = list(dict.fromkeys(matrix for term in terms for matrix in term.matrices))
         number = {matrix: index for index, matrix in enumerate(matrices)}
         # A tail says what is still to be done to an array: matrices, then the component to add to.
@@ -83,7 +83,7 @@ class KroneckerSum:
 def _joined(matrices: tuple[Band, ...]) -> Band:
     if len(matrices) == 1:
         return matrices[0]
-    dense = reduce(np.kron, (each.pieces[0][2] for each in matrices))
+    dense = reduce(np.kron, (matrix.pieces[0][2] for matrix in matrices))
     return Band(np.zeros(len(dense), int), dense.T, len(dense))
 
 

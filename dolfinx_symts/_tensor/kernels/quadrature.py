@@ -31,7 +31,10 @@ class Line:
     """A quadrature rule along one axis, with its tables. Each has a row for every point."""
 
     def __init__(self, axis: Axis, points: Array, weights: Array, is_end: bool = False) -> None:
-        self.axis, self.points, self.weights, self.is_end = axis, points, weights, is_end
+        self.axis = axis
+        self.points = points
+        self.weights = weights
+        self.is_end = is_end
         self.values = cache(self._values)
         self.tests = cache(self._tests)
         self.squares = cache(self._squares)
@@ -51,13 +54,16 @@ class Line:
 
     def _squares(self, test: bool, trial: bool) -> Band:
         """The weighted product of each function with itself; the flags ask for derivatives."""
-        tests, trials = self.tests(test), self.values(self.axis, trial)
+        tests = self.tests(test)
+        trials = self.values(self.axis, trial)
         return Band(tests.first, tests.entries * trials.entries, self.axis.size)
 
     def _pairs(self, test: bool, trial: bool) -> Band:
         """The same for every two functions, in the order of `Band.square`'s diagonals."""
-        tests, trials = self.tests(test), self.values(self.axis, trial)
-        count, width = len(tests.entries), 2 * self.axis.degree + 1
+        tests = self.tests(test)
+        trials = self.values(self.axis, trial)
+        count = len(tests.entries)
+        width = 2 * self.axis.degree + 1
         entries = np.zeros((count, width, len(self.points)))
         a, b = np.indices((count, count))
         entries[a, b - a + self.axis.degree] = tests.entries[a] * trials.entries[b]

@@ -62,7 +62,9 @@ def separated(coefficient: Expression, box: Box) -> tuple[Product, ...]:
     def widest_operations(expressions: Iterable[Expression]) -> int:
         return sum(node.axes == coefficient.axes for node in ordered_nodes(expressions))
 
-    if widest_operations(each.core or 1.0 for each in products) > widest_operations([coefficient]):
+    if widest_operations(product.core or 1.0 for product in products) > widest_operations(
+        [coefficient]
+    ):
         return (unseparated(coefficient, dim),)
     return products
 
@@ -72,7 +74,8 @@ def _expanded(coefficient: Node) -> _Polynomial:
     known: dict[Expression, _Polynomial] = {}
     for node in ordered_nodes([coefficient]):
         parts: list[_Polynomial] = [
-            known[each] if isinstance(each, Node) else {(): each} for each in node.operands
+            known[operand] if isinstance(operand, Node) else {(): operand}
+            for operand in node.operands
         ]
         result = _expand(node, parts)
         known[node] = result if result and len(result) <= _MOST_MONOMIALS else {(node,): 1.0}
@@ -93,14 +96,14 @@ def _expand(node: Node, parts: Sequence[_Polynomial]) -> _Polynomial | None:
             return _times(parts[0], _single([divide(1.0, node.operands[1])]))
         ((atoms, scale),) = parts[1].items()
         return _times(
-            parts[0], _single([divide(1.0, scale), *(divide(1.0, each) for each in atoms)])
+            parts[0], _single([divide(1.0, scale), *(divide(1.0, atom) for atom in atoms)])
         )
     if operation is np.exp and all(len(_axes(each)) <= 1 for each in parts[0]):
         exponents: dict[frozenset[int], Expression] = defaultdict(float)
         for atoms, scale in parts[0].items():
             axes = _axes(atoms)
             exponents[axes] = add(exponents[axes], _expression(scale, atoms))
-        return _single([call(np.exp, each) for each in exponents.values()])
+        return _single([call(np.exp, exponent) for exponent in exponents.values()])
     return None
 
 
@@ -109,8 +112,10 @@ def _expression(scale: Expression, atoms: _Monomial) -> Expression:
 
 
 def _single(factors: Sequence[Expression]) -> _Polynomial:
-    atoms = _sorted(each for each in factors if isinstance(each, Node))
-    return {atoms: math.prod((each for each in factors if not isinstance(each, Node)), start=1.0)}
+    atoms = _sorted(factor for factor in factors if isinstance(factor, Node))
+    return {
+        atoms: math.prod((factor for factor in factors if not isinstance(factor, Node)), start=1.0)
+    }
 
 
 def _sorted(atoms: Iterable[Node]) -> _Monomial:
@@ -129,7 +134,7 @@ def _times(left: _Polynomial, right: _Polynomial) -> _Polynomial:
 
 
 def _axes(atoms: Iterable[Node]) -> frozenset[int]:
-    return frozenset().union(*(each.axes for each in atoms))
+    return frozenset().union(*(atom.axes for atom in atoms))
 
 
 def _coupled_axes(monomial: _Monomial) -> frozenset[int]:
@@ -171,7 +176,9 @@ def _is_accurate(polynomial: _Polynomial, coefficient: Node, box: Box) -> bool:
         return True
     fractions = np.random.default_rng(0).random((len(box), 64))
     fractions[:, :2] = 1e-9, 1 - 1e-9
-    x = [low + (high - low) * each for (low, high), each in zip(box, fractions, strict=True)]
+    x = [
+        low + (high - low) * fraction for (low, high), fraction in zip(box, fractions, strict=True)
+    ]
     atoms = list({atom for monomial in polynomial for atom in monomial})
     whole, *values = Program([coefficient, *atoms])(
         lambda each: x[each.component] if each.name == COORDINATE else np.float64(0.5)
@@ -182,5 +189,6 @@ def _is_accurate(polynomial: _Polynomial, coefficient: Node, box: Box) -> bool:
             math.prod((value_of[a] for a in monomial), start=s)
             for monomial, s in polynomial.items()
         ]
-        size, error = np.max(sum(map(np.abs, terms))), np.max(np.abs(sum(terms) - whole))
+        size = np.max(sum(map(np.abs, terms)))
+        error = np.max(np.abs(sum(terms) - whole))
     return bool(size <= _CANCELLATION * np.max(np.abs(whole)) and error <= 1e-12 * size)

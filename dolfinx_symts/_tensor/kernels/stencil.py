@@ -42,7 +42,9 @@ def stencil_of(
     potential = np.zeros(shape, dtype)
 
     def target(term: Any) -> Array | None:
-        c, test, trial = term.test.component, term.test.derivative, term.trial.derivative
+        c = term.test.component
+        test = term.test.derivative
+        trial = term.trial.derivative
         if c != term.trial.component or len({test, trial} - {None}) > 1:
             return None
         if term.face and (test != trial or test == term.face.axis):
@@ -68,7 +70,8 @@ def _axes_of(term: Any) -> set[int | None]:
 @lru_cache(maxsize=128)
 def _table(line: Line, derivatives: int) -> Band:
     """Return the overlap of each point's interval with each node's, or with each edge."""
-    axis, count = line.axis, len(line.points) // line.axis.cells
+    axis = line.axis
+    count = len(line.points) // line.axis.cells
     cell = Axis(np.array([0.0, 1.0]), axis.degree)
     intervals = np.append(0, np.cumsum(gauss_rule(cell.vertices, count)[1]))
     ends = cell.nodes if derivatives else np.append(0, np.cumsum(cell.integrals))

@@ -44,7 +44,8 @@ def summarise(
 ) -> Summary:
     """Integrate a kernel's coefficients once for all parts of its summary."""
     components, *sizes = shape
-    diagonal, row_sums = np.zeros(shape, dtype), np.zeros(shape, dtype)
+    diagonal = np.zeros(shape, dtype)
+    row_sums = np.zeros(shape, dtype)
     along = [np.zeros((components, size, 2 * degree + 1), dtype) for size in sizes]
 
     totals = np.zeros(components, dtype)
@@ -87,7 +88,8 @@ def matrix_entries(
     kernel: Kernel, axes: Sequence[Axis], numbers: Array, dtype: npt.DTypeLike
 ) -> tuple[Array, Array, Array]:
     """Return rows, columns and values of the matrix, for nodes that have these ``numbers``."""
-    sizes, degree = kernel.shape[1:], axes[0].degree
+    sizes = kernel.shape[1:]
+    degree = axes[0].degree
     width = 2 * degree + 1
     couplings: dict[tuple[int, int], Array] = defaultdict(
         lambda: np.zeros([size * width for size in sizes], dtype)
@@ -99,11 +101,14 @@ def matrix_entries(
     kernel.integrals([(to_coupling, pairs_of)])
 
     # Only two nodes of one cell are coupled.
-    tests, trials, places = [], [], []
+    tests = []
+    trials = []
+    places = []
     for size, axis in zip(sizes, axes, strict=True):
         test, offset = np.indices((size, width)).reshape(2, -1)
         trial = test + offset - degree
-        low, high = np.minimum(test, trial), np.maximum(test, trial)
+        low = np.minimum(test, trial)
+        high = np.maximum(test, trial)
         end_of_cell = degree * ((low + axis.trim[0]) // degree + 1) + 1 - axis.trim[0]
         coupled = (low >= 0) & (high < size) & (high < end_of_cell)
         tests.append(test[coupled])

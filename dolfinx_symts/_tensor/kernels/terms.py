@@ -42,7 +42,8 @@ class Quadrature:
 
         ``rule(k, axis, degree)`` replaces the Gauss rules.
         """
-        self.axes, self.box = tuple(axes), box
+        self.axes = tuple(axes)
+        self.box = box
         self._rule = rule or (lambda k, axis, degree: gauss_line(axis, degree | 1))
         self._lines: dict[Hashable, list[Line]] = {}
         self._has_end = [a.vertices[[0, -1]] == ends for a, ends in zip(axes, box, strict=True)]

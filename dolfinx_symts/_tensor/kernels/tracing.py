@@ -42,7 +42,8 @@ class _StandIn(NDArrayOperatorsMixin):
     """Records what NumPy would do to an array."""
 
     def __init__(self, expression: Expression, is_boolean: bool = False) -> None:
-        self.expression, self.is_boolean = expression, is_boolean
+        self.expression = expression
+        self.is_boolean = is_boolean
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         if method != "__call__" or options or ufunc.nout != 1 or ufunc.signature:
