@@ -15,50 +15,66 @@ Array: TypeAlias = npt.NDArray[Any]
 Matrix: TypeAlias = Array | scipy.sparse.csr_array | Band
 
 BLOCK_SIZE = 2**18
-"""Number of entries that a piece of a large tensor grid may have."""
+"""A block of a large grid has at most this many entries, so that its temporaries stay small."""
 
 _DENSE_SIZE = 64
 """Up to this size a dense product beats a sparse one, which has to copy its operand."""
 
 _MERGED_SIZE = 50
+"""Neighbouring axes with at most this many entries in all are quicker to multiply as one."""
+
 _SHORT_RUN = 48
 """Lines that interleave within this many entries are too many tiny products for BLAS."""
+
+_MANY_LINES = 100
+"""Fewer short lines than this do not repay building a Kronecker product."""
 
 
 def apply_along(matrix: Matrix, values: Array, axis: int) -> Array:
     """Multiply every line of ``values`` along ``axis`` by ``matrix``."""
     before = values.shape[:axis]
-    size = values.shape[axis]
     after = values.shape[axis + 1 :]
-    count = math.prod(before)
-    rows = matrix.shape[0]
-    stride = math.prod(after)
-    lines = values.reshape(count, size, stride)
+    lines = values.reshape(math.prod(before), values.shape[axis], math.prod(after))
     if isinstance(matrix, Band):
-        if len(matrix.pieces) > 1:
-            result = np.empty((count, rows, stride), np.result_type(matrix.entries, values))
-            for part, window, dense in matrix.pieces:
-                if stride == 1:
-                    np.matmul(lines[:, window, 0], dense.T, out=result[:, part, 0])
-                else:
-                    np.matmul(dense, lines[:, window], out=result[:, part])
-            return result.reshape(*before, rows, *after)
-        _, window, matrix = matrix.pieces[0]
-        lines = lines[:, window]
-        size = window.stop - window.start
-    elif not isinstance(matrix, np.ndarray) and min(matrix.shape) <= _DENSE_SIZE:
-        matrix = matrix.toarray()
-
-    if not isinstance(matrix, np.ndarray):
-        product = matrix @ lines.transpose(1, 0, 2).reshape(size, -1)
-        result = product.reshape(rows, count, stride).transpose(1, 0, 2)
-    elif stride == 1:
-        result = lines[:, :, 0] @ matrix.T
-    elif max(size, rows) * stride <= _SHORT_RUN and count > 100:
-        result = lines.reshape(count, -1) @ np.kron(matrix.T, np.eye(stride))
+        result = _banded_product(matrix, lines)
+    elif isinstance(matrix, np.ndarray):
+        result = _dense_product(matrix, lines)
+    elif min(matrix.shape) <= _DENSE_SIZE:
+        result = _dense_product(matrix.toarray(), lines)
     else:
-        result = matrix @ lines
-    return result.reshape(*before, rows, *after)
+        result = _sparse_product(matrix, lines)
+    return result.reshape(*before, matrix.shape[0], *after)
+
+
+def _banded_product(matrix: Band, lines: Array) -> Array:
+    """Multiply along the middle one of three axes, by one dense piece of the band at a time."""
+    if len(matrix.pieces) == 1:
+        _, window, dense = matrix.pieces[0]
+        return _dense_product(dense, lines[:, window])
+
+    count, _, stride = lines.shape
+    result = np.empty((count, matrix.shape[0], stride), np.result_type(matrix.entries, lines))
+    for rows, window, dense in matrix.pieces:
+        if stride == 1:
+            np.matmul(lines[:, window, 0], dense.T, out=result[:, rows, 0])
+        else:
+            np.matmul(dense, lines[:, window], out=result[:, rows])
+    return result
+
+
+def _dense_product(matrix: Array, lines: Array) -> Array:
+    count, size, stride = lines.shape
+    if stride == 1:
+        return lines[:, :, 0] @ matrix.T
+    if max(size, len(matrix)) * stride <= _SHORT_RUN and count > _MANY_LINES:
+        return lines.reshape(count, -1) @ np.kron(matrix.T, np.eye(stride))
+    return matrix @ lines
+
+
+def _sparse_product(matrix: scipy.sparse.csr_array, lines: Array) -> Array:
+    count, size, stride = lines.shape
+    product = matrix @ lines.transpose(1, 0, 2).reshape(size, -1)
+    return product.reshape(matrix.shape[0], count, stride).transpose(1, 0, 2)
 
 
 def apply_kronecker(matrices: Sequence[Matrix | None], values: Array) -> Array:
@@ -68,13 +84,14 @@ def apply_kronecker(matrices: Sequence[Matrix | None], values: Array) -> Array:
     so no intermediate is larger than both the input and the output.
     """
     offset = values.ndim - len(matrices)
-    order = [
-        (1 / max(matrix.shape[1], 1) - 1 / max(matrix.shape[0], 1), -k, matrix)
-        for k, matrix in enumerate(matrices)
-        if matrix is not None
-    ]
-    for _, minus_k, matrix in sorted(order):
-        values = apply_along(matrix, values, offset - minus_k)
+    factors = {k: matrix for k, matrix in enumerate(matrices) if matrix is not None}
+
+    def priority(k: int) -> tuple[float, int]:
+        rows, columns = factors[k].shape
+        return 1 / max(columns, 1) - 1 / max(rows, 1), -k
+
+    for k in sorted(factors, key=priority):
+        values = apply_along(factors[k], values, offset + k)
     return values
 
 
@@ -99,9 +116,20 @@ def blocks(shape: Sequence[int], size: int = BLOCK_SIZE) -> Iterator[tuple[slice
     steps: list[int] = []
     for length in reversed(shape):
         steps.insert(0, max(1, min(length, size // math.prod(steps))))
-    sides = zip(shape, steps, strict=True)
-    cuts = ([slice(i, min(i + step, end)) for i in range(0, end, step)] for end, step in sides)
+    cuts = (slices(length, step) for length, step in zip(shape, steps, strict=True))
     return itertools.product(*cuts)
+
+
+def slices(length: int, step: int) -> list[slice]:
+    """Cut ``range(length)`` into slices of ``step`` entries, of which the last may be shorter."""
+    return [slice(start, min(start + step, length)) for start in range(0, length, step)]
+
+
+def along_axis(values: Array, axis: int, dim: int) -> Array:
+    """View values along one axis in a shape that broadcasts against a whole grid."""
+    shape = [1] * dim
+    shape[axis] = -1
+    return values.reshape(shape)
 
 
 def pick(vectors: Sequence[Array], block: Sequence[slice]) -> list[Array]:

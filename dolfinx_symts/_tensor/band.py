@@ -8,7 +8,10 @@ import numpy.typing as npt
 import scipy.sparse
 
 _ROWS_IN_ONE_PIECE = 50
+"""Up to this many rows, multiplying the zeros as well is quicker than several products."""
+
 _ROWS_AT_ONCE = 24
+"""Taller pieces of a long band would hold mostly zeros, and shorter ones cost more calls."""
 
 
 class Band:

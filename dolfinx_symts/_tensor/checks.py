@@ -5,9 +5,13 @@ from collections.abc import Collection
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+
+MAX_DEGREE = 8
+"""The tests and the benchmarks cover Lagrange elements up to this degree."""
 
 
-def positive_integer(value: Any, name: str) -> int:
+def positive_integer(value: object, name: str) -> int:
     """Return ``value`` as an ``int``, refusing floats and anything below 1."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}.")
@@ -16,7 +20,7 @@ def positive_integer(value: Any, name: str) -> int:
     return int(value)
 
 
-def positive_number(value: Any, name: str) -> float:
+def positive_number(value: object, name: str) -> float:
     """Return ``value`` as a ``float``, refusing NaN and anything not above 0."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number, not {value!r}.")
@@ -25,15 +29,15 @@ def positive_number(value: Any, name: str) -> float:
     return float(value)
 
 
-def one_of(value: Any, choices: Collection[Any], name: str) -> None:
+def one_of(value: object, choices: Collection[object], name: str) -> None:
     """Refuse a value that is not among ``choices``."""
     if value not in tuple(choices):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
-def element_degree(degree: Any) -> int:
+def element_degree(degree: int) -> int:
     """Return a supported Lagrange degree."""
-    one_of(positive_integer(degree, "degree"), range(1, 9), "degree")
+    one_of(positive_integer(degree, "degree"), range(1, MAX_DEGREE + 1), "degree")
     return int(degree)
 
 
@@ -53,7 +57,7 @@ def cell_counts(counts: Any, dim: int, name: str) -> tuple[int, ...]:
     return tuple(positive_integer(count, f"The {name} cell count") for count in per_axis)
 
 
-def checked_times(times: Any) -> tuple[float, ...]:
+def checked_times(times: ArrayLike) -> tuple[float, ...]:
     """Return one time, or several that ascend from 0 or later."""
     values = np.atleast_1d(times)
     if values.ndim != 1 or not values.size or values.dtype.kind not in "iuf":

@@ -28,7 +28,10 @@ def as_permutation(sigma: Sequence[int], dim: int) -> Permutation:
 
 def swap(i: int, j: int, dim: int) -> Permutation:
     """Return the transposition of axes ``i`` and ``j``."""
-    return tuple(j if k == i else i if k == j else k for k in range(dim))
+    sigma = list(range(dim))
+    sigma[i] = j
+    sigma[j] = i
+    return tuple(sigma)
 
 
 def permuted(items: Sequence[T], sigma: Permutation) -> tuple[T, ...]:

@@ -21,9 +21,19 @@ from dolfinx_symts._tensor.kernels.expression import number
 from dolfinx_symts._tensor.ordering import Permutation, inverse, permuted
 
 _MINIMUM_COSINE = 0.7
+"""At a cosine above this, which is about 45 degrees, a mode lies mostly in the coarse space."""
+
 _ROUGH_COSINE = 0.5
+"""The rough grids of a multilevel scheme need only keep this cosine for each refined axis."""
+
 _SAME_EIGENVALUE = 1e-8
+"""Eigenvalues that are relatively closer than this are one, since the solvers stop about here."""
+
 _NEGLIGIBLE = 1e-13
+"""A smaller share of a mode in a mixture is round-off, and not worth a term."""
+
+_DEPENDENT = 1e-10
+"""A direction whose squared length is this far below the longest holds little but round-off."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,9 +141,8 @@ class Alignment:
     @property
     def ambiguity(self) -> float:
         """How well the best unmatched mode fits, against the worst matched one."""
-        matched, others = (
-            np.linalg.norm(each, axis=1) for each in (self.overlap, self.unmatched_overlap)
-        )
+        matched = np.linalg.norm(self.overlap, axis=1)
+        others = np.linalg.norm(self.unmatched_overlap, axis=1)
         return float(others.max(initial=0) / matched.min())
 
     @cached_property
@@ -149,6 +158,7 @@ def align(modes: Modes, coarse: Modes, is_rough: bool = False) -> Alignment:
     ranking = np.argsort(-np.linalg.norm(overlap, axis=1), kind="stable")
     best = np.sort(ranking[: len(coarse)])
     rest = ranking[len(coarse) :]
+
     # Each axis that is refined lowers the overlap by a factor of its own.
     refined = sum(own != other for own, other in zip(modes.axes, coarse.axes, strict=True))
     cosine = _ROUGH_COSINE ** max(refined, 1) if is_rough else _MINIMUM_COSINE
@@ -199,16 +209,14 @@ class Spectrum:
             ):
                 column = mixture[:, j]
                 used = np.flatnonzero(np.abs(column) > _NEGLIGIBLE)
+
+                # Sharing the modes saves memory only if there are few of them in the mixture.
                 if len(used) == 1 or len(used) < orbit_sizes[source] / 2:
-                    yield from (
-                        (number(weight * column[i]), single(source, i).permuted(sigma))
-                        for i in used
-                    )
+                    for i in used:
+                        yield number(weight * column[i]), single(source, i).permuted(sigma)
                 else:
-                    yield (
-                        weight,
-                        GridFunction(source.axes, rotated(source.values, column)).permuted(sigma),
-                    )
+                    mixed = GridFunction(source.axes, rotated(source.values, column))
+                    yield weight, mixed.permuted(sigma)
 
         return [Combination(tuple(terms(j))) for j in range(len(self.eigenvalues))]
 
@@ -263,9 +271,8 @@ def _moments(modes: GridFunction) -> Array:
             for rate, axis, (x, weights) in zip(rates, modes.axes, rules, strict=True)
         ]
         by_component = apply_kronecker(rows, modes.values).reshape(len(modes.values), -1)
-        moments.append(
-            by_component @ np.exp(np.sin(rates.sum() * np.arange(by_component.shape[1])))
-        )
+        component_weights = np.exp(np.sin(rates.sum() * np.arange(by_component.shape[1])))
+        moments.append(by_component @ component_weights)
     return np.array(moments)
 
 
@@ -284,7 +291,7 @@ def ritz_pairs(stiffness: Array, mass: Array) -> tuple[Array, Array]:
     """Solve a small eigenproblem in a basis that may be nearly dependent."""
     scale = 1 / np.sqrt(np.abs(mass.diagonal()) + np.finfo(float).tiny)
     sizes, directions = scipy.linalg.eigh(scale[:, None] * mass * scale)
-    independent = sizes > 1e-10 * sizes[-1]
+    independent = sizes > _DEPENDENT * sizes[-1]
     frame = scale[:, None] * directions[:, independent] / np.sqrt(sizes[independent])
     values, mixtures = scipy.linalg.eigh(frame.conj().T @ stiffness @ frame)
     return values, frame @ mixtures

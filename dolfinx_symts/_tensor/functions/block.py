@@ -5,11 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from dolfinx_symts._tensor.arrays import products
+from dolfinx_symts._tensor.arrays import Array, products
 from dolfinx_symts._tensor.functions.alignment import Modes, align, combine_modes
 from dolfinx_symts._tensor.grids.scheme import Scheme
 
 ACCEPTABLE_LEAK = 0.01
+"""Mixing may cost this part of the fall, which is small beside the error of the method."""
+
 _REACH = 3
 """Modes that are more falls away than this add only to the ordinary error of the method."""
 
@@ -36,33 +38,41 @@ class ModeBlock:
         self.matches = all(alignment.matches for alignment in self._alignments)
         self.is_lowest = self.matches
         self.leak = 0.0
-        if not self.matches:
+        if self.matches:
+            whole = combine_modes(scheme.weights, self._alignments)
+            wanted = whole.rotated(np.eye(len(coarse), count))
+            self.spectrum = replace(wanted, eigenvalues=whole.eigenvalues[:count])
+            self._judge(whole.eigenvalues, count, is_rough=scheme.is_multilevel)
+
+    def _judge(self, combined: Array, count: int, is_rough: bool) -> None:
+        """Set `is_lowest` and `leak` from the combined eigenvalues of the whole block."""
+        coarse = self._coarse
+        if coarse.following is None:
             return
-        whole = combine_modes(scheme.weights, self._alignments)
-        wanted = whole.rotated(np.eye(len(coarse), count))
-        self.spectrum = replace(wanted, eigenvalues=whole.eigenvalues[:count])
+
         # A ground state that stands apart is the lowest mode on every grid, however rough that is.
-        if coarse.following is None or (
-            scheme.is_multilevel
-            and len(coarse) == 1
-            and all(alignment.matched[0] == 0 for alignment in self._alignments)
-        ):
+        is_first_everywhere = all(alignment.matched[0] == 0 for alignment in self._alignments)
+        if is_rough and len(coarse) == 1 and is_first_everywhere:
             return
-        falls = np.abs(coarse.eigenvalues - whole.eigenvalues)
-        fall = falls.max()
+
         # What all modes have in common, as across a thin box, lets none overtake another.
+        falls = np.abs(coarse.eigenvalues - combined)
+        fall = falls.max()
         common = falls.min() if len(coarse) > count else 0.0
-        lowest_outside = coarse.following - fall - (fall - common) / 2
-        # The rough grids of a multilevel scheme give nothing but upper bounds.
-        is_rough = scheme.is_multilevel
+        margin = (fall - common) / 2
+
+        # Bound the eigenvalues outside from below. Rough grids give nothing but upper bounds.
+        lowest_outside = coarse.following - fall - margin
         for alignment in self._alignments:
-            still_to_fall = np.abs(alignment.eigenvalues - whole.eigenvalues).min() * bool(common)
             unmatched = alignment.unmatched.min(initial=np.inf)
-            lowest_outside = min(
-                lowest_outside, unmatched - (still_to_fall + (fall - common) / 2) * (not is_rough)
-            )
+            if not is_rough:
+                still_to_fall = np.abs(alignment.eigenvalues - combined).min() if common else 0.0
+                unmatched -= still_to_fall + margin
+            lowest_outside = min(lowest_outside, unmatched)
         self.is_lowest = bool(lowest_outside > self.spectrum.eigenvalues[-1])
-        if not is_rough and coarse.following - coarse.eigenvalues[-1] < _REACH * fall:
+
+        gap = coarse.following - coarse.eigenvalues[-1]
+        if not is_rough and gap < _REACH * fall:
             self.leak = self._mixing_error(coarse.following, _REACH * fall) / fall
 
     def _mixing_error(self, following: float, reach: float) -> float:
@@ -79,9 +89,8 @@ class ModeBlock:
                 own_levels = alignment.eigenvalues @ inside / inside.sum(axis=0)
                 distances = np.abs(alignment.unmatched[:, None] - own_levels)
                 distances[distances > reach] = 0
-                error += np.sum(
-                    np.abs(alignment.unmatched_overlap @ mixtures) ** 2 * distances, axis=0
-                )
+                outside = np.abs(alignment.unmatched_overlap @ mixtures) ** 2
+                error += np.sum(outside * distances, axis=0)
             else:
                 error += (1 - inside.sum(axis=0)) * (following - levels)
         return float(error.max())

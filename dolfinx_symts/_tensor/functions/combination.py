@@ -15,7 +15,10 @@ from dolfinx_symts._tensor.grids.axis import Basis
 from dolfinx_symts._tensor.ordering import inverse
 
 _POINTS_AT_ONCE = 2**13
-"""Few enough for the temporaries to stay in cache."""
+"""This many points are few enough for the temporaries to stay in cache."""
+
+_DENSE_RATIO = 50
+"""BLAS is about this much quicker for each coefficient than picking those around a point."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,15 +40,15 @@ class Combination:
 
     def scaled(self, factor: float) -> "Combination":
         """Return this function times ``factor``."""
-        return Combination(tuple((factor * weight, each) for weight, each in self.terms))
+        return Combination(tuple((factor * weight, part) for weight, part in self.terms))
 
     def merged(self) -> "Combination":
         """Return the same function with one term for each part, and none that cancels."""
         weights: dict[Hashable, complex] = defaultdict(float)
         parts = {}
-        for weight, each in self.terms:
-            weights[each.origin] += weight
-            parts[each.origin] = each
+        for weight, part in self.terms:
+            weights[part.origin] += weight
+            parts[part.origin] = part
         kept = tuple((weights[key], part) for key, part in parts.items() if weights[key])
         return Combination(kept or ((0.0, self.terms[0][1]),))
 
@@ -81,21 +84,20 @@ class Combination:
     def dtype(self) -> np.dtype[Any]:
         """The type of the values."""
         return np.result_type(
-            float, *{np.result_type(weight, each.values) for weight, each in self.terms}
+            float, *{np.result_type(weight, part.values) for weight, part in self.terms}
         )
 
     def bases(self, k: int) -> list[Basis]:
         """Return the distinct bases that the parts have along axis ``k``."""
-        return list(dict.fromkeys(each.axes[k] for _, each in self.terms))
+        return list(dict.fromkeys(part.axes[k] for _, part in self.terms))
 
     def sample(self, points: Sequence[Array], derivative: int | None = None) -> Array:
         """Evaluate on the tensor grid of ``points``, or differentiate along one axis there."""
         result = np.zeros([*self.shape, *map(len, points)], self.dtype)
         for block in blocks(list(map(len, points))):
-            for weight, each in self.terms:
-                result[(slice(None),) * len(self.shape) + block] += weight * each.sample(
-                    pick(points, block), derivative
-                )
+            window: Any = (..., *block)
+            for weight, part in self.terms:
+                result[window] += weight * part.sample(pick(points, block), derivative)
         return result
 
     def evaluate(self, x: Array, derivative: int | None = None) -> Array:
@@ -104,26 +106,30 @@ class Combination:
             return np.array([scalar.evaluate(x, derivative) for scalar in self.scalars])
         result = np.zeros(x.shape[1], self.dtype)
         all_bases = list(map(self.bases, range(self.dim)))
-        for (part,) in blocks(result.shape, _POINTS_AT_ONCE):
+        for (chunk,) in blocks(result.shape, _POINTS_AT_ONCE):
+            # Tabulate each distinct basis once, for all the terms that have it.
             tables = [
-                {basis: basis.tabulate(x[k, part], k == derivative) for basis in bases}
+                {basis: basis.tabulate(x[k, chunk], k == derivative) for basis in bases}
                 for k, bases in enumerate(all_bases)
             ]
-            for weight, each in self.terms:
-                source, sigma = each.origin
-                own = [tables[k][each.axes[k]] for k in inverse(sigma)]
-                result[part] += weight * _at_points(source.values, own)
+            for weight, function in self.terms:
+                source, sigma = function.origin
+                own = [tables[k][function.axes[k]] for k in inverse(sigma)]
+                result[chunk] += weight * _at_points(source.values, own)
         return result
 
     def integral(self) -> Any:
         """Integrate over the box."""
-        return sum(weight * each.integral for weight, each in self.terms)
+        return sum(weight * part.integral for weight, part in self.terms)
 
 
 def _at_points(values: Array, tables: Sequence[tuple[Array, Array]]) -> Array:
     """Contract the coefficients around each point with the basis tables, axis by axis."""
-    if values.ndim > 3 and values.size < 50 * math.prod(len(table) for _, table in tables):
+    if values.ndim > 3 and values.size < _DENSE_RATIO * math.prod(
+        len(table) for _, table in tables
+    ):
         return _at_points_densely(values, tables)
+
     # Walk the memory in whatever order it has, so that it is not copied.
     order = np.argsort(values.strides, kind="stable")[::-1]
     stored = np.ascontiguousarray(values.transpose(order))
@@ -158,6 +164,7 @@ def _at_points_densely(values: Array, tables: Sequence[tuple[Array, Array]]) -> 
             (factor[part] for factor in factors),
         )
 
+    # One matrix product contracts the first half of the axes, and a dot product the second.
     matrix = values.reshape(math.prod(values.shape[:half]), -1)
     result = np.empty(count, values.dtype)
     for (part,) in blocks([count], max(BLOCK_SIZE // max(matrix.shape), 16)):

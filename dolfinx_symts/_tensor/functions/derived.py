@@ -17,7 +17,8 @@ from dolfinx_symts._tensor.kernels.expression import (
     has_complex_number,
 )
 
-_NUDGE = 1e-10  # of the box's side: beyond round-off, and too little to change a smooth value
+_NUDGE = 1e-10
+"""This part of the box's side is beyond round-off, and too little to change a smooth value."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,15 +58,15 @@ class Derived:
 
     def sample(self, points: Sequence[Array]) -> Array:
         """Evaluate on the tensor grid of ``points``."""
-        points, sizes = self._nudged(points), list(map(len, points))
+        sizes = list(map(len, points))
+        points = self._nudged(points)
         result = np.zeros([*self.shape, *sizes], self.dtype)
         for block in blocks(sizes):
             here = pick(points, block)
             shape = list(map(len, here))
             sampled = partial(_sampled, here)
-            result[(slice(None),) * len(self.shape) + block] = self._values(
-                np.ix_(*here), shape, sampled
-            )
+            window: Any = (..., *block)
+            result[window] = self._values(np.ix_(*here), shape, sampled)
         return result
 
     @property
@@ -80,13 +81,15 @@ class Derived:
             moved.append(np.minimum(x + nudge, axis.vertices[-1] - nudge))
         return moved
 
-    def _values(self, x: Any, shape: Sequence[int], read: Callable[..., Array]) -> Array:
-        def lookup(which: Symbol) -> Any:
+    def _values(
+        self, x: Array | Sequence[Array], shape: Sequence[int], read: Callable[..., Array]
+    ) -> Array:
+        def lookup(which: Symbol) -> Array:
             if which.name == COORDINATE:
                 return x[which.component]
             return read(self.sources[which.name].scalars[which.component], which.derivative)
 
-        rows = [np.broadcast_to(each, shape) for each in Program(self.expressions)(lookup)]
+        rows = [np.broadcast_to(row, shape) for row in Program(self.expressions)(lookup)]
         return np.reshape(rows, (*self.shape, *shape))
 
 

@@ -30,9 +30,8 @@ class GridFunction:
     def permuted(self, sigma: Permutation, moves_components: bool = False) -> "GridFunction":
         """Apply the paper's R_σ. The values are shared, unless their components move too."""
         if moves_components:
-            return GridFunction(self.axes, self.values.take(sigma, axis=-1 - len(sigma))).permuted(
-                sigma
-            )
+            moved = self.values.take(sigma, axis=-1 - len(sigma))
+            return GridFunction(self.axes, moved).permuted(sigma)
         source, earlier = self.origin
         mirrors = source, permuted(earlier, sigma)
         return GridFunction(permuted(self.axes, sigma), transposed(self.values, sigma), mirrors)
@@ -45,9 +44,8 @@ class GridFunction:
     def sample(self, points: Sequence[Array], derivative: int | None = None) -> Array:
         """Evaluate on the tensor grid of ``points``, or differentiate along one axis there."""
         source, sigma = self.origin
-        windows, matrices = zip(
-            *(self.axes[k].window(points[k], k == derivative) for k in inverse(sigma)), strict=True
-        )
+        per_axis = [self.axes[k].window(points[k], k == derivative) for k in inverse(sigma)]
+        windows, matrices = zip(*per_axis, strict=True)
         return transposed(apply_kronecker(matrices, source.values[(..., *windows)]), sigma)
 
     def transfer(self, axes: Sequence[Axis]) -> Array:
@@ -60,7 +58,8 @@ class GridFunction:
         if self.mirrors:
             return self.mirrors[0].integral
         total = apply_kronecker([axis.integrals[None] for axis in self.axes], self.values)
-        return total.reshape(lead) if (lead := total.shape[: -len(self.axes)]) else total.item()
+        leading_shape = total.shape[: -len(self.axes)]
+        return total.reshape(leading_shape) if leading_shape else total.item()
 
 
 def transposed(values: Array, sigma: Permutation) -> Array:

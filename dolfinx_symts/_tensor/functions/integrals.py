@@ -35,13 +35,25 @@ from dolfinx_symts._tensor.kernels.separation import Box, Product, separated
 
 UNKNOWN = "u"
 """The name of the combination's symbols."""
-_BLOCK = 2**18  # points; each block costs some calls for each grid
-_FEW_POINTS = 3e7  # which take about a second
+_BLOCK = 2**18
+"""Each block costs some calls for each grid, so a block has this many points."""
+
+_FEW_POINTS = 3e7
+"""This many points take about a second, which is worth spending on more digits."""
+
 _ENOUGH_DIGITS = 1e-6
-_SOME_DIGITS = 1e-12  # parts of the terms' size that a sum may be
+"""A sum that is this part of its terms' size still has ten digits."""
+
+_SOME_DIGITS = 1e-12
+"""A sum that is this part of its terms' size has four digits, which must do on a large grid."""
+
 _PROBES = 1000
+"""This many scattered points tell the integrand's order of magnitude."""
+
 _Factor: TypeAlias = tuple[Symbol, bool]
 """A value or a derivative of the function, and whether it is conjugated."""
+_Side: TypeAlias = tuple[complex, Sequence[Basis | None], Array, int | None]
+"""One term of a factor: its weight, bases, nodal values and the axis of its derivative."""
 _Polynomial: TypeAlias = dict[tuple[_Factor, ...], Expression]
 
 
@@ -55,6 +67,8 @@ def integral_of(
 ) -> complex:
     """Integrate by these rules. ``visit`` goes through blocks, and may show its progress."""
     box = tuple((float(line.axis.vertices[0]), float(line.axis.vertices[-1])) for line in lines)
+
+    # Try the sum over grids, or over pairs of them.
     parts = None if data else _separable_parts(integrand, box, u.dtype.kind == "c")
     if parts is not None:
         values = [_product_integral(*part, lines, u) for part in parts]
@@ -62,10 +76,13 @@ def integral_of(
         size = sum(map(abs, values))
         is_large = math.prod(len(line.points) for line in lines) > _FEW_POINTS
         # Multiplying (u - exact)² out costs digits that subtracting at each point does not.
-        if abs(total) >= (_SOME_DIGITS if is_large else _ENOUGH_DIGITS) * size:
+        least_part = _SOME_DIGITS if is_large else _ENOUGH_DIGITS
+        if abs(total) >= least_part * size:
             return complex(total)
         if _mean_magnitude(integrand, lines, u) > _ENOUGH_DIGITS * size:
             return complex(total)
+
+    # Otherwise visit the points of the fine grid.
     known: Data = {**data, UNKNOWN: partial(_on_block, u)}
     program = Program([integrand])
     blocks = visit(point_blocks(lines, range(len(lines)), _BLOCK))
@@ -74,9 +91,9 @@ def integral_of(
     )
 
 
-def _on_block(u: Combination, block: Block, which: Symbol) -> Any:
+def _on_block(u: Combination, block: Block, which: Symbol) -> Array | int:
     terms = u.scalars[which.component].terms
-    return sum(w * block.interpolate(each.axes, each.values, which.derivative) for w, each in terms)
+    return sum(w * block.interpolate(part.axes, part.values, which.derivative) for w, part in terms)
 
 
 def _mean_magnitude(integrand: Expression, lines: Sequence[Line], u: Combination) -> float:
@@ -90,16 +107,20 @@ def _mean_magnitude(integrand: Expression, lines: Sequence[Line], u: Combination
 def _separable_parts(
     integrand: Expression, box: Box, is_complex: bool
 ) -> list[tuple[tuple[_Factor, ...], Product]] | None:
+    """Write the integrand as up to two factors of u, times weights that separate, if it can be."""
     known: dict[Expression, _Polynomial | None] = {}
     for node in ordered_nodes([integrand]):
         operands = [known.get(operand, {(): operand}) for operand in node.operands]
         known[node] = None if None in operands else _multiplied_out(node, operands, is_complex)
     polynomial = known.get(integrand, {(): integrand}) or {}
-    parts = [(key, each) for key, weight in polynomial.items() for each in separated(weight, box)]
-    return parts if parts and all(each.core is None for _, each in parts) else None
+    parts = [
+        (key, product) for key, weight in polynomial.items() for product in separated(weight, box)
+    ]
+    return parts if parts and all(product.core is None for _, product in parts) else None
 
 
 def _multiplied_out(node: Node, operands: Sequence[Any], is_complex: bool) -> _Polynomial | None:
+    """Return a node as a polynomial in u of degree 2 at most, given its operands as such."""
     function = node.operation
     total = defaultdict[tuple[_Factor, ...], Expression](float)
     if not node.data:
@@ -117,14 +138,16 @@ def _multiplied_out(node: Node, operands: Sequence[Any], is_complex: bool) -> _P
     elif function is np.divide and set(operands[1]) == {()}:
         terms = [(key, divide(c, operands[1][()])) for key, c in first]
     elif function is np.conj:
-        terms = [
-            (tuple((s, is_complex and not f) for s, f in key), _conjugate(c)) for key, c in first
-        ]
+        terms = [(_conjugated(key, is_complex), _conjugate(c)) for key, c in first]
     else:
         return None
     for key, weight in terms:
         total[key] = add(total[key], weight)
     return total if max(map(len, total)) <= 2 else None
+
+
+def _conjugated(factors: Sequence[_Factor], is_complex: bool) -> tuple[_Factor, ...]:
+    return tuple((which, is_complex and not is_conjugated) for which, is_conjugated in factors)
 
 
 def _conjugate(weight: Expression) -> Expression:
@@ -137,42 +160,40 @@ def _product_integral(
 ) -> complex:
     """Integrate up to two values or derivatives of u against a product of functions of one axis."""
     weights = [line.weights * _at(product.factors[k], line.points) for k, line in enumerate(lines)]
-    one = [(1.0, None, np.ones([1] * len(lines)), None)]
+    one: list[_Side] = [(1.0, [None] * len(lines), np.ones([1] * len(lines)), None)]
 
-    def terms(which: Symbol, is_conjugated: bool) -> list[Any]:
+    def terms(which: Symbol, is_conjugated: bool) -> list[_Side]:
         own = u.scalars[which.component].merged().terms
         if is_conjugated:
             return [(np.conj(w), f.axes, f.values.conj(), which.derivative) for w, f in own]
         return [(w, f.axes, f.values, which.derivative) for w, f in own]
 
     @cache
-    def table(k: int, basis: Basis | None, derivative: bool) -> Any:
+    def table(k: int, basis: Basis | None, derivative: bool) -> scipy.sparse.csr_array:
         if basis is None:
             return scipy.sparse.csr_array(np.ones((len(weights[k]), 1)))
         return basis.matrix(lines[k].points, derivative)
 
     @cache
-    def gram(k: int, left: Any, right: Any) -> Any:
+    def gram(
+        k: int, left: tuple[Basis | None, bool], right: tuple[Basis | None, bool]
+    ) -> scipy.sparse.csr_array:
         return scipy.sparse.csr_array(
             table(k, *left).T @ table(k, *right).multiply(weights[k][:, None])
         )
 
-    total = 0.0
+    # The constant 1 stands in for a factor that is missing.
+    total: complex = 0.0
     sides = [*itertools.starmap(terms, factors), one, one][:2]
     for (a, a_axes, left, a_slope), (b, b_axes, right, b_slope) in itertools.product(*sides):
         grams = [
-            gram(k, (a_axes and a_axes[k], k == a_slope), (b_axes and b_axes[k], k == b_slope))
-            for k in range(len(lines))
+            gram(k, (a_axes[k], k == a_slope), (b_axes[k], k == b_slope)) for k in range(len(lines))
         ]
+
         # Along each axis the finer of the two is reduced to the size of the other.
-        shrinks = [gram.shape[0] > gram.shape[1] for gram in grams]
-        left = apply_kronecker(
-            [g.T if s else None for g, s in zip(grams, shrinks, strict=True)], left
-        )
-        right = apply_kronecker(
-            [None if s else g for g, s in zip(grams, shrinks, strict=True)], right
-        )
-        total += a * b * np.sum(left * right)
+        on_left = [g.T if g.shape[0] > g.shape[1] else None for g in grams]
+        on_right = [g if g.shape[0] <= g.shape[1] else None for g in grams]
+        total += a * b * np.sum(apply_kronecker(on_left, left) * apply_kronecker(on_right, right))
     return complex(product.scale * total)
 
 

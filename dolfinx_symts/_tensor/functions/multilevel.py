@@ -25,8 +25,13 @@ from dolfinx_symts._tensor.ordering import Permutation, inverse, permuted
 
 Levels: TypeAlias = tuple[int, ...]
 _SHORT_AXIS = 64
+"""Up to this size a dense matrix splits an axis sooner than sparse solves do."""
+
 _MOST_GROWTH = 200
+"""Bases that are not nested have large common spaces, which may be this many times their size."""
+
 _SAME = 1e-9
+"""Weights or profiles that differ by less than this part are equal but for the solvers' error."""
 
 
 class _Chain:
@@ -34,14 +39,14 @@ class _Chain:
 
     def __init__(self, bases: Iterable[Basis], derivative: bool) -> None:
         ordered = sorted(
-            dict.fromkeys(bases), key=lambda each: (each.cells, each.degree, each.size)
+            dict.fromkeys(bases), key=lambda basis: (basis.cells, basis.degree, basis.size)
         )
-        is_walled = all(getattr(each, "trim", None) == (1, 1) for each in ordered)
+        is_walled = all(getattr(basis, "trim", None) == (1, 1) for basis in ordered)
         self.level = {basis: j for j, basis in enumerate(ordered)}
         trim = (1, 1) if is_walled else (0, 0)
         heads = [ordered[: j + 1] for j in range(len(ordered))]
         self.spaces = [
-            Axis(common_vertices(h), max(each.degree for each in h), trim) for h in heads
+            Axis(common_vertices(h), max(basis.degree for basis in h), trim) for h in heads
         ]
         self.derivative = derivative
         self._dense = cache(lambda basis: self._details(basis, np.eye(basis.size)))
@@ -105,12 +110,17 @@ class _Chain:
 
 def multilevel_gram(functions: Sequence[Combination], derivative: int | None) -> Array | None:
     """Return the L2 products of functions or derivatives, unless nested spaces would be huge."""
-    terms = [each for u in functions for _, each in u.terms]
+    # Axes that have the same bases share a chain.
+    terms = [part for u in functions for _, part in u.terms]
     made: dict[Hashable, _Chain] = {}
     chains = []
     for k in range(functions[0].dim):
         key = frozenset(term.axes[k] for term in terms), k == derivative
-        chains.append(made.get(key) or made.setdefault(key, _Chain(*key)))
+        if key not in made:
+            made[key] = _Chain(*key)
+        chains.append(made[key])
+
+    # Give up if the nested spaces are far larger than the grids.
     nested = sum(
         math.prod(chain.spaces[chain.level[a]].size for chain, a in zip(chains, axes, strict=True))
         for axes in {term.axes for term in terms}
@@ -122,6 +132,8 @@ def multilevel_gram(functions: Sequence[Combination], derivative: int | None) ->
     pairs = itertools.combinations(range(len(chains)), 2)
     broken = [(i, j) for i, j in pairs if chains[i] is not chains[j]]
     classes = _invariant_classes(functions, broken)
+
+    # Details of different levels are orthogonal, so their products add up.
     sums = [_summed_details(u, chains, classes) for u in functions]
     gram = np.zeros((len(functions),) * 2, np.result_type(*(u.dtype for u in functions)))
     for levels in set().union(*sums):
@@ -129,7 +141,7 @@ def multilevel_gram(functions: Sequence[Combination], derivative: int | None) ->
             *(chain.metric(j) for chain, j in zip(chains, levels, strict=True)), strict=True
         )
         details = np.array(
-            [each.pop(levels) if levels in each else np.zeros(shape) for each in sums]
+            [summed.pop(levels) if levels in summed else np.zeros(shape) for summed in sums]
         )
         tested = apply_kronecker(metrics, details)
         gram += orbit_size(levels, classes) * products(details, tested)
@@ -143,10 +155,12 @@ def _summed_details(
     orbits: dict[tuple[GridFunction, tuple[_Chain, ...]], list[tuple[complex, Permutation]]] = (
         defaultdict(list)
     )
-    for weight, each in u.terms:
-        source, sigma = each.origin
+    for weight, part in u.terms:
+        source, sigma = part.origin
         orbits[source, permuted(chains, inverse(sigma))].append((weight, sigma))
     neighbours = [pair for axes in classes for pair in itertools.pairwise(axes)]
+
+    # Split each source along one axis after another, and add the details of all its images.
     sums: dict[Levels, Array] = {}
     for (source, own_chains), images in orbits.items():
         details: dict[Levels, Array] = {(): source.values}
@@ -173,13 +187,13 @@ def _invariant_classes(functions: Sequence[Combination], broken: Sequence[Swap])
     dim = functions[0].dim
     orbits: dict[Hashable, list[tuple[complex, GridFunction]]] = defaultdict(list)
     for index, u in enumerate(functions):
-        for weight, each in u.terms:
-            orbits[index, each.origin[0]].append((weight, each))
+        for weight, part in u.terms:
+            orbits[index, part.origin[0]].append((weight, part))
     linked = {
         frozenset(pair)
         for members in orbits.values()
-        for _, each in members
-        for pair in enumerate(each.origin[1])
+        for _, part in members
+        for pair in enumerate(part.origin[1])
     }
     unlinked = [
         pair for pair in itertools.combinations(range(dim), 2) if frozenset(pair) not in linked
@@ -190,29 +204,29 @@ def _invariant_classes(functions: Sequence[Combination], broken: Sequence[Swap])
 
 
 def _is_whole_orbit(members: Sequence[tuple[complex, GridFunction]], classes: AxisClasses) -> bool:
+    """Tell whether terms are all the images of their source, equally weighted and symmetric."""
     weight, first = members[0]
     source = first.origin[0]
     stays = all(
-        set(permuted(each.origin[1], axes)) == set(axes) for _, each in members for axes in classes
+        set(permuted(part.origin[1], axes)) == set(axes) for _, part in members for axes in classes
     )
     is_level = all(abs(own - weight) <= _SAME * abs(weight) for own, _ in members)
-    if not (
-        stays
-        and is_level
-        and len(members)
-        == len({each.axes for _, each in members})
-        == orbit_size(source.axes, classes)
-    ):
+    distinct = len({part.axes for _, part in members})
+    is_complete = len(members) == distinct == orbit_size(source.axes, classes)
+    if not (stays and is_level and is_complete):
         return False
+
     # Averages over all axes but one, with generic weights, show any asymmetry between two.
     rows = [
         np.random.default_rng(axis.size).uniform(0.5, 1, (1, axis.size)) for axis in source.axes
     ]
-    profile = cache(
-        lambda k: apply_kronecker(
-            [None if j == k else row for j, row in enumerate(rows)], source.values
-        ).ravel()
-    )
+
+    @cache
+    def profile(k: int) -> Array:
+        averages: list[Array | None] = list(rows)
+        averages[k] = None
+        return apply_kronecker(averages, source.values).ravel()
+
     scale = np.abs(source.values).mean() * math.prod(row.sum() for row in rows)
     return all(
         np.abs(profile(i) - profile(j)).sum() <= _SAME * scale

@@ -16,7 +16,10 @@ from dolfinx_symts._tensor.grids.axis import Axis, Basis, common_rule, common_ve
 
 _Axes: TypeAlias = tuple[Basis, ...]
 _FEW_GRIDS = 12
-_SAMPLES = 2**19  # 80 along each axis in 3D, which gives a norm to some ten per cent
+"""Up to this many grids, pairing their terms is quicker than splitting them into details."""
+
+_SAMPLES = 2**19
+"""These are 80 points along each axis in 3D, which give a norm to some ten per cent."""
 
 
 def gram_of(
@@ -25,11 +28,13 @@ def gram_of(
     """Return the L2 products of functions, or of derivatives, to about this many digits."""
     if functions[0].shape:
         by_component = zip(*(u.scalars for u in functions), strict=True)
-        return reduce(np.add, (gram_of(each, derivative, digits) for each in by_component))
+        return reduce(np.add, (gram_of(scalars, derivative, digits) for scalars in by_component))
     functions = [u.merged() for u in functions]
-    grids = dict.fromkeys(each.axes for u in functions for _, each in u.terms)
+    grids = dict.fromkeys(part.axes for u in functions for _, part in u.terms)
     if len(grids) > _FEW_GRIDS and (gram := multilevel_gram(functions, derivative)) is not None:
         return gram
+
+    # Add up the terms of nested grids, and then take the products of all pairs.
     hosts = _hosts(grids)
     parts = [
         GridFunction(axes, np.array([_on_grid(u, axes, hosts) for u in functions]))
@@ -37,9 +42,10 @@ def gram_of(
     ]
     pairs = inner_products(parts, derivative)
     gram = pairs.sum(axis=(0, 1))
-    if np.all(
-        gram.diagonal().real >= 10.0 ** (digits - 15) * np.abs(pairs).sum(axis=(0, 1)).diagonal()
-    ):
+
+    # If too many digits have cancelled between the pairs, take the way that subtracts first.
+    magnitudes = np.abs(pairs).sum(axis=(0, 1)).diagonal()
+    if np.all(gram.diagonal().real >= 10.0 ** (digits - 15) * magnitudes):
         return np.asarray(gram)
     closer = multilevel_gram(functions, derivative)
     return np.asarray(gram if closer is None else closer)
@@ -61,10 +67,11 @@ def _contains(host: Basis, guest: Basis) -> bool:
 
 
 def _on_grid(u: Combination, axes: Any, hosts: Mapping[_Axes, _Axes]) -> Array:
+    """Add up the terms of ``u`` whose host is this grid, as its nodal values."""
     own = (
-        weight * (each.values if each.axes == axes else each.transfer(axes))
-        for weight, each in u.terms
-        if hosts[each.axes] == axes
+        weight * (part.values if part.axes == axes else part.transfer(axes))
+        for weight, part in u.terms
+        if hosts[part.axes] == axes
     )
     return sum(own, start=np.zeros([axis.size for axis in axes], u.dtype))
 
@@ -113,14 +120,13 @@ def squared_error(
     rules = [common_rule(u.bases(k), extra_points=1) for k in range(u.dim)]
     points, weights = zip(*rules, strict=True)
     total = 0.0
-    for block in blocks([len(each) for each in points]):
+    for block in blocks([len(axis_points) for axis_points in points]):
         here = pick(points, block)
         root = outer([np.sqrt(w) for w in pick(weights, block)]).ravel()
         x = np.stack(np.broadcast_arrays(*np.ix_(*here))).reshape(u.dim, -1)
         for row, derivative in zip(exact(x), derivatives, strict=True):
-            total += _sum_of_squares(
-                root * (row - u.sample(here, derivative).reshape(*u.shape, -1))
-            )
+            error = row - u.sample(here, derivative).reshape(*u.shape, -1)
+            total += _sum_of_squares(root * error)
     return total
 
 

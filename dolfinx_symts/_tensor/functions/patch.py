@@ -40,6 +40,8 @@ class PatchBasis(Basis):
 
     def tabulate(self, points: Array, derivative: bool = False) -> tuple[Array, Array]:
         cells = self.locate(points)
+
+        # These are the Lagrange polynomials of the three vertices of each point's patch.
         own = self._patch_points[:, cells]
         one = np.roll(own, 1, axis=0)
         other = np.roll(own, 2, axis=0)
@@ -59,8 +61,8 @@ def postprocessed(u: Combination, patches: Sequence[Basis] | None) -> Combinatio
         )
 
     terms = []
-    for weight, each in u.terms:
-        source, sigma = each.origin
-        own_patches = permuted(patches or each.axes, inverse(sigma))
+    for weight, part in u.terms:
+        source, sigma = part.origin
+        own_patches = permuted(patches or part.axes, inverse(sigma))
         terms.append((weight, on_patches(source, own_patches).permuted(sigma)))
     return Combination(tuple(terms))

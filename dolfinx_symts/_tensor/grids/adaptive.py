@@ -60,5 +60,8 @@ def with_vertices(grid: Grid, fractions: Sequence[Array]) -> TwoScaleGrid:
 
 def coarse_fractions(grid: Grid) -> list[Array]:
     """Return the coarse vertices of each axis, as parts of its side."""
-    equal = [np.arange(count + 1) / count for count in grid.coarse]
-    return [t if each is None else each(t) for t, each in zip(equal, grid.grading, strict=True)]
+    fractions = []
+    for count, grading in zip(grid.coarse, grid.grading, strict=True):
+        equal = np.arange(count + 1) / count
+        fractions.append(equal if grading is None else grading(equal))
+    return fractions

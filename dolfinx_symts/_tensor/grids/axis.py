@@ -108,6 +108,8 @@ class Axis(Basis):
         first = self.degree * cells - self.trim[0]
         if not any(self.trim):
             return first, table
+
+        # Shift the rows of the end cells, so that they begin and end at functions that exist.
         width = min(len(table), self.size)
         inside = np.clip(first, 0, self.size - width)
         rows = 1 + inside - first + np.arange(width)[:, None]
@@ -115,7 +117,9 @@ class Axis(Basis):
 
     def interior(self) -> "Axis":
         """Return the axis without its two end nodes, unless it has no others."""
-        return Axis(self.vertices, self.degree, (1, 1)) if self.cells * self.degree > 1 else self
+        if self.cells * self.degree == 1:
+            return self
+        return Axis(self.vertices, self.degree, (1, 1))
 
     def moved(self, shift: float) -> "Axis":
         """Return the same axis elsewhere."""
@@ -183,6 +187,7 @@ def averaging_matrix(vertices: Array, source: Basis) -> scipy.sparse.csr_array:
 
 
 def _rows(first: Array, table: Array, columns: int) -> scipy.sparse.csr_array:
+    """Return the sparse matrix whose row j holds ``table[:, j]``, from column ``first[j]`` on."""
     width, rows = table.shape
     indices = (first[:, None] + np.arange(width)).ravel()
     offsets = width * np.arange(rows + 1)

@@ -16,7 +16,10 @@ Cells: TypeAlias = tuple[int, ...]
 Grading: TypeAlias = Callable[[Array], Array]
 
 _GRADING_SAMPLES = 1024
+"""A grading is checked on this many cells at once, so that a bad one fails before any solve."""
+
 _MOST_LEVELS = 24
+"""More doublings than this exceed any memory, so the number must be a mistaken cell count."""
 
 
 @dataclass(frozen=True, init=False)
@@ -126,20 +129,18 @@ class SparseGrid:
 Grid: TypeAlias = TwoScaleGrid | SparseGrid
 
 
-def _set_fields(grid: Grid, dim: Any, box: Any, grading: Any, **counts: Any) -> None:
-    dim = _dimension(dim, *counts.values(), box, grading)
+def _set_fields(grid: Grid, dim: int | None, box: Any, grading: Any, **counts: Any) -> None:
+    """Check the arguments that both kinds of grid take, and store them in the frozen instance."""
+    dim = _dimension(dim, counts.values(), box, grading)
     if dim < 2:
         raise ValueError("dim must be at least 2: on an interval there is nothing to combine.")
-    fields = {name: cell_counts(count, dim, name) for name, count in counts.items()}
-    for name, value in {
-        **fields,
-        "dim": dim,
-        "box": _corners(box, dim),
-        "grading": _gradings(grading, dim),
-    }.items():
-        object.__setattr__(grid, name, value)
-    for each in grid.grading:
-        _graded(np.linspace(0, 1, _GRADING_SAMPLES + 1), each)
+    for name, count in counts.items():
+        object.__setattr__(grid, name, cell_counts(count, dim, name))
+    object.__setattr__(grid, "dim", dim)
+    object.__setattr__(grid, "box", _corners(box, dim))
+    object.__setattr__(grid, "grading", _gradings(grading, dim))
+    for axis_grading in grid.grading:
+        _graded(np.linspace(0, 1, _GRADING_SAMPLES + 1), axis_grading)
 
 
 def axis_of(grid: Grid, k: int, cells: int, degree: int) -> Axis:
@@ -161,15 +162,17 @@ def axes_of(grid: Grid, cells: Cells, degree: int) -> tuple[Axis, ...]:
     return tuple(axis_of(grid, k, count, degree) for k, count in enumerate(cells))
 
 
-def _dimension(dim: Any, *per_axis: Any) -> int:
+def _dimension(dim: int | None, counts: Iterable[Any], box: object, grading: object) -> int:
+    """Return ``dim``, or else the length of the first argument that has an entry for each axis."""
     if dim is not None:
         return positive_integer(dim, "dim")
-    *counts, box, grading = per_axis
     corners = list(box) if isinstance(box, Iterable) else []
-    sized = (
-        each for each in (*counts, *corners, grading) if isinstance(each, Sequence) or np.ndim(each)
-    )
-    return next((len(each) for each in sized if len(each) > 1), 3)
+    arguments: list[Any] = [*counts, *corners, grading]
+    for argument in arguments:
+        is_sized = isinstance(argument, Sequence) or np.ndim(argument) > 0
+        if is_sized and len(argument) > 1:
+            return len(argument)
+    return 3
 
 
 def _corners(box: Any, dim: int) -> tuple[tuple[float, ...], tuple[float, ...]]:
@@ -191,7 +194,7 @@ def _gradings(grading: Any, dim: int) -> tuple[Grading | None, ...]:
     per_axis = tuple(grading) if isinstance(grading, list | tuple) else (grading,) * dim
     if len(per_axis) != dim:
         raise ValueError(f"grading has {len(per_axis)} maps, but dim is {dim}.")
-    if not all(per_axi is None or callable(per_axi) for per_axi in per_axis):
+    if not all(entry is None or callable(entry) for entry in per_axis):
         raise TypeError(f"grading must be a function on [0, 1], or one per axis, not {grading!r}.")
     return per_axis
 

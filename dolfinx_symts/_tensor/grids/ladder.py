@@ -10,7 +10,9 @@ import numpy as np
 from dolfinx_symts._tensor.grids.grid import Cells, Grid, SparseGrid, TwoScaleGrid
 from dolfinx_symts._tensor.grids.scheme import Scheme, full_scheme, sparse_scheme, two_scale_scheme
 
-MOST_AXES_AT_ONCE = 3  # beyond that, doubling every coarse count costs too much
+MOST_AXES_AT_ONCE = 3
+"""In more dimensions than this, doubling every coarse count costs too much."""
+
 _Rungs: TypeAlias = Sequence[tuple[Scheme, float]]
 
 
@@ -36,10 +38,10 @@ class Ladder:
 def doubled(grid: Grid, name: str) -> Grid:
     """Return the grid with the ``"coarse"`` or the ``"fine"`` count doubled."""
     twice = tuple(2 * count for count in getattr(grid, name))
+    if isinstance(grid, SparseGrid) and name == "fine":
+        return replace(grid, levels=grid.levels + 1)
     if isinstance(grid, SparseGrid):
-        return (
-            replace(grid, levels=grid.levels + 1) if name == "fine" else replace(grid, coarse=twice)
-        )
+        return replace(grid, coarse=twice)
     if name == "fine":
         return replace(grid, fine=twice)
     return replace(grid, coarse=twice, fine=tuple(map(max, twice, grid.fine)))
@@ -66,7 +68,7 @@ def full_ladders(grid: Grid, degree: int) -> dict[str, Ladder]:
     """Return the ladder of the standard method."""
     coarser = [(full_scheme(half), ratio) for half, ratio in _halves(grid.fine)]
     further = _further(grid.fine, grid.fine)
-    return _fine_ladder(grid, degree, lambda each: full_scheme(each.fine), coarser, further)
+    return _fine_ladder(grid, degree, lambda finer: full_scheme(finer.fine), coarser, further)
 
 
 def _fine_ladder(
@@ -86,12 +88,14 @@ def two_scale_ladders(grid: TwoScaleGrid, degree: int) -> dict[str, Ladder]:
     ladders = _fine_ladder(
         grid,
         degree,
-        lambda each: two_scale_scheme(coarse, each.fine),
+        lambda finer: two_scale_scheme(coarse, finer.fine),
         coarser,
         _further(coarse, fine),
     )
     if np.count_nonzero(np.less(coarse, fine)) < 2:  # the combination is the full grid's solution
         return ladders
+
+    # The coarse count causes an error of twice the order.
     twice = tuple(min(2 * count, limit) for count, limit in zip(coarse, fine, strict=True))
     coarser = [(two_scale_scheme(half, fine), ratio) for half, ratio in _halves(coarse)]
     scheme = two_scale_scheme(twice, fine)
@@ -99,22 +103,25 @@ def two_scale_ladders(grid: TwoScaleGrid, degree: int) -> dict[str, Ladder]:
     ladder = Ladder(scheme, finer, coarser, ladders["fine"].smooth_rate ** 2)
     if grid.dim > MOST_AXES_AT_ONCE:
         ladder = replace(ladder, finer=_doubled_in_pairs(coarse, twice, fine), finer_grid=None)
-    return ladders | {
-        "coarse": replace(ladder, is_tiny=_is_tiny(coarse, degree), is_last=twice == fine)
-    }
+    ladders["coarse"] = replace(ladder, is_tiny=_is_tiny(coarse, degree), is_last=twice == fine)
+    return ladders
 
 
 def sparse_ladders(grid: SparseGrid, degree: int) -> dict[str, Ladder]:
     """Return the ladder of the levels, which double the fine count."""
     scheme = sparse_scheme(grid)
-    coarser = [(sparse_scheme(replace(grid, levels=grid.levels - 1)), 2.0)] if grid.levels else []
+    coarser = []
+    if grid.levels:
+        coarser.append((sparse_scheme(replace(grid, levels=grid.levels - 1)), 2.0))
+
+    # A far finer scheme differs only in its grids that are fine along a single axis.
     along_axes = two_scale_scheme(grid.coarse, grid.fine)
     less = [
         (-weight, cells) for weight, cells in zip(along_axes.weights, along_axes.grids, strict=True)
     ]
     further = [
-        (scheme.plus([*less, *zip(each.weights, each.grids, strict=True)]), ratio)
-        for each, ratio in _further(grid.coarse, grid.fine)
+        (scheme.plus([*less, *zip(far.weights, far.grids, strict=True)]), ratio)
+        for far, ratio in _further(grid.coarse, grid.fine)
     ]
     return _fine_ladder(grid, degree, sparse_scheme, coarser, further)
 

@@ -17,11 +17,12 @@ def classes_without(broken: Collection[Swap], dim: int) -> AxisClasses:
     """Return large classes of axes, none of which holds both axes of a broken swap."""
     classes: list[list[int]] = []
     for k in range(dim):
-        fitting = (each for each in classes if not any((j, k) in broken for j in each))
-        if (found := next(fitting, None)) is None:
-            classes.append([k])
+        for axes in classes:
+            if not any((j, k) in broken for j in axes):
+                axes.append(k)
+                break
         else:
-            found.append(k)
+            classes.append([k])
     return tuple(map(tuple, classes))
 
 

@@ -1,4 +1,9 @@
-"""Combination schemes: the grids that a method solves on, with their weights."""
+"""Combination schemes: the grids that a method solves on, with their weights.
+
+The multilevel scheme is the combination technique of M. Griebel, M. Schneider and C. Zenger, "A
+combination technique for the solution of sparse grid problems", in Iterative Methods in Linear
+Algebra (1992), 263-281. The two-scale scheme is that of the paper by Hou, Liu and Zhou.
+"""
 
 import itertools
 import math
@@ -9,6 +14,7 @@ from dataclasses import dataclass, replace
 from dolfinx_symts._tensor.grids.grid import Cells, SparseGrid
 
 _MOST_GRIDS = 200_000
+"""Merely listing more grids than this would seem to hang, so such a scheme is refused."""
 
 
 @dataclass(frozen=True)
@@ -59,6 +65,8 @@ def sparse_scheme(grid: SparseGrid) -> Scheme:
         for refined in itertools.combinations_with_replacement(range(dim), grid.levels - q):
             cells = tuple(count * 2 ** refined.count(k) for k, count in enumerate(grid.coarse))
             weights[cells] = (-1) ** q * math.comb(dim - 1, q)
+
+    # The grid that is equally fine along all axes goes first.
     first = tuple(count * 2 ** (grid.levels // dim) for count in grid.coarse)
     weights = {first: weights.pop(first)} | weights
     return Scheme(tuple(weights.values()), tuple(weights), grid.fine, is_multilevel=True)

@@ -23,13 +23,13 @@ class SpaceKind:
         return math.prod(self.shape)
 
 
-def checked_kind(dim: int, shape: Any, periodic: Any) -> SpaceKind:
+def checked_kind(dim: int, shape: object, periodic: Any) -> SpaceKind:
     """Return the kind that the user's arguments describe."""
     shape = () if shape is None else shape
     if (
         not isinstance(shape, tuple | list)
         or len(shape) > 1
-        or not all(isinstance(each, numbers.Integral) for each in shape)
+        or not all(isinstance(length, numbers.Integral) for length in shape)
     ):
         raise ValueError(
             f"shape must be () or (k,), not {shape!r}. Tensor-valued and mixed spaces are not "

@@ -1,5 +1,8 @@
 """The compiled product, for coefficients that do not separate. product.c does the work.
 
+It works by sum factorisation on batches of cells, as in M. Kronbichler and K. Kormann, "A generic
+interface for parallel cell-based finite element operator application", Comput. Fluids 63 (2012).
+
 It is real. A complex function is two real components, and a complex coefficient two real ones.
 """
 
@@ -9,11 +12,11 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import cached_property, lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from dolfinx_symts._tensor.arrays import Array, outer
+from dolfinx_symts._tensor.arrays import Array, outer, slices
 from dolfinx_symts._tensor.grids.axis import Axis, BrokenAxis, gauss_rule
 from dolfinx_symts._tensor.kernels.expression import Expression, Node, Program
 from dolfinx_symts._tensor.kernels.quadrature import POINTS_IN_CACHE, Block, Data, Line, evaluate_on
@@ -23,7 +26,9 @@ Compiler: TypeAlias = Callable[[str, float], Callable[..., None] | None]
 """Takes C source, and the points that one call will visit. Returns its function ``product``, or
 ``None`` while compiling does not pay, or if it is impossible."""
 
-_BATCH = 8  # cells whose data lie side by side, as the widest vector holds them
+_BATCH = 8
+"""The data of this many cells lie side by side, as the widest vector register holds them."""
+
 _SOURCE = Path(__file__).with_name("product.c").read_text()
 
 
@@ -61,49 +66,62 @@ class CompiledProduct:
         nodes = [member.coefficient for member in members if isinstance(member.coefficient, Node)]
         self._nodes = list(dict.fromkeys(nodes))
         self._members = [real for member in members for real in self._real_members(member)]
-        self._stored: dict[int, tuple[Any, ...]] = {}
+        self._stored: dict[int, tuple[Array, ...]] = {}
         self.points = math.prod(len(line.points) for line in lines)
-        sizes = self._dim, self._degree + 1, self._count, self._parts * len(like)
         pattern = tuple(member[1:] for member in self._members)
-        self.source = _source(*sizes, self._parts * len(self._nodes), pattern)
+        self.source = _source(
+            dim=self._dim,
+            nodes=self._degree + 1,
+            points=self._count,
+            components=self._parts * len(like),
+            coefficients=self._parts * len(self._nodes),
+            pattern=pattern,
+        )
 
     def add_to(self, out: Array, nodal: Array, product: Callable[..., None]) -> None:
         """Add the product with ``nodal``, by the function compiled from `source`."""
         u = np.ascontiguousarray(nodal)
-        (*fixed, room) = self._constants
+        tables, scales, places, workspace = self._constants
         for index, block in enumerate(self._blocks):
             batches = self._stored.get(index) or self._batches(block)
             if index not in self._stored and batches[-1].size <= self._room:
                 self._stored[index] = batches
                 self._room = self._room - batches[-1].size
-            product(len(batches[-1]), *fixed, *batches, u, out, room)
+            product(len(batches[-1]), tables, scales, places, *batches, u, out, workspace)
 
     def _real_members(self, member: Member) -> Iterator[_RealMember]:
         """Multiply out (a + ib)(c + id) with the scale."""
-        is_node = isinstance(member.coefficient, Node)
         parts = self._parts
-        first = parts * self._nodes.index(member.coefficient) if is_node else 0  # type: ignore[arg-type]
-        scale = member.scale if is_node else member.scale * member.coefficient  # type: ignore[operator]
-        for own, trial in itertools.product(range(parts if is_node else 1), range(parts)):
+        scale = member.scale
+        coefficients: Sequence[int | None] = [None]
+        if isinstance(member.coefficient, Node):
+            first = parts * self._nodes.index(member.coefficient)
+            coefficients = range(first, first + parts)
+        else:
+            scale = scale * member.coefficient
+
+        # Part 0 of each factor is real, and part 1 imaginary.
+        for (own, coefficient), trial in itertools.product(enumerate(coefficients), range(parts)):
             factor = complex(scale) * 1j**own * 1j**trial
+            trial_slot = Slot(parts * member.trial.component + trial, member.trial.derivative)
             for test, value in enumerate([factor.real, factor.imag][:parts]):
+                test_slot = Slot(parts * member.test.component + test, member.test.derivative)
                 if value:
-                    yield _RealMember(
-                        value,
-                        first + own if is_node else None,
-                        Slot(parts * member.test.component + test, member.test.derivative),
-                        Slot(parts * member.trial.component + trial, member.trial.derivative),
-                    )
+                    yield _RealMember(value, coefficient, test_slot, trial_slot)
 
     @cached_property
     def _constants(self) -> tuple[Array, ...]:
-        """The arrays tables, scales, places and room."""
+        """The arrays that product.c calls tables, scales, places and room."""
         ends = np.array([0.0, 1.0])
         dim = self._dim
+
+        # Tabulate the basis at the Gauss points of the unit cell, and the derivative between them.
         points, weights = gauss_rule(ends, self._count)
         values = Axis(ends, self._degree).tabulate(points)[1]
         slopes = BrokenAxis(ends, self._count - 1).tabulate(points, derivative=True)[1]
         tables = np.concatenate([values.T, values, slopes.T, slopes, outer([weights] * dim)], None)
+
+        # Find each node of a cell in the flat array, relative to the cell's first node.
         cell = np.indices([self._shape[0], *[self._degree + 1] * dim])
         nodes = self._parts * np.ravel_multi_index(tuple(cell), self._shape)
         places = np.stack([nodes + part for part in range(self._parts)], axis=1).astype(np.int64)
@@ -115,7 +133,7 @@ class CompiledProduct:
     def _blocks(self) -> list[Block]:
         side = self._count * max(int(POINTS_IN_CACHE ** (1 / self._dim)) // self._count, 1)
         sizes = [len(line.points) for line in self._lines]
-        cuts = ([slice(i, min(i + side, size)) for i in range(0, size, side)] for size in sizes)
+        cuts = (slices(size, side) for size in sizes)
         return [Block(self._lines, dict(enumerate(parts))) for parts in itertools.product(*cuts)]
 
     @cached_property
@@ -128,23 +146,33 @@ class CompiledProduct:
         dim = self._dim
         ranges = [np.arange(part.start, part.stop, count) // count for part in block.parts.values()]
         cells = np.reshape(np.meshgrid(*ranges, indexing="ij"), (dim, -1))
+
+        # Each cell gets a row, which begins with its inverse widths and its volume.
         widths = np.array([line.axis.widths[c] for line, c in zip(self._lines, cells, strict=True)])
         columns = [np.vstack([1 / widths, widths.prod(axis=0)]).T]
-        split = [size for each in ranges for size in (len(each), count)]
+
+        # The coefficients follow. One that is constant in each cell takes a single column.
+        split = [size for indices in ranges for size in (len(indices), count)]
         for values in evaluate_on(block, self._program, self._data):
-            spread = np.broadcast_to(values, [count * len(each) for each in ranges]).reshape(split)
+            spread = np.broadcast_to(values, [count * len(indices) for indices in ranges]).reshape(
+                split
+            )
             by_cell = spread.transpose(*range(0, 2 * dim, 2), *range(1, 2 * dim, 2))
             by_cell = by_cell.reshape(cells.shape[1], -1)
             for part in [by_cell.real, by_cell.imag][: self._parts]:
                 columns.append(part[:, :1] if np.all(part == part[:, :1]) else part)
         starts = np.cumsum([column.shape[1] for column in columns])
-        layout = [*(n for pair in zip(starts, np.diff(starts) > 1, strict=False) for n in pair)]
+        varies = np.diff(starts) > 1
+        layout = np.column_stack([starts[:-1], varies]).ravel()
+
         # The last batch is filled with cells of no volume.
-        padded = np.zeros((-(-cells.shape[1] // _BATCH) * _BATCH, starts[-1]))
+        padded = np.zeros((math.ceil(cells.shape[1] / _BATCH) * _BATCH, starts[-1]))
         np.concatenate(columns, axis=1, out=padded[: cells.shape[1]])
         corners = np.zeros(len(padded), np.int64)
         first_nodes = np.ravel_multi_index(tuple(self._degree * cells), self._shape[1:])
         corners[: cells.shape[1]] = self._parts * first_nodes
+
+        # Interleave the rows of each batch.
         data = _aligned(padded.size).reshape(-1, starts[-1], _BATCH)
         data[...] = padded.reshape(-1, _BATCH, starts[-1]).swapaxes(1, 2)
         return corners, np.array([*layout, starts[-1]], np.int64), data
@@ -153,11 +181,13 @@ class CompiledProduct:
 def _aligned(size: int) -> Array:
     """Return room for numbers, in which no vector straddles two lines of the cache."""
     room = np.zeros(size + _BATCH)
-    return room[-room.ctypes.data // room.itemsize % _BATCH :][:size]
+    offset = -room.ctypes.data // room.itemsize % _BATCH
+    return room[offset : offset + size]
 
 
 @lru_cache(maxsize=64)
 def _source(
+    *,
     dim: int,
     nodes: int,
     points: int,
@@ -165,6 +195,8 @@ def _source(
     coefficients: int,
     pattern: tuple[tuple[int | None, Slot, Slot], ...],
 ) -> str:
+    """Return product.c, behind the macros that fit it to these sizes and terms."""
+
     def index(slot: Slot) -> int:
         return dim if slot.derivative is None else slot.derivative
 
@@ -175,6 +207,7 @@ def _source(
         bits = (sum(1 << index(s) for s in slots if s.component == c) for c in range(components))
         return f"{{{', '.join(map(str, bits))}}}"
 
+    # Write the code for one quadrature point: read the trial slots, and then set the test slots.
     trials = dict.fromkeys(trial for _, _, trial in pattern)
     sums = defaultdict(list)
     for m, (j, test, trial) in enumerate(pattern):
@@ -190,9 +223,16 @@ def _source(
         f"SLOT({s.component}, {index(s)}) = weight * ({scaled(s, ' + '.join(terms))});"
         for s, terms in sums.items()
     ]
-    macros = {"DIM": dim, "N": nodes, "Q": points, "BATCH": _BATCH, "COMPONENTS": components}
-    macros |= {"COEFFICIENTS": coefficients}
-    texts = {"TRIAL": mask(trials), "TEST": mask(sums), "POINTWISE": " ".join(lines)}
-    return (
-        "".join(f"#define {name} {value}\n" for name, value in (macros | texts).items()) + _SOURCE
-    )
+
+    macros = {
+        "DIM": dim,
+        "N": nodes,
+        "Q": points,
+        "BATCH": _BATCH,
+        "COMPONENTS": components,
+        "COEFFICIENTS": coefficients,
+        "TRIAL": mask(trials),
+        "TEST": mask(sums),
+        "POINTWISE": " ".join(lines),
+    }
+    return "".join(f"#define {name} {value}\n" for name, value in macros.items()) + _SOURCE

@@ -10,6 +10,7 @@ import numpy as np
 
 COORDINATE = "x"
 _LARGEST_EXPANDED_POWER = 16
+"""Up to this exponent a few products are quicker than a general power, and they can separate."""
 
 
 class Symbol(NamedTuple):
@@ -37,6 +38,7 @@ class Node:
 Expression: TypeAlias = Node | complex
 
 _LIVING: weakref.WeakValueDictionary[Hashable, Node] = weakref.WeakValueDictionary()
+"""Every node that is still in use is found here, so that an equal one is never made."""
 
 
 def symbol(which: Symbol, axes: Iterable[int]) -> Node:
@@ -72,12 +74,20 @@ def number(value: Any) -> complex:
 
 def add(a: Expression, b: Expression) -> Expression:
     """Return ``a + b``."""
-    return b if a == 0 else a if b == 0 else call(np.add, a, b)
+    if a == 0:
+        return b
+    if b == 0:
+        return a
+    return call(np.add, a, b)
 
 
 def multiply(a: Expression, b: Expression) -> Expression:
     """Return ``a * b``."""
-    return b if a == 1 else a if b == 1 else call(np.multiply, a, b)
+    if a == 1:
+        return b
+    if b == 1:
+        return a
+    return call(np.multiply, a, b)
 
 
 def divide(a: Expression, b: Expression) -> Expression:
@@ -109,7 +119,7 @@ def ordered_nodes(expressions: Iterable[Expression]) -> list[Node]:
         if isinstance(node := waiting.pop(), Node) and node not in found:
             found.add(node)
             waiting.extend(node.operands)
-    return sorted(found, key=lambda each: each.serial)
+    return sorted(found, key=lambda node: node.serial)
 
 
 def with_zeros(expression: Expression, names: Collection[Hashable]) -> Expression:
@@ -122,9 +132,12 @@ def with_zeros(expression: Expression, names: Collection[Hashable]) -> Expressio
             known[node] = 0.0 if function.name in names else node
         elif function is np.add:
             known[node] = add(*operands)
+        elif (function is np.multiply and 0 in operands) or (
+            function is np.divide and operands[0] == 0
+        ):
+            known[node] = 0.0
         else:
-            vanishing = {np.multiply: operands, np.divide: operands[:1]}.get(function, [])  # type: ignore[call-overload]
-            known[node] = 0.0 if 0 in vanishing else call(function, *operands)
+            known[node] = call(function, *operands)
     return known.get(expression, expression)
 
 
@@ -143,17 +156,15 @@ class Program:
     def __init__(self, expressions: Iterable[Expression]) -> None:
         self._outputs = tuple(expressions)
         nodes = ordered_nodes(self._outputs)
-        last_use = {
-            operand: node
-            for node in nodes
-            for operand in node.operands
-            if isinstance(operand, Node)
-        }
+
+        # A value is freed after its last use, unless it is an output.
+        last_use = {operand: node for node in nodes for operand in node.operands}
+        self._steps: list[tuple[Node, set[Expression]]] = [(node, set()) for node in nodes]
+        spent_by = dict(self._steps)
         kept = set(self._outputs)
-        self._steps = [
-            (node, {operand for operand in node.operands if last_use.get(operand) is node} - kept)  # type: ignore[arg-type]
-            for node in nodes
-        ]
+        for operand, node in last_use.items():
+            if isinstance(operand, Node) and operand not in kept:
+                spent_by[node].add(operand)
 
     def __call__(self, lookup: Callable[[Symbol], Any]) -> list[Any]:
         """Return the values, given those of the symbols. NaN is for the caller to find."""
@@ -163,9 +174,8 @@ class Program:
                 if isinstance(node.operation, Symbol):
                     values[node] = lookup(node.operation)
                 else:
-                    values[node] = node.operation(
-                        *(values.get(operand, operand) for operand in node.operands)
-                    )
-                for each in spent:
-                    del values[each]
+                    operands = (values.get(operand, operand) for operand in node.operands)
+                    values[node] = node.operation(*operands)
+                for finished in spent:
+                    del values[finished]
         return [values.get(output, output) for output in self._outputs]

@@ -1,4 +1,8 @@
-"""The inverse of a separable operator, by fast diagonalisation."""
+"""The inverse of a separable operator, by fast diagonalisation.
+
+See R. E. Lynch, J. R. Rice and D. H. Thomas, "Direct solution of partial difference equations by
+tensor product methods", Numer. Math. 6 (1964), 185-199.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -14,6 +18,8 @@ from scipy.linalg import lapack
 from dolfinx_symts._tensor.arrays import Array, apply_kronecker, short_runs
 
 _DENSE_SIZE = 200
+"""Up to this size LAPACK finds all eigenpairs of an axis sooner than ARPACK finds a few."""
+
 _SHORT_AXIS = 100
 """Up to this size two dense transforms are quicker than LAPACK's banded solve."""
 
@@ -29,6 +35,7 @@ class FastDiagonalisation:
     def __init__(
         self, stiffness: Sequence[scipy.sparse.csr_array], mass: Sequence[scipy.sparse.csr_array]
     ) -> None:
+        # Diagonalise all axes but the first.
         pairs = [
             scipy.linalg.eigh(K.toarray(), M.toarray(), check_finite=False)
             for K, M in zip(stiffness[1:], mass[1:], strict=True)
@@ -38,30 +45,32 @@ class FastDiagonalisation:
         runs = short_runs([len(mode) for mode in self._modes])
         self._transforms = [reduce(np.kron, self._modes[run]) for run in runs]
         self._first = stiffness[0], mass[0]
+
         # A periodic axis is banded too, once its nodes are taken from both ends in turn.
         size = mass[0].shape[0]
         self._zigzag = None
         ordered = list(self._first)
         if size > _SHORT_AXIS and mass[0][[0], [size - 1]].any():
             self._zigzag = np.argsort(np.minimum(np.arange(size), np.arange(size)[::-1] + 0.5))
-            ordered = [each[self._zigzag][:, self._zigzag] for each in ordered]
+            ordered = [matrix[self._zigzag][:, self._zigzag] for matrix in ordered]
         self._stiffness, self._mass = _lower_bands(ordered)
         self._first_modes: tuple[Array, Array] = np.empty(0), np.empty(0)
 
     @property
     def is_clearly_definite(self) -> bool:
         """Whether the lowest eigenvalue is positive by a good part of the other axes' spacing."""
-        spreads = [each[:4][-1] - each[0] for each in self._spectra if len(each) > 1]
-        return bool(spreads) and self._is_below_first_axis(
-            1e-4 * min(spreads) - self._line_shifts.min()
-        )
+        spreads = _spreads(self._spectra)
+        if not spreads:
+            return False
+        return self._is_below_first_axis(1e-4 * min(spreads) - self._line_shifts.min())
 
     @cached_property
     def spacing(self) -> float:
         """The order of the distance between the lowest eigenvalues."""
         spectra = [self._lowest_on_first_axis(4)[0], *self._spectra]
-        # A double well has a pair of nearly equal eigenvalues, so look past the second.
-        spreads = [each[:4][-1] - each[0] for each in spectra if len(each) > 1]
+        spreads = _spreads(spectra)
+
+        # The fourth eigenvalue of an interval lies 15 times the first above it.
         return float(min(spreads, default=0) / 15 or np.abs(self._line_shifts).max() or 1.0)
 
     @cached_property
@@ -77,7 +86,7 @@ class FastDiagonalisation:
         found = []
         for index in np.argsort(values, axis=None, kind="stable")[:count]:
             along, line = np.unravel_index(index, values.shape)
-            across = np.unravel_index(lines[line], [len(each) for each in self._spectra])
+            across = np.unravel_index(lines[line], [len(spectrum) for spectrum in self._spectra])
             factors = [modes[:, j] for modes, j in zip(self._modes, across, strict=True)]
             found.append((float(values[along, line]), [first_modes[:, along], *factors]))
         return found
@@ -183,6 +192,11 @@ class FastDiagonalisation:
         """Take all three steps in one process."""
         lines = self.solve_lines(np.moveaxis(self.to_modes(values), 0, -1))
         return self.from_modes(np.moveaxis(lines, -1, 0))
+
+
+def _spreads(spectra: Sequence[Array]) -> list[float]:
+    """Return how far the lowest four eigenvalues spread: two may nearly agree in a double well."""
+    return [spectrum[:4][-1] - spectrum[0] for spectrum in spectra if len(spectrum) > 1]
 
 
 def _lower_bands(matrices: Sequence[scipy.sparse.csr_array]) -> Array:

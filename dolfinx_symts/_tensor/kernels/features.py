@@ -20,11 +20,20 @@ from dolfinx_symts._tensor.kernels.expression import (
 )
 from dolfinx_symts._tensor.kernels.intervals import COMPARISONS, switches
 
-_MOST_ROOTS = 12  # on each axis; all their combinations are tried as the centre of a peak
-_MOST_LINES = 16  # along which a curved interface is looked for
-_DISTANCES = 0.5 ** np.arange(3, 30)  # from a centre, as parts of the side
-_NARROW = 1 / 64  # of the side; the nodes of any first grid notice a wider peak
-_NOTICEABLE = 0.1  # a peak changes a function by this part of its largest value
+_MOST_ROOTS = 12
+"""All combinations of the roots on each axis are tried as the centre of a peak, so they are few."""
+
+_MOST_LINES = 16
+"""A curved interface is looked for along this many lines, each of which costs a search."""
+
+_DISTANCES = 0.5 ** np.arange(3, 30)
+"""A peak is probed at these distances from its centre, as parts of the side."""
+
+_NARROW = 1 / 64
+"""The nodes of any first grid notice a peak that is wider than this part of the side."""
+
+_NOTICEABLE = 0.1
+"""A peak changes a function by at least this part of its largest value."""
 
 
 class Features(NamedTuple):
@@ -39,22 +48,30 @@ class Features(NamedTuple):
 def features_of(formulas: Iterable[Expression], box: Sequence[Sequence[float]]) -> list[Features]:
     """Return the features along each axis. Those that move are taken where they start."""
     given = [formula for formula in formulas if isinstance(formula, Node)]
-    everything = ordered_nodes([*given, *(with_zeros(each, each.data) for each in given)])
-    nodes = [each for each in everything if not each.data]
+    everything = ordered_nodes([*given, *(with_zeros(formula, formula.data) for formula in given)])
+    nodes = [node for node in everything if not node.data]
+
+    # A peak may lie at any combination of the roots and the ends of the axes.
     sides = list(zip(*box, strict=True))
     roots = [_roots(nodes, k, *side) for k, side in enumerate(sides)]
     inner = [root or [sum(side) / 2] for root, side in zip(roots, sides, strict=True)]
     centres = np.array(
-        list(itertools.product(*([*each, *side] for each, side in zip(inner, sides, strict=True))))
+        list(
+            itertools.product(
+                *([*own_roots, *side] for own_roots, side in zip(inner, sides, strict=True))
+            )
+        )
     )
+
+    # Jumps lie where a condition switches, on lines through those points.
     conditions = list(dict.fromkeys(_conditions(nodes)))
     features = []
     for k, (low, high) in enumerate(sides):
         own = [condition for condition in conditions if k in condition.axes]
         lines = itertools.islice(itertools.product(*inner[:k], [low], *inner[k + 1 :]), _MOST_LINES)
-        along = dict.fromkeys(_on_line(each, k, point) for point in lines for each in own)
-        jumps = sorted({x for each in along for x in _switches(each, low, high)})
-        is_curved = any(len(each.axes) > 1 for each in own)
+        along = dict.fromkeys(_on_line(condition, k, point) for point in lines for condition in own)
+        jumps = sorted({x for condition in along for x in _switches(condition, low, high)})
+        is_curved = any(len(condition.axes) > 1 for condition in own)
         features.append(Features(jumps, _peaks(nodes, centres, k, low, high), is_curved))
     return features
 
@@ -98,11 +115,13 @@ def _roots(nodes: Iterable[Node], k: int, low: float, high: float) -> list[float
 def _on_line(node: Node, k: int, point: Sequence[float]) -> Expression:
     """Fix all coordinates but the k-th."""
     known: dict[Expression, Expression] = {}
-    for each in ordered_nodes([node]):
-        if isinstance(each.operation, Symbol):
-            known[each] = each if k in each.axes else point[each.operation.component]
+    for step in ordered_nodes([node]):
+        if isinstance(step.operation, Symbol):
+            known[step] = step if k in step.axes else point[step.operation.component]
         else:
-            known[each] = call(each.operation, *(known.get(one, one) for one in each.operands))
+            known[step] = call(
+                step.operation, *(known.get(operand, operand) for operand in step.operands)
+            )
     return known[node]
 
 
@@ -113,7 +132,7 @@ def _peaks(
     """Walk away from each centre, and see how soon a function has made half of its change."""
     own = [node for node in nodes if k in node.axes]
     offsets = (high - low) * np.outer([-1, 1], [*_DISTANCES, 0])
-    x = [each[:, None, None] for each in centres.T]
+    x = [column[:, None, None] for column in centres.T]
     x[k] = np.clip(x[k] + offsets, low, high)
     widths = np.full(len(centres), np.inf)
     for values in Program(own)(lambda symbol: x[symbol.component]):

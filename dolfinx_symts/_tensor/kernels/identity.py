@@ -3,6 +3,7 @@
 Each is evaluated in the integers modulo a large prime, with a pseudo-random value for every
 symbol and for every application of a function other than +, * and /. Polynomials that differ
 then agree with a probability of about 1e-70. Unlike values at sample points, this cannot miss
+This is the test of J. T. Schwartz, J. ACM 27 (1980), 701-717.
 a narrow peak.
 """
 
@@ -33,8 +34,8 @@ def residues(
     """Return a number that identifies each expression, or ``None`` if one may have a jump."""
     known: dict[Expression, int] = {}
 
-    def value(each: Expression) -> int:
-        return known[each] if isinstance(each, Node) else _of_number(each)
+    def value(expression: Expression) -> int:
+        return known[expression] if isinstance(expression, Node) else _of_number(expression)
 
     try:
         for node in ordered_nodes(expressions):
@@ -62,7 +63,7 @@ def residues(
 def may_have_jump(expression: Expression) -> bool:
     """Tell whether an expression has data or a function that is not known to be continuous."""
     return (
-        bool(getattr(expression, "data", ())) or residues([expression], lambda each: each) is None
+        bool(getattr(expression, "data", ())) or residues([expression], lambda which: which) is None
     )
 
 

@@ -4,6 +4,7 @@ Samples can miss a short pulse. Bounds cannot: an interval is dropped only if th
 known to be the same throughout. A truth value is bounded by 0 and 1 like any other number.
 """
 
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,13 +15,18 @@ from dolfinx_symts._tensor.kernels.expression import Expression, Node, Program, 
 
 _Bounds: TypeAlias = tuple[Any, Any]
 _PARTS = 16
-_MOST_INTERVALS = 2**20  # bounds that exclude nothing leave this many plain samples
+"""Cutting an interval into this many parts at once takes few passes to reach round-off."""
+
+_MOST_INTERVALS = 2**20
+"""Bounds that exclude nothing leave this many intervals, which then serve as plain samples."""
+
 COMPARISONS = (np.less, np.less_equal, np.greater, np.greater_equal)
 _RISING = {
     *(np.exp, np.log, np.sqrt, np.tanh, np.sinh, np.arctan, np.arcsin, scipy.special.erf),
     *(np.add, np.maximum, np.minimum, np.logical_and, np.logical_or, np.real, np.conj),
     *(np.emath.sqrt, np.emath.log),
 }
+"""These functions rise with every operand, so they map the ends of intervals to ends."""
 
 
 def values_at(expression: Expression, points: Array) -> Array:
@@ -46,8 +52,10 @@ def switches(
         least, most = _bounds(condition, low, high)
         # Bounds are rounded too, so the values at the ends have a say.
         is_open = (least != most) | (values_at(condition, low) != values_at(condition, high))
-        low, high = low[is_open & (low < high)], high[is_open & (low < high)]
-    return list(zip(*(each.tolist() for each in _changing(condition, low, high)), strict=True))
+        is_open &= low < high
+        low = low[is_open]
+        high = high[is_open]
+    return list(zip(*(ends.tolist() for ends in _changing(condition, low, high)), strict=True))
 
 
 def _changing(condition: Node, low: Array, high: Array) -> tuple[Array, Array]:
@@ -61,7 +69,7 @@ def _bounds(expression: Node, low: Array, high: Array) -> _Bounds:
     for node in ordered_nodes([expression]):
         operands = [known.get(operand, (operand, operand)) for operand in node.operands]
         least, most = _applied(node, *operands) if operands else (low, high)
-        least, most = (np.real(each) * 1.0 for each in (least, most))
+        least, most = (np.real(bound) * 1.0 for bound in (least, most))
         known[node] = (
             np.where(np.isnan(least), -np.inf, least),
             np.where(np.isnan(most), np.inf, most),
@@ -69,36 +77,74 @@ def _bounds(expression: Node, low: Array, high: Array) -> _Bounds:
     return known[expression]
 
 
-def _applied(node: Node, a: _Bounds, *others: _Bounds) -> _Bounds:
+def _applied(node: Node, *operands: _Bounds) -> _Bounds:
+    """Bound the result of one operation, given the bounds of its operands."""
     function: Any = node.operation
-    b = others[0] if others else a
     if function in _RISING:
-        least, most = (function(*ends) for ends in zip(a, *others, strict=True))
+        least, most = (function(*ends) for ends in zip(*operands, strict=True))
         return least, most
-    if function is np.abs or (function is np.multiply and len(set(node.operands)) == 1):
-        power = 1 if function is np.abs else 2
-        return np.maximum(np.maximum(a[0], -a[1]), 0) ** power, np.maximum(-a[0], a[1]) ** power
-    if function in (np.multiply, np.divide, np.power, np.emath.power):
-        corners = np.real(np.broadcast_arrays(*(function(x, y) for x in a for y in b)))
-        has_pole = (b[0] <= 0) & (b[1] >= 0) if function is np.divide else False
-        is_wild = has_pole | (a[0] < 0 if function in (np.power, np.emath.power) else False)
-        return np.where(is_wild, -np.inf, corners.min(axis=0)), np.where(
-            is_wild, np.inf, corners.max(axis=0)
-        )
-    if function in (np.sin, np.cos):
-        turns = [each / (2 * np.pi) - (0.25 if function is np.sin else 0) for each in a]
-        has_top, has_bottom = (np.floor(turns[1] + s) >= np.ceil(turns[0] + s) for s in (0, 0.5))
-        ends = function(a[0]), function(a[1])
-        return np.where(has_bottom, -1, np.minimum(*ends)), np.where(has_top, 1, np.maximum(*ends))
-    if function in (np.greater, np.greater_equal):
-        return function(a[0], b[1]), function(a[1], b[0])
-    if function in (np.less, np.less_equal):
-        return function(a[1], b[0]), function(a[0], b[1])
-    if function is np.logical_not:
-        return 1 - a[1], 1 - a[0]
-    if function is np.where:
-        either = np.minimum(b[0], others[1][0]), np.maximum(b[1], others[1][1])
-        sides = zip(b, others[1], either, strict=True)
-        least, most = (np.where(a[0] > 0, yes, np.where(a[1] > 0, e, no)) for yes, no, e in sides)
-        return least, most
+    if function is np.multiply and len(set(node.operands)) == 1:
+        least, most = _of_magnitude(np.abs, operands[0])
+        return least**2, most**2
+    if function in _RULES:
+        return _RULES[function](function, *operands)
     return -np.inf, np.inf
+
+
+def _of_magnitude(_: np.ufunc, a: _Bounds) -> _Bounds:
+    return np.maximum(np.maximum(a[0], -a[1]), 0), np.maximum(-a[0], a[1])
+
+
+def _of_corners(function: np.ufunc, a: _Bounds, b: _Bounds) -> _Bounds:
+    """Products, quotients and powers are extreme at the corners, but for poles and branch cuts."""
+    corners = np.real(np.broadcast_arrays(*(function(x, y) for x in a for y in b)))
+    if function is np.multiply:
+        is_unbounded = False
+    elif function is np.divide:
+        is_unbounded = (b[0] <= 0) & (b[1] >= 0)
+    else:
+        is_unbounded = a[0] < 0
+    least = np.where(is_unbounded, -np.inf, corners.min(axis=0))
+    most = np.where(is_unbounded, np.inf, corners.max(axis=0))
+    return least, most
+
+
+def _of_wave(function: np.ufunc, a: _Bounds) -> _Bounds:
+    """A sine or a cosine is extreme at the ends, unless a crest or a trough lies between them."""
+    crest = 0.25 if function is np.sin else 0
+    first, last = (end / (2 * np.pi) - crest for end in a)
+    has_crest = np.floor(last) >= np.ceil(first)
+    has_trough = np.floor(last + 0.5) >= np.ceil(first + 0.5)
+    ends = function(a[0]), function(a[1])
+    return np.where(has_trough, -1, np.minimum(*ends)), np.where(has_crest, 1, np.maximum(*ends))
+
+
+def _of_greater(function: np.ufunc, a: _Bounds, b: _Bounds) -> _Bounds:
+    return function(a[0], b[1]), function(a[1], b[0])
+
+
+def _of_less(function: np.ufunc, a: _Bounds, b: _Bounds) -> _Bounds:
+    return function(a[1], b[0]), function(a[0], b[1])
+
+
+def _of_negation(_: np.ufunc, a: _Bounds) -> _Bounds:
+    return 1 - a[1], 1 - a[0]
+
+
+def _of_choice(_: object, condition: _Bounds, yes: _Bounds, no: _Bounds) -> _Bounds:
+    is_certain = condition[0] > 0
+    is_possible = condition[1] > 0
+    least = np.where(is_possible, np.minimum(yes[0], no[0]), no[0])
+    most = np.where(is_possible, np.maximum(yes[1], no[1]), no[1])
+    return np.where(is_certain, yes[0], least), np.where(is_certain, yes[1], most)
+
+
+_RULES: dict[object, Callable[..., _Bounds]] = {
+    np.abs: _of_magnitude,
+    **dict.fromkeys([np.multiply, np.divide, np.power, np.emath.power], _of_corners),
+    **dict.fromkeys([np.sin, np.cos], _of_wave),
+    **dict.fromkeys([np.greater, np.greater_equal], _of_greater),
+    **dict.fromkeys([np.less, np.less_equal], _of_less),
+    np.logical_not: _of_negation,
+    np.where: _of_choice,
+}

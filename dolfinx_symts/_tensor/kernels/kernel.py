@@ -1,10 +1,10 @@
 """Loads and Galerkin operators on a tensor grid, without a mesh or a matrix.
 
 Each coefficient is split into products. A product's factors along single axes go into banded
-matrices, and only its core is evaluated at quadrature points, by sum factorisation.
+matrices, and only its core is evaluated at quadrature points, by sum factorisation. See S. A.
+Orszag, "Spectral methods for problems in complex geometries", J. Comput. Phys. 37 (1980), 70-92.
 """
 
-import itertools
 import math
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property, lru_cache, reduce
@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_symts._tensor.arrays import Array, apply_kronecker
+from dolfinx_symts._tensor.arrays import Array, along_axis, apply_kronecker
 from dolfinx_symts._tensor.band import Band
 from dolfinx_symts._tensor.kernels.compiled import CompiledProduct, Compiler, Member
 from dolfinx_symts._tensor.kernels.expression import Expression, Node, Program, multiply
@@ -30,17 +30,21 @@ from dolfinx_symts._tensor.kernels.separation import Product, separated, unsepar
 from dolfinx_symts._tensor.kernels.terms import Quadrature, Slot, Term
 
 _STORED_VECTORS = 32
-"""Point values are kept if they take no more room than this many vectors..."""
+"""Point values are kept if they take no more room than the vectors of a Krylov method."""
+
 _STORED_ANYWAY = 2**23
-"""...or if there are no more than this many."""
+"""This many point values take 64 MB, and are kept however small the grid is."""
 
 _PASSES = 7
+"""A compiled product takes as long as this many banded ones, apart from its work at the points."""
+
 _PASSES_PER_POINT = 0.6
-"""A compiled product takes as long as this many banded ones, and this many more for each point
-that there is to a node."""
+"""Each quadrature point that there is to a node adds this many banded products to that time."""
 
 Tables: TypeAlias = Callable[[Term, int, Line], Band]
 """For a term and an axis: the functions that its coefficient is integrated against."""
+Request: TypeAlias = tuple[Callable[[Term], Array | None], Tables]
+"""What gives the array that a term adds to, if any, and the tables to integrate against."""
 
 
 class _Core:
@@ -80,7 +84,7 @@ class _Core:
             for k in range(len(self.lines))
         ]
         values = [
-            np.broadcast_to(each, shape) for each in evaluate_on(block, self._program, self._data)
+            np.broadcast_to(core, shape) for core in evaluate_on(block, self._program, self._data)
         ]
         if self.is_stored:
             self._stored[block] = values
@@ -109,10 +113,12 @@ class Kernel:
         self.shape = (components, *(axis.size for axis in quadrature.axes))
         self._separable: list[tuple[Term, Product]] = []
         self._matrices: dict[Hashable, Band] = {}
+
+        # Sort the products into those that separate and those with a core.
         cores: dict[Hashable, _Core] = {}
         for term in terms:
             if not all(line.weights.any() for line in quadrature.lines_of(term)):
-                continue  # a face that another rank has
+                continue  # Another rank has this face.
             for product in self._products(term):
                 if product.core is None:
                     self._separable.append((term, product))
@@ -123,12 +129,17 @@ class Kernel:
                 cores.setdefault((*lines, outside), core).members.append((term, product))
         self._cores = list(cores.values())
         if any(term.trial for term in terms):
-            room = self._room
-            for core in self._cores:
-                distinct = len({product.core for _, product in core.members})
-                size = distinct * math.prod(len(core.lines[k].points) for k in core.axes)
-                core.is_stored = size <= room
-                room -= size * core.is_stored
+            self._choose_stored_cores()
+
+    def _choose_stored_cores(self) -> None:
+        """Let the cores of an operator keep their values at the points, while there is room."""
+        room = self._room
+        for core in self._cores:
+            distinct = len({product.core for _, product in core.members})
+            size = distinct * math.prod(len(core.lines[k].points) for k in core.axes)
+            core.is_stored = size <= room
+            if core.is_stored:
+                room -= size
 
     def _products(self, term: Term) -> Sequence[Product]:
         """Separate a coefficient, unless one pass over the points is quicker to apply."""
@@ -137,6 +148,8 @@ class Kernel:
         products = separated(coefficient, quadrature.box)
         if term.trial is None or len(products) == 1 or not isinstance(coefficient, Node):
             return products
+
+        # Count the cost in banded products, of which each separated product takes one.
         nodes = math.prod(quadrature.axes[k].size for k in coefficient.axes)
         cost_of_points = 2 + 2 * quadrature.points(term.quadrature_degree, coefficient.axes) / nodes
         has_pass = any(
@@ -166,12 +179,16 @@ class Kernel:
         """Add the product by compiled code, and tell whether there is any."""
         if self._compiler is None:
             return False
-        self._compiled = products, rest = self._compiled or self._divided(nodal)
+        if self._compiled is None:
+            self._compiled = self._divided(nodal)
+        products, rest = self._compiled
         functions: list[Any] = [
             self._compiler(product.source, product.points) for product in products
         ]
         if not products or not all(functions):
             return False
+
+        # The compiled products store their own point values.
         for core in self._cores:
             if not core.is_on_face:
                 core.forget()
@@ -186,17 +203,23 @@ class Kernel:
         axes = range(len(self._quadrature.axes))
         exact = 2 * quadrature.axes[0].degree
         chosen = [member for core in self._cores if not core.is_on_face for member in core.members]
-        rest, on_faces = (
-            [m for m in self._separable if bool(m[0].face) == f] for f in (False, True)
-        )
+        rest = [(term, product) for term, product in self._separable if not term.face]
+        on_faces = [(term, product) for term, product in self._separable if term.face]
+
+        # Many separable terms, as in elasticity, are quicker in one pass over the points.
         points = quadrature.points(max(term.quadrature_degree for term in self._terms), axes)
         passes = self.shape[0] * (_PASSES + _PASSES_PER_POINT * points / math.prod(self.shape[1:]))
         if self._kronecker.passes - len(on_faces) > passes and points <= self._room:
             chosen = [(term, _whole(term.coefficient)) for term in self._terms if not term.face]
             rest = []
+
+        # The compiled code differentiates between the points, so it needs as many as there are
+        # nodes.
         rules = sorted({term.quadrature_degree for term, _ in chosen})
-        if not rules or rules[0] < exact:  # it differentiates between the points
+        if not rules or rules[0] < exact:
             return [], self._kronecker
+
+        # Terms of one quadrature rule share a compiled product.
         members: dict[int, list[Member]] = {rule: [] for rule in rules}
         left = on_faces
         for term, product in *chosen, *rest:
@@ -205,7 +228,7 @@ class Kernel:
             coefficient = reduce(multiply, factors)
             member = Member(product.scale, coefficient, term.test, term.trial)
             if not isinstance(coefficient, Node) and term.quadrature_degree >= exact:
-                members[rules[-1]].append(member)  # a constant comes almost free
+                members[rules[-1]].append(member)  # A constant comes almost free.
             elif product.core is not None:
                 members[term.quadrature_degree].append(member)
             else:
@@ -217,12 +240,17 @@ class Kernel:
         return products, self._kronecker_of(left)
 
     def _add_core(self, core: _Core, out: Array, nodal: Array) -> None:
+        """Add the product with the terms of a core, in NumPy."""
         axes = self._quadrature.axes
+
+        # Along the axes that the core does not vary on, banded matrices do the work.
         term, product = core.members[0]
         outside = {k: self._matrix(term, k, factor) for k, factor in product.factors.items()}
         source = apply_kronecker([outside.get(k) for k in range(len(axes))], nodal)
+
+        # Along the others: interpolate to the points, multiply, and test.
         for block in core.blocks:
-            trials: dict[Any, Array] = {}
+            trials: dict[Slot | None, Array] = {}
             integrands: dict[Slot, Array] = {}
             for (term, product), values in zip(core.members, core.values(block), strict=True):
                 if (trial := term.trial) not in trials:
@@ -240,36 +268,43 @@ class Kernel:
                 block.test(integrand, out[test.component], test.derivative)
 
     @np.errstate(all="ignore")  # NaN is for the caller to find
-    def integrals(self, requests: Sequence[tuple[Callable[[Term], Array | None], Tables]]) -> None:
-        """Integrate the coefficients against several kinds of tables, in one pass over the points.
-
-        Each request names the array that a term adds to, if any, and the tables.
-        """
+    def integrals(self, requests: Sequence[Request]) -> None:
+        """Integrate the coefficients against several kinds of tables, visiting each point once."""
         for term, product in self._separable:
             for target, tables in requests:
                 if (out := target(term)) is not None:
                     out += self._times_factors(product.scale, term, product, tables)
         for core in self._cores:
-            tasks = []
-            for (index, (term, product)), (target, tables) in itertools.product(
-                enumerate(core.members), requests
-            ):
-                if (out := target(term)) is not None:
-                    own = {k: tables(term, k, core.lines[k]) for k in core.axes}
-                    shape = [size if k in own else 1 for k, size in enumerate(out.shape)]
-                    # A core on all axes adds to the result itself, which saves a large array.
-                    is_whole = not product.factors and product.scale == 1
-                    tasks.append(
-                        (index, own, out if is_whole else np.zeros(shape, out.dtype), out, tables)
-                    )
-            for block in core.blocks if tasks else ():
-                values = core.values(block)
-                for index, own, sums, _, _ in tasks:
-                    block.integrate(own, values[index], sums)
-            for index, _, sums, out, tables in tasks:
-                if sums is not out:
-                    term, product = core.members[index]
-                    out += sums * self._times_factors(product.scale, term, product, tables)
+            self._integrate_core(core, requests)
+
+    def _integrate_core(self, core: _Core, requests: Sequence[Request]) -> None:
+        # List the sums that each member of the core has to make.
+        tasks = []
+        for index, (term, product) in enumerate(core.members):
+            for target, tables in requests:
+                out = target(term)
+                if out is None:
+                    continue
+                core_tables = {k: tables(term, k, core.lines[k]) for k in core.axes}
+                shape = [size if k in core.axes else 1 for k, size in enumerate(out.shape)]
+                # A core on all axes adds to the result itself, which saves a large array.
+                is_whole = not product.factors and product.scale == 1
+                sums = out if is_whole else np.zeros(shape, out.dtype)
+                tasks.append((index, core_tables, sums, out, tables))
+        if not tasks:
+            return
+
+        # Sum over the points.
+        for block in core.blocks:
+            values = core.values(block)
+            for index, core_tables, sums, _, _ in tasks:
+                block.integrate(core_tables, values[index], sums)
+
+        # Multiply by the integrals along the other axes.
+        for index, _, sums, out, tables in tasks:
+            if sums is not out:
+                term, product = core.members[index]
+                out += sums * self._times_factors(product.scale, term, product, tables)
 
     def load(self, dtype: npt.DTypeLike) -> Array:
         """Return the integrals of the coefficients against each test function."""
@@ -283,7 +318,7 @@ class Kernel:
             sums = tables(term, k, lines[k]).combine_rows(
                 self._factor(lines, k, product.factors[k])
             )
-            scale = scale * sums.reshape([-1 if j == k else 1 for j in range(len(lines))])
+            scale = scale * along_axis(sums, k, len(lines))
         return scale
 
     def _factor(self, lines: Sequence[Line], k: int, factor: Expression) -> Any:
@@ -307,10 +342,12 @@ class Kernel:
         return KroneckerSum(terms, self.shape[0])
 
     def _matrix_key(self, term: Term, k: int, factor: Expression) -> Hashable:
+        """Return what decides the Galerkin matrix of a factor, so that terms can share it."""
         exact = 2 * self._quadrature.axes[k].degree
         degree = min(term.quadrature_degree, math.inf if isinstance(factor, Node) else exact)
         slopes = term.test.derivative == k, term.trial and term.trial.derivative == k
-        return k, factor, degree, slopes, term.face if term.face and term.face.axis == k else None
+        face = term.face if term.face and term.face.axis == k else None
+        return k, factor, degree, slopes, face
 
     def _matrix(self, term: Term, k: int, factor: Expression) -> Band:
         """Return the Galerkin matrix of a factor along its axis."""

@@ -31,6 +31,7 @@ class KroneckerSum:
     """
 
     def __init__(self, terms: Sequence[KroneckerTerm], components: int) -> None:
+        # Multiply out the matrices of short neighbouring axes.
         runs = short_runs([matrix.shape[0] for matrix in terms[0].matrices] if terms else [])
         joined = cache(_joined)
         terms = [
@@ -40,12 +41,15 @@ class KroneckerSum:
         self._shape = [matrix.shape[0] for matrix in terms[0].matrices] if terms else [-1]
         matrices = list(dict.fromkeys(matrix for term in terms for matrix in term.matrices))
         number = {matrix: index for index, matrix in enumerate(matrices)}
+
         # A tail says what is still to be done to an array: matrices, then the component to add to.
         tails: list[dict[tuple[int, ...], complex]] = [
             defaultdict(float) for _ in range(components)
         ]
         for term in terms:
             tails[term.trial][(*map(number.__getitem__, term.matrices), term.test)] += term.scale
+
+        # A stage applies the next matrix of each tail. Arrays with equal remaining tails are added.
         self._stages: list[dict[tuple[int, int], Band]] = []
         for _ in terms[0].matrices if terms else ():
             following: dict[_Tail, int] = {}
@@ -54,10 +58,12 @@ class KroneckerSum:
                 for head, scale, rest in _branches(tail):
                     edge = (source, following.setdefault(rest, len(following)))
                     matrix = matrices[head]
-                    entries = scale * matrix.entries + (stage[edge].entries if edge in stage else 0)
+                    entries = scale * matrix.entries
+                    if edge in stage:
+                        entries = entries + stage[edge].entries
                     stage[edge] = Band(matrix.first, entries, matrix.shape[1])
             self._stages.append(stage)
-            tails = [dict(each) for each in following]
+            tails = [dict(rest) for rest in following]
         self._ends = tails
         self.passes = sum(map(len, self._stages))
         """The number of products with a banded matrix."""

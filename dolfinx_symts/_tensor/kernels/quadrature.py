@@ -9,12 +9,14 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from dolfinx_symts._tensor.arrays import Array, apply_kronecker
+from dolfinx_symts._tensor.arrays import Array, along_axis, apply_kronecker, slices
 from dolfinx_symts._tensor.band import Band
 from dolfinx_symts._tensor.grids.axis import Axis, Basis, gauss_rule
 from dolfinx_symts._tensor.kernels.expression import COORDINATE, Program, Symbol
 
 POINTS_IN_CACHE = 2**16
+"""The temporaries of a block with this many points stay in the processor's cache."""
+
 _LONGEST_SIDE = 128
 """The tables of a block are dense, so their cost per point grows with its sides."""
 
@@ -96,7 +98,7 @@ class Block:
 
     def along(self, k: int, values: Array) -> Array:
         """Cut values at all points of axis ``k`` to the block, in a shape that broadcasts."""
-        return values[self.parts[k]].reshape([-1 if j == k else 1 for j in range(len(self.lines))])
+        return along_axis(values[self.parts[k]], k, len(self.lines))
 
     def coordinate(self, k: int) -> Array:
         """Return x[k]."""
@@ -131,7 +133,7 @@ class Block:
             {k: self.lines[k].tests(k == derivative) for k in self.parts}, integrand, out
         )
 
-    def _pieces(self, tables: Mapping[int, Band]) -> tuple[Any, list[Array | None]]:
+    def _pieces(self, tables: Mapping[int, Band]) -> tuple[tuple[Any, ...], list[Array | None]]:
         window: list[slice] = [slice(None)] * len(self.lines)
         matrices: list[Array | None] = [None] * len(self.lines)
         for k, part in self.parts.items():
@@ -147,18 +149,19 @@ def point_blocks(
     per_cell = {k: max(1, count // lines[k].axis.cells) for k, count in counts.items()}
 
     def step(k: int, most: int) -> int:
+        """Return a side of about ``most`` points at most, which divides the axis evenly."""
         even = math.ceil(counts[k] / math.ceil(counts[k] / most))
         return even if even < per_cell[k] else per_cell[k] * math.ceil(even / per_cell[k])
 
+    # Shorten the sides until a block fits: first down to two cells, and only then further.
     steps = {k: step(k, _LONGEST_SIDE) for k in counts}
-    for fewest in {k: 2 * each for k, each in per_cell.items()}, dict.fromkeys(counts, 1):
+    two_cells = {k: 2 * points for k, points in per_cell.items()}
+    for fewest in two_cells, dict.fromkeys(counts, 1):
         for k in counts:
             room = size * steps[k] // math.prod(steps.values())
             steps[k] = min(steps[k], step(k, max(room, fewest[k])))
-    cuts = [
-        [slice(start, min(start + steps[k], count)) for start in range(0, count, steps[k])]
-        for k, count in counts.items()
-    ]
+
+    cuts = [slices(count, steps[k]) for k, count in counts.items()]
     return [
         Block(lines, dict(zip(counts, parts, strict=True))) for parts in itertools.product(*cuts)
     ]
@@ -183,7 +186,8 @@ def evaluate_on(block: Block, program: Program, data: Data) -> list[Any]:
     """Return the values of expressions on a block."""
 
     def lookup(which: Symbol) -> Any:
-        is_x = which.name == COORDINATE
-        return block.coordinate(which.component) if is_x else data[which.name](block, which)
+        if which.name == COORDINATE:
+            return block.coordinate(which.component)
+        return data[which.name](block, which)
 
     return program(lookup)

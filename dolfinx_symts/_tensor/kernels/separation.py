@@ -22,6 +22,8 @@ from dolfinx_symts._tensor.kernels.expression import (
 )
 
 _MOST_MONOMIALS = 256
+"""Multiplying out can grow exponentially, so a node with more monomials than this stays whole."""
+
 _CANCELLATION = 1e3
 """Terms that are this much larger than their sum would cost it too many digits."""
 
@@ -53,6 +55,7 @@ def separated(coefficient: Expression, box: Box) -> tuple[Product, ...]:
     polynomial = _expanded(coefficient)
     if len(coefficient.axes) > 1 and not _is_accurate(polynomial, coefficient, box):
         return (unseparated(coefficient, dim),)
+
     # Monomials that differ only on one group of axes are a single product.
     couplings = dict.fromkeys(_coupled_axes(monomial) for monomial in polynomial)
     for axes in [*(frozenset([k]) for k in range(dim)), *filter(None, couplings)]:
@@ -62,9 +65,9 @@ def separated(coefficient: Expression, box: Box) -> tuple[Product, ...]:
     def widest_operations(expressions: Iterable[Expression]) -> int:
         return sum(node.axes == coefficient.axes for node in ordered_nodes(expressions))
 
-    if widest_operations(product.core or 1.0 for product in products) > widest_operations(
-        [coefficient]
-    ):
+    # Separating must not add work at the points of the whole grid.
+    cores = [product.core or 1.0 for product in products]
+    if widest_operations(cores) > widest_operations([coefficient]):
         return (unseparated(coefficient, dim),)
     return products
 
@@ -83,6 +86,7 @@ def _expanded(coefficient: Node) -> _Polynomial:
 
 
 def _expand(node: Node, parts: Sequence[_Polynomial]) -> _Polynomial | None:
+    """Multiply out one operation, or return ``None`` if it has to stay as it is."""
     operation: Any = node.operation
     if operation is np.multiply:
         fits = len(parts[0]) * len(parts[1]) <= 4 * _MOST_MONOMIALS
@@ -92,19 +96,27 @@ def _expand(node: Node, parts: Sequence[_Polynomial]) -> _Polynomial | None:
     if operation is np.add:
         return _sum([*parts[0].items(), *parts[1].items()])
     if operation is np.divide:
-        if len(parts[1]) > 1:
-            return _times(parts[0], _single([divide(1.0, node.operands[1])]))
-        ((atoms, scale),) = parts[1].items()
-        return _times(
-            parts[0], _single([divide(1.0, scale), *(divide(1.0, atom) for atom in atoms)])
-        )
-    if operation is np.exp and all(len(_axes(each)) <= 1 for each in parts[0]):
-        exponents: dict[frozenset[int], Expression] = defaultdict(float)
-        for atoms, scale in parts[0].items():
-            axes = _axes(atoms)
-            exponents[axes] = add(exponents[axes], _expression(scale, atoms))
-        return _single([call(np.exp, exponent) for exponent in exponents.values()])
+        return _quotient(parts[0], parts[1], node.operands[1])
+    if operation is np.exp and all(len(_axes(monomial)) <= 1 for monomial in parts[0]):
+        return _exponential(parts[0])
     return None
+
+
+def _quotient(top: _Polynomial, bottom: _Polynomial, whole_bottom: Expression) -> _Polynomial:
+    if len(bottom) > 1:
+        return _times(top, _single([divide(1.0, whole_bottom)]))
+    ((atoms, scale),) = bottom.items()
+    factors: list[Expression] = [scale, *atoms]
+    return _times(top, _single([divide(1.0, factor) for factor in factors]))
+
+
+def _exponential(exponent: _Polynomial) -> _Polynomial:
+    """Turn the exponential of a sum into a product with one factor for each axis."""
+    by_axis: dict[frozenset[int], Expression] = defaultdict(float)
+    for atoms, scale in exponent.items():
+        axes = _axes(atoms)
+        by_axis[axes] = add(by_axis[axes], _expression(scale, atoms))
+    return _single([call(np.exp, summand) for summand in by_axis.values()])
 
 
 def _expression(scale: Expression, atoms: _Monomial) -> Expression:
@@ -113,13 +125,12 @@ def _expression(scale: Expression, atoms: _Monomial) -> Expression:
 
 def _single(factors: Sequence[Expression]) -> _Polynomial:
     atoms = _sorted(factor for factor in factors if isinstance(factor, Node))
-    return {
-        atoms: math.prod((factor for factor in factors if not isinstance(factor, Node)), start=1.0)
-    }
+    numbers = (factor for factor in factors if not isinstance(factor, Node))
+    return {atoms: math.prod(numbers, start=1.0)}
 
 
 def _sorted(atoms: Iterable[Node]) -> _Monomial:
-    return tuple(sorted(atoms, key=lambda each: each.serial))
+    return tuple(sorted(atoms, key=lambda atom: atom.serial))
 
 
 def _sum(terms: Iterable[tuple[_Monomial, complex]]) -> _Polynomial:
@@ -138,16 +149,17 @@ def _axes(atoms: Iterable[Node]) -> frozenset[int]:
 
 
 def _coupled_axes(monomial: _Monomial) -> frozenset[int]:
-    return _axes(each for each in monomial if len(each.axes) > 1)
+    return _axes(atom for atom in monomial if len(atom.axes) > 1)
 
 
 def _merged(polynomial: _Polynomial, axes: frozenset[int]) -> _Polynomial:
+    """Add up the monomials that are the same outside these axes."""
     groups: dict[_Monomial, list[tuple[_Monomial, complex]]] = defaultdict(list)
     for monomial, scale in polynomial.items():
         # A monomial that is less coupled would lose its structure in the group.
         may_join = len(axes) == 1 or _coupled_axes(monomial) == axes
-        inside = tuple(each for each in monomial if may_join and each.axes <= axes)
-        groups[tuple(each for each in monomial if each not in inside)].append((inside, scale))
+        inside = tuple(atom for atom in monomial if may_join and atom.axes <= axes)
+        groups[tuple(atom for atom in monomial if atom not in inside)].append((inside, scale))
     terms: list[tuple[_Monomial, complex]] = []
     for outside, members in groups.items():
         factors: list[Expression] = [members[0][1], *members[0][0]]
@@ -162,7 +174,7 @@ def _product(scale: complex, monomial: _Monomial, dim: int) -> Product:
     factors: dict[int, Expression] = {k: 1.0 for k in range(dim) if k not in coupled}
     core: Any = 1.0
     # Small arrays are multiplied before large ones.
-    for atom in sorted(monomial, key=lambda each: (len(each.axes), min(each.axes, default=0))):
+    for atom in sorted(monomial, key=lambda atom: (len(atom.axes), min(atom.axes, default=0))):
         if (k := min(atom.axes, default=0)) in coupled:
             core = multiply(core, atom)
         else:
@@ -181,7 +193,7 @@ def _is_accurate(polynomial: _Polynomial, coefficient: Node, box: Box) -> bool:
     ]
     atoms = list({atom for monomial in polynomial for atom in monomial})
     whole, *values = Program([coefficient, *atoms])(
-        lambda each: x[each.component] if each.name == COORDINATE else np.float64(0.5)
+        lambda which: x[which.component] if which.name == COORDINATE else np.float64(0.5)
     )
     value_of = dict(zip(atoms, values, strict=True))
     with np.errstate(all="ignore"):

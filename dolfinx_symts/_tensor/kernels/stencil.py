@@ -2,11 +2,14 @@
 
 Each Gauss point stands for an interval as long as its weight. So the stencil sees the very values
 of the coefficients that the operator sees, and all of its weights are positive.
+
+It preconditions the operator of high degree. See S. A. Orszag, J. Comput. Phys. 37 (1980), 70-92,
+and M. Deville and E. Mund, J. Comput. Phys. 60 (1985), 517-533.
 """
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import numpy.typing as npt
@@ -34,14 +37,13 @@ def stencil_of(
     kernel: Kernel | None, terms: Sequence[Term], shape: Sequence[int], dtype: npt.DTypeLike
 ) -> Stencil:
     """Integrate a kernel's coefficients over the small cells between its nodes."""
-    has_drift = any(
-        None in (axes := _axes_of(term)) and len(axes) > 1 and not term.face for term in terms
-    )
+    has_drift = any(map(_is_drift, terms))
     conductances = np.zeros((len(shape) - 1, *shape), dtype)
     drifts, against = np.zeros((2, *conductances.shape) if has_drift else 2, dtype)
     potential = np.zeros(shape, dtype)
 
-    def target(term: Any) -> Array | None:
+    def target(term: Term) -> Array | None:
+        assert term.trial is not None
         c = term.test.component
         test = term.test.derivative
         trial = term.trial.derivative
@@ -49,22 +51,27 @@ def stencil_of(
             return None
         if term.face and (test != trial or test == term.face.axis):
             return None
-        if test == trial:
-            return potential[c] if test is None else conductances[test, c]
-        return drifts[trial, c] if test is None else against[test, c]
+        if test is None:
+            return potential[c] if trial is None else drifts[trial, c]
+        return against[test, c] if trial is None else conductances[test, c]
 
-    def tables(term: Any, k: int, line: Line) -> Band:
+    def tables(term: Term, k: int, line: Line) -> Band:
         if line.is_end:
             return line.tests(False)
-        return _table(line, [term.test.derivative, term.trial.derivative].count(k))
+        return _table(line, _derivatives(term).count(k))
 
     if kernel is not None:
         kernel.integrals([(target, tables)])
     return Stencil(conductances, np.asarray(drifts - against), potential)
 
 
-def _axes_of(term: Any) -> set[int | None]:
-    return {term.test.derivative, term.trial.derivative}
+def _derivatives(term: Term) -> list[int | None]:
+    assert term.trial is not None
+    return [term.test.derivative, term.trial.derivative]
+
+
+def _is_drift(term: Term) -> bool:
+    return not term.face and _derivatives(term).count(None) == 1
 
 
 @lru_cache(maxsize=128)

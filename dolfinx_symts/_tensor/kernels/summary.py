@@ -4,12 +4,11 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.arrays import Array, along_axis
 from dolfinx_symts._tensor.band import Band
 from dolfinx_symts._tensor.grids.axis import Axis
 from dolfinx_symts._tensor.kernels.kernel import Kernel, pairs_of, squares_of, tests_of
@@ -29,10 +28,12 @@ class Summary:
     """The operator on constants."""
 
 
-def weighted_sum(parts: Sequence[tuple[Any, Summary]]) -> Summary:
+def weighted_sum(parts: Sequence[tuple[complex, Summary]]) -> Summary:
     """Return the summary of a weighted sum of operators."""
     weights = [weight for weight, _ in parts]
-    arrays = [(each.diagonal, each.row_sums, each.totals, *each.along) for _, each in parts]
+    arrays = [
+        (summary.diagonal, summary.row_sums, summary.totals, *summary.along) for _, summary in parts
+    ]
     diagonal, row_sums, totals, *along = (
         reduce(np.add, map(np.multiply, weights, same)) for same in zip(*arrays, strict=True)
     )
@@ -47,28 +48,27 @@ def summarise(
     diagonal = np.zeros(shape, dtype)
     row_sums = np.zeros(shape, dtype)
     along = [np.zeros((components, size, 2 * degree + 1), dtype) for size in sizes]
-
     totals = np.zeros(components, dtype)
 
-    def to_diagonal(term: Any) -> Array | None:
-        return (
-            diagonal[term.test.component] if term.test.component == term.trial.component else None
-        )
+    # Each of these returns the array that a term adds to, or None if the term has no share in it.
+    def to_diagonal(term: Term) -> Array | None:
+        assert term.trial is not None
+        if term.test.component != term.trial.component:
+            return None
+        return diagonal[term.test.component]
 
-    def to_row_sums(term: Any) -> Array | None:
+    def to_row_sums(term: Term) -> Array | None:
+        assert term.trial is not None
         return row_sums[term.test.component] if term.trial.derivative is None else None
 
-    def to_axis(k: int, term: Any) -> Array | None:
-        if to_diagonal(term) is None or not {term.test.derivative, term.trial.derivative} <= {
-            None,
-            k,
-        }:
+    def to_axis(k: int, term: Term) -> Array | None:
+        assert term.trial is not None
+        derivatives = {term.test.derivative, term.trial.derivative}
+        if to_diagonal(term) is None or not derivatives <= {None, k}:
             return None
-        return along[k][term.test.component].reshape(
-            [-1 if j == k else 1 for j in range(len(sizes))]
-        )
+        return along_axis(along[k][term.test.component], k, len(sizes))
 
-    def to_totals(term: Any) -> Array | None:
+    def to_totals(term: Term) -> Array | None:
         is_plain = term.test == term.trial and term.test.derivative is None
         return totals[term.test.component, ...].reshape([1] * len(sizes)) if is_plain else None
 
@@ -95,7 +95,8 @@ def matrix_entries(
         lambda: np.zeros([size * width for size in sizes], dtype)
     )
 
-    def to_coupling(term: Any) -> Array:
+    def to_coupling(term: Term) -> Array:
+        assert term.trial is not None
         return couplings[term.test.component, term.trial.component]
 
     kernel.integrals([(to_coupling, pairs_of)])
@@ -114,9 +115,13 @@ def matrix_entries(
         tests.append(test[coupled])
         trials.append(trial[coupled])
         places.append(np.flatnonzero(coupled))
+
+    # The entries of the matrix are the tensor product of those pairs.
     parts = [
         (numbers[i][np.ix_(*tests)], numbers[j][np.ix_(*trials)], values[np.ix_(*places)])
         for (i, j), values in couplings.items()
     ]
-    rows, columns, values = (np.concatenate(each, axis=None) for each in zip(*parts, strict=True))
+    rows, columns, values = (
+        np.concatenate(arrays, axis=None) for arrays in zip(*parts, strict=True)
+    )
     return rows, columns, values

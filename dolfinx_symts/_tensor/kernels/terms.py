@@ -53,9 +53,8 @@ class Quadrature:
         if (degree, face) not in self._lines:
             lines = [self._rule(k, axis, degree) for k, axis in enumerate(self.axes)]
             if face:
-                lines[face.axis] = end_line(
-                    self.axes[face.axis], face.side, bool(self._has_end[face.axis][face.side])
-                )
+                has_end = bool(self._has_end[face.axis][face.side])
+                lines[face.axis] = end_line(self.axes[face.axis], face.side, has_end)
             self._lines[degree, face] = lines
         return self._lines[degree, face]
 
@@ -69,7 +68,7 @@ class Quadrature:
 
     def shifted(self, shift: Array) -> "Quadrature":
         """Return the same rules on a grid that is moved."""
-        moved = [axis.moved(each) for axis, each in zip(self.axes, shift, strict=True)]
+        moved = [axis.moved(distance) for axis, distance in zip(self.axes, shift, strict=True)]
         other = Quadrature(moved, self.box, self._rule)
         other._has_end = self._has_end
         return other

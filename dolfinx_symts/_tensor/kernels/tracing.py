@@ -45,16 +45,18 @@ class _StandIn(NDArrayOperatorsMixin):
         self.expression = expression
         self.is_boolean = is_boolean
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: object) -> Any:
         if method != "__call__" or options or ufunc.nout != 1 or ufunc.signature:
             return NotImplemented
-        are_boolean = all(getattr(each, "is_boolean", False) for each in inputs)
+
+        # Arithmetic on truth values is logic in NumPy, so only the cases that agree are traced.
+        are_boolean = all(getattr(operand, "is_boolean", False) for operand in inputs)
         if ufunc in _LOGIC and are_boolean:
-            return _StandIn(call(ufunc, *(each.expression for each in inputs)), True)
+            return _StandIn(call(ufunc, *(operand.expression for operand in inputs)), True)
         if ufunc in _LOGIC or (are_boolean and ufunc is not np.multiply):
             return NotImplemented
         operation = _ARITHMETIC.get(ufunc, partial(call, ufunc))
-        ufunc(*[np.empty(0)] * ufunc.nin)  # raises if it needs integers, which become floats here
+        ufunc(*[np.empty(0)] * ufunc.nin)  # This raises if it needs integers.
         result = operation(*map(_as_number, inputs))
         if are_boolean:
             return _StandIn(call(np.not_equal, result, 0.0), True)
