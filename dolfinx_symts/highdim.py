@@ -16,13 +16,14 @@ from mpi4py import MPI
 
 from dolfinx_symts._equations.eigen import EigenEquation
 from dolfinx_symts._equations.linear import LinearEquation
-from dolfinx_symts._method.settings import MAX_NODES, PREFIX, Settings
+from dolfinx_symts._method.settings import MAX_NODES, PREFIX, Settings, checked_settings
 from dolfinx_symts._method.solver import CombinationSolver
 from dolfinx_symts._results.estimate import EigenvalueErrorEstimate, ErrorEstimate
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.spectrum import EigenResult
 from dolfinx_symts._solvers.linear.nullspace import check_nullspace_kind
 from dolfinx_symts._solvers.mesh_free import Coefficient, MeshFreeDiscretisation
+from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._solvers.system import Discretisation
 from dolfinx_symts._tensor.checks import one_of, positive_integer, positive_number
 from dolfinx_symts._tensor.grids.grid import Grid
@@ -73,7 +74,17 @@ class LinearProblem:
             ValueError: The dimension is not 2 to 10, the grid is an `AdaptiveGrid`, or another
                 argument has a bad value.
         """
-        settings = Settings.of(locals())
+        options = SolverOptions(petsc_options, petsc_options_prefix, memory_limit)
+        settings = checked_settings(
+            grid,
+            options,
+            degree=degree,
+            method=method,
+            check_symmetry=check_symmetry,
+            comm=comm,
+            progress=progress,
+            periodic=periodic,
+        )
         discretisation = _discretise(
             settings, quadrature_degree, diffusion=diffusion, potential=potential, source=source
         )
@@ -139,7 +150,17 @@ class EigenProblem:
             ValueError: The dimension is not 2 to 10, the grid is an `AdaptiveGrid`, or another
                 argument has a bad value.
         """
-        settings = Settings.of(locals())
+        options = SolverOptions(petsc_options, petsc_options_prefix, memory_limit)
+        settings = checked_settings(
+            grid,
+            options,
+            degree=degree,
+            method=method,
+            check_symmetry=check_symmetry,
+            comm=comm,
+            progress=progress,
+            periodic=periodic,
+        )
         self._equation = EigenEquation(
             _discretise(settings, quadrature_degree, diffusion=diffusion, potential=potential)
         )

@@ -25,6 +25,8 @@ from dolfinx_symts._solvers.options import SolverOptions
 __all__ = ["LinearProblem", "NonlinearProblem"]
 
 _PLAIN_KINDS = (None, "mpi", "aij")
+"""These kinds of matrix and vector mean the default, and so ask for nothing that is lacking."""
+
 _KSP = PETSc.KSP.ConvergedReason
 _SNES = PETSc.SNES.ConvergedReason
 
@@ -91,7 +93,12 @@ class LinearProblem:
             raise ValueError("The test functions of a and L must be in the same space.")
         self.u = fem.Function(V) if u is None else u
         self.bcs = [] if bcs is None else bcs
-        self._solves = _Solves([a, ufl.Form([]) if is_zero else L], V, True, locals())
+        _refuse_unsupported(P, kind, entity_maps)
+        options = SolverOptions(petsc_options, petsc_options_prefix)
+        forms = [a, ufl.Form([]) if is_zero else L]
+        script = Script(forms, self.u, True, options, form_compiler_options, jit_options)
+        self._solves = _Solves(script, V, self.bcs, coarse, petsc_options)
+        self._solves.close_with(self)
         self.solver = self._solves.status
 
     def solve(self) -> fem.Function:
@@ -170,7 +177,12 @@ class NonlinearProblem:
             raise ValueError("The test functions of F and J must be in the same space.")
         self.u = u
         self.bcs = [] if bcs is None else bcs
-        self._solves = _Solves([F] if J is None else [F, J], V, False, locals())
+        _refuse_unsupported(P, kind, entity_maps)
+        options = SolverOptions(petsc_options, petsc_options_prefix)
+        forms = [F] if J is None else [F, J]
+        script = Script(forms, u, False, options, form_compiler_options, jit_options)
+        self._solves = _Solves(script, V, self.bcs, coarse, petsc_options)
+        self._solves.close_with(self)
         self.solver = self._solves.status
 
     def solve(self) -> fem.Function:
@@ -227,36 +239,37 @@ class _Solves:
     """What the two problems share. It follows the mesh if that is moved between solves."""
 
     def __init__(
-        self, forms: list[ufl.Form], V: fem.FunctionSpace, is_linear: bool, given: Mapping[str, Any]
+        self,
+        script: Script,
+        V: fem.FunctionSpace,
+        bcs: Sequence[fem.DirichletBC],
+        coarse: int | Sequence[int] | None,
+        petsc_options: Mapping[str, Any] | None,
     ) -> None:
-        """``given`` are the ``locals()`` of a problem's constructor."""
-        problem = given["self"]
-        u = given["self"].u
-        _refuse_unsupported(given, u, V)
-        options = SolverOptions(given["petsc_options"], given["petsc_options_prefix"])
-        compilation = given["form_compiler_options"], given["jit_options"]
-        self._script = Script(forms, u, is_linear, options, *compilation)
+        _check_unknown(script.u, V)
+        self._script = script
         self._V = V
-        self._coarse = given["coarse"]
+        self._coarse = coarse
         self._scope = Scope()
-        self._preconditioner = (given["petsc_options"] or {}).get("pc_type")
+        self._preconditioner = (petsc_options or {}).get("pc_type")
         self.status = _Status()
         self.report: Report | None = None
         self._look_at_mesh()
-        checked_conditions(problem.bcs, V)
-        # As in DOLFINx, PETSc's objects go when the problem does. At exit a rank may be alone.
-        weakref.finalize(problem, self._scope.close).atexit = False
+        checked_conditions(bcs, V)
+
+    def close_with(self, problem: object) -> None:
+        """As in DOLFINx, let PETSc's objects go when the problem does."""
+        finalizer = weakref.finalize(problem, self._scope.close)
+        finalizer.atexit = False  # At exit a rank may be alone.
 
     def _look_at_mesh(self) -> None:
         self._scope.close()
-        script = self._script
         adapter = ExistingAdapter(self._V)
-        coarse = self._coarse
-        self._way = (
-            OnItsOwnMesh(script, adapter)
-            if coarse is None
-            else OnTwoScales(script, adapter, coarse)
-        )
+        self._way: OnItsOwnMesh | OnTwoScales
+        if self._coarse is None:
+            self._way = OnItsOwnMesh(self._script, adapter)
+        else:
+            self._way = OnTwoScales(self._script, adapter, self._coarse)
         self._scope.callback(self._way.close)
         self._geometry = digest([self._V.mesh.geometry.x])
 
@@ -264,6 +277,8 @@ class _Solves:
         status = self.status
         mesh = self._V.mesh
         is_linear = self._script.is_linear
+
+        # The status is that of a failure until the solve has ended.
         status.reason = _KSP.DIVERGED_BREAKDOWN if is_linear else _SNES.DIVERGED_LINE_SEARCH
         status.iterations = 0
         self.report = None
@@ -289,13 +304,16 @@ class _Solves:
         return replace(report, solves=(*others, replace(last, notes=(*last.notes, advice))))
 
 
-def _refuse_unsupported(given: Mapping[str, Any], u: Any, V: fem.FunctionSpace) -> None:
-    if given["P"] is not None:
+def _refuse_unsupported(P: object, kind: str | None, entity_maps: object) -> None:
+    if P is not None:
         raise ValueError("P is not supported: the preconditioner is made from the operator itself.")
-    if given["kind"] not in _PLAIN_KINDS:
-        raise ValueError(f"kind={given['kind']!r} is not supported, as there may be no matrix.")
-    if given["entity_maps"]:
+    if kind not in _PLAIN_KINDS:
+        raise ValueError(f"kind={kind!r} is not supported, as there may be no matrix.")
+    if entity_maps:
         raise ValueError("entity_maps is not supported: the forms must be on one mesh.")
+
+
+def _check_unknown(u: object, V: fem.FunctionSpace) -> None:
     if not isinstance(u, fem.Function) or u.function_space != V:
         raise ValueError("u must be one Function, in the space of the test function.")
     if u.dtype != PETSc.ScalarType:

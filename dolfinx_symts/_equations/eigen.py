@@ -1,7 +1,7 @@
 """Linear eigenproblems: the paper's Algorithm 4.2, with alignment."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from mpi4py import MPI
@@ -9,54 +9,57 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_symts._fenics.discretisation import FormDiscretisation
-from dolfinx_symts._method.equation import Combiner, Retry, WarmStart
-from dolfinx_symts._method.estimate import eigenvalue_distance, eigenvalue_size
+from dolfinx_symts._method.equation import Outcome, Retry, WarmStart
 from dolfinx_symts._method.fingerprint import Fingerprint, system_fingerprint
-from dolfinx_symts._method.resolution import mode_concern
+from dolfinx_symts._method.norms import EigenvalueNorm
+from dolfinx_symts._method.prepared import PreparedGrid
+from dolfinx_symts._method.resolution import Concern, mode_concern
+from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._parallel.errors import UnresolvedError
+from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.report import Report
 from dolfinx_symts._results.spectrum import EigenResult
-from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.eigen.eps import ROUGH, EigenSolver
-from dolfinx_symts._solvers.eigen.eps_options import refuse_other_wishes
+from dolfinx_symts._solvers.eigen.eps_options import refuse_inner_target, refuse_other_wishes
 from dolfinx_symts._solvers.eigen.orthonormal import orthonormalised
-from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._solvers.memory import MemoryEstimate
+from dolfinx_symts._solvers.monitor import Monitor
+from dolfinx_symts._solvers.scaling import SizeFloor
 from dolfinx_symts._solvers.system import Discretisation, GridSystem
 from dolfinx_symts._tensor.functions.alignment import Modes, Spectrum
 from dolfinx_symts._tensor.functions.block import ACCEPTABLE_LEAK, ModeBlock
 from dolfinx_symts._tensor.grids.grid import Cells, Grid, label
 from dolfinx_symts._tensor.grids.scheme import Scheme
 
-_GAP = 0.02  # the least gap at which a block may end, as a part of the spectrum computed so far
-_SAME_EIGENVALUE = 1e-8  # a smaller relative gap is what the solver leaves of a multiple one
+_GAP = 0.02
+"""A block may end at a gap of this part of the spectrum so far, which few modes will cross."""
+
+_SAME_EIGENVALUE = 1e-8
+"""A smaller relative gap than this is what the solver leaves of a multiple eigenvalue."""
+
 _SOLVER_VECTORS = 15
-_VECTORS_PER_MODE = 16  # the memory of a block method and its basis
+"""An eigensolver holds this many vectors, whatever the count."""
+
+_VECTORS_PER_MODE = 16
+"""A block method and its basis hold this many more for each mode."""
+
 _SPARE_MODES = [(0, 0.0), (2, 0.25), (8, 1.0)]
 """For each attempt, how many more modes than the coarse grid a finer one computes, as a number
 and as a part of the block. A finer grid may rank the modes differently."""
-_LARGEST_BLOCK = 12, 3  # modes, and modes for each wanted one, beyond which growing does not pay
-_LOOK_AHEAD = 4  # further modes in which to look for a gap, once a third more has shown none
+_LARGEST_BLOCK = 12
+"""Growing a block does not pay beyond this many modes, and those of `_BLOCK_PER_MODE`."""
+
+_BLOCK_PER_MODE = 3
+"""Each wanted mode allows the block this many more."""
+
+_LOOK_AHEAD = 4
+"""Once a third more modes have shown no gap, it is looked for among this many more at a time."""
 
 
 def mode_vectors(count: int) -> int:
     """Estimate how many vectors an eigensolver holds."""
     return _SOLVER_VECTORS + _VECTORS_PER_MODE * count
-
-
-def spectra(add_up: Callable[..., Spectrum | Retry]) -> Combiner[Modes, Spectrum]:
-    """Return what combines eigenpairs, given how they are added up."""
-    return Combiner(
-        add_up,
-        mode_concern,
-        eigenvalue_distance,
-        eigenvalue_size,
-        np.asarray,
-        eigen_result,
-        functions=Spectrum.functions,
-        magnitude=lambda spectrum: np.abs(spectrum.eigenvalues),
-    )
 
 
 def eigen_result(combined: Spectrum, grid: Grid, report: Report, comm: MPI.Comm) -> EigenResult:
@@ -80,9 +83,8 @@ class EigenEquation:
     best: ModeBlock | None = None
     """The best of the smaller blocks."""
 
-    @property
-    def combiner(self) -> Combiner[Modes, Spectrum]:
-        return replace(spectra(self._add_up), suffices=self._suffices)
+    norm = EigenvalueNorm()
+    result = staticmethod(eigen_result)
 
     @property
     def has_callbacks(self) -> bool:
@@ -92,22 +94,23 @@ class EigenEquation:
         memory = self.discretisation.memory(cells, degree)
         return memory.with_vectors(mode_vectors(self.count), self.count * (2 + 2 * len(cells)))
 
-    def build(self, context: GridContext) -> GridSystem:
-        return self.discretisation.system(context)
+    def build(self, slab: Slab, monitor: Monitor, scope: Scope) -> GridSystem:
+        return self.discretisation.system(slab, monitor, scope)
 
-    def solve(
-        self, system: GridSystem, context: GridContext, warm: WarmStart[Modes]
-    ) -> tuple[Modes, Findings]:
-        system.check(context.statistics)
-        with context.phase("solve"):
-            solver = EigenSolver(system, context)
-            refuse_other_wishes(system, context, self.count, is_first=warm.start is None)
+    def solve(self, grid: PreparedGrid[GridSystem], warm: WarmStart[Modes]) -> Outcome[Modes]:
+        system = grid.system
+        system.check(grid.monitor.statistics)
+        with grid.monitor.phase("solve"):
+            solver = EigenSolver(system, grid.options, grid.monitor, grid.scope)
+            refuse_other_wishes(grid.options, self.count)
+            if warm.start is None:
+                refuse_inner_target(system, self.count, grid.options, grid.monitor, grid.scope)
             wanted = max(self.count, self._size(warm))
             if warm.coarse is None and not warm.is_alone:
-                return _solve_to_gap(solver, self.count, wanted, warm.start), system.findings
-            return solver.solve(wanted, warm.start, spares=wanted - self.count), system.findings
+                return Outcome(_solve_to_gap(solver, self.count, wanted, warm.start))
+            return Outcome(solver.solve(wanted, warm.start, spares=wanted - self.count))
 
-    def _suffices(self, solution: Modes, warm: WarmStart[Modes]) -> bool:
+    def suffices(self, solution: Modes, warm: WarmStart[Modes]) -> bool:
         has_gap = warm.coarse is not None or warm.is_alone or solution.following is not None
         return len(solution) >= self._size(warm) and has_gap
 
@@ -120,17 +123,25 @@ class EigenEquation:
     def fingerprint(self, system: GridSystem, solution: Modes) -> Fingerprint:
         return system_fingerprint(system)
 
-    def _add_up(
-        self, scheme: Scheme, solutions: Sequence[Modes], fine: GridContext
+    def concern(
+        self, scheme: Scheme, solutions: Sequence[Modes], combined: Spectrum, floor: SizeFloor
+    ) -> Concern | None:
+        return mode_concern(scheme, solutions, combined)
+
+    def add_up(
+        self, scheme: Scheme, solutions: Sequence[Modes], grid: PreparedGrid[GridSystem]
     ) -> Spectrum | Retry:
         coarse, *others = solutions
+        comm = grid.slab.comm
+
+        # Try ever larger blocks, until one is good enough.
         matches = False
         best = self.best
         smallest = self.count if best is None else best.size + 1
-        for end in fine.comm.bcast(_block_ends(coarse, smallest)):
+        for end in comm.bcast(_block_ends(coarse, smallest)):
             block = ModeBlock(scheme, coarse.lowest(end), others, self.count)
             # Every rank has to take the same decisions, whatever its round-off.
-            matches, is_lowest, block.leak = fine.comm.bcast(
+            matches, is_lowest, block.leak = comm.bcast(
                 (block.matches, block.is_lowest, block.leak)
             )
             if is_lowest and (best is None or block.leak < best.leak):
@@ -138,31 +149,43 @@ class EigenEquation:
             if best is not None and best.leak <= ACCEPTABLE_LEAK:
                 break
         else:
-            if self.attempt == 0 and not (matches and best is None):
-                return Retry(replace(self, attempt=1))
-            if self.attempt == 1 and not matches and best is None:
-                return Retry(replace(self, attempt=2))
-            is_stuck = best is not None and self.best is not None and best.leak > self.best.leak / 2
-            has_room = len(coarse) < _LARGEST_BLOCK[0] + _LARGEST_BLOCK[1] * self.count
-            if coarse.following != math.inf and has_room and not is_stuck:
-                larger = len(coarse) + 1 + len(coarse) // 2
-                return Retry(replace(self, least_block=larger, attempt=1, best=best))
+            harder = self._next_attempt(coarse, best, matches)
+            if harder is not None:
+                return Retry(harder)
+
         if best is None:
             raise UnresolvedError(
-                f"The coarse grid of {label([axis.cells for axis in coarse.axes])} cells cannot "
+                f"The coarse grid of {label(grid.slab.grid_cells)} cells cannot "
                 f"represent the {self.count} lowest mode(s): they do not match those of the finer "
                 "grids. Use more coarse cells or a higher degree, or ask for fewer eigenpairs."
             )
-        return orthonormalised(
-            best.spectrum, scheme, lambda: self.build(replace(fine, axes=coarse.axes)), fine
-        )
+        return orthonormalised(best.spectrum, scheme, lambda: grid.system, grid.slab.kind)
+
+    def _next_attempt(
+        self, coarse: Modes, best: ModeBlock | None, matches: bool
+    ) -> "EigenEquation | None":
+        """Return an equation with more modes, if that may help. No block has been good enough."""
+        # First give the finer grids more spare modes.
+        if self.attempt == 0 and not (matches and best is None):
+            return replace(self, attempt=1)
+        if self.attempt == 1 and not matches and best is None:
+            return replace(self, attempt=2)
+
+        # Then enlarge the block itself, for as long as that halves the leak.
+        is_stuck = best is not None and self.best is not None and best.leak > self.best.leak / 2
+        has_room = len(coarse) < _LARGEST_BLOCK + _BLOCK_PER_MODE * self.count
+        if coarse.following == math.inf or is_stuck or not has_room:
+            return None
+        larger = len(coarse) + 1 + len(coarse) // 2
+        return replace(self, least_block=larger, attempt=1, best=best)
 
 
 def _solve_to_gap(solver: EigenSolver, count: int, size: int, guess: Modes | None) -> Modes:
     """Return the modes up to the first gap after ``size`` of them, and at least ``count``."""
     end = size
     while end < solver.size:
-        wanted = end + (1 + (end - 1) // 3 if end == size else _LOOK_AHEAD)
+        further = 1 + (end - 1) // 3 if end == size else _LOOK_AHEAD
+        wanted = end + further
         guess = solver.solve(wanted, guess, ROUGH, spares=wanted - count)
         values = guess.eigenvalues
         gaps = np.diff(values) > _GAP * np.maximum(values[1:] - values[0], solver.spacing)

@@ -1,44 +1,32 @@
 """Linear source problems."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 from dolfinx_symts._fenics.discretisation import FormDiscretisation
-from dolfinx_symts._method.equation import Combiner, WarmStart
-from dolfinx_symts._method.estimate import function_distance, function_size, joint_norm
+from dolfinx_symts._method.equation import Outcome, WarmStart
 from dolfinx_symts._method.fingerprint import Fingerprint, system_fingerprint
-from dolfinx_symts._method.resolution import disagreement
-from dolfinx_symts._parallel.collective import anywhere
+from dolfinx_symts._method.norms import L2Norm
+from dolfinx_symts._method.prepared import PreparedGrid
+from dolfinx_symts._method.resolution import Concern, disagreement
+from dolfinx_symts._parallel.collective import Scope, anywhere
+from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._results.function import TwoScaleFunction
-from dolfinx_symts._solvers.context import GridContext
-from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._solvers.linear.source import SourceSolver
 from dolfinx_symts._solvers.memory import MemoryEstimate
+from dolfinx_symts._solvers.monitor import Monitor
 from dolfinx_symts._solvers.reactions import reactions_of
-from dolfinx_symts._solvers.system import Discretisation, GridSystem
+from dolfinx_symts._solvers.scaling import SizeFloor
+from dolfinx_symts._solvers.system import Discretisation, GridSystem, LocalSolution
+from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.functions.combination import Combination
 from dolfinx_symts._tensor.functions.grid_function import GridFunction
 from dolfinx_symts._tensor.grids.grid import Cells
 from dolfinx_symts._tensor.grids.scheme import Scheme
 
-KRYLOV_VECTORS = 30  # the memory of a typical linear solve
-
-
-def _add_up(scheme: Scheme, solutions: Sequence[GridFunction], fine: GridContext) -> Combination:
-    return Combination.of(scheme.weights, solutions)
-
-
-FUNCTIONS = Combiner(
-    _add_up,
-    disagreement,
-    function_distance,
-    function_size,
-    joint_norm,
-    TwoScaleFunction,
-    functions=lambda u: [u],
-)
-"""Adds up the solutions of a source problem."""
+KRYLOV_VECTORS = 30
+"""A typical linear solve holds this many vectors."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +36,8 @@ class LinearEquation:
     discretisation: Discretisation
     nullspace: str | None
 
-    combiner = FUNCTIONS
+    norm = L2Norm()
+    result = TwoScaleFunction
 
     @property
     def has_callbacks(self) -> bool:
@@ -57,27 +46,60 @@ class LinearEquation:
     def memory(self, cells: Cells, degree: int) -> MemoryEstimate:
         return self.discretisation.memory(cells, degree).with_vectors(KRYLOV_VECTORS, len(cells))
 
-    def build(self, context: GridContext) -> GridSystem:
-        return self.discretisation.system(context)
+    def build(self, slab: Slab, monitor: Monitor, scope: Scope) -> GridSystem:
+        return self.discretisation.system(slab, monitor, scope)
 
     def solve(
-        self, system: GridSystem, context: GridContext, warm: WarmStart[GridFunction]
-    ) -> tuple[GridFunction, Findings]:
-        system.check(context.statistics)
-        with context.phase("assemble"):
-            load = system.load.checked()
-        has_data = anywhere(context.comm, load.any() or system.boundary.values.any())
-        with context.phase("solve"):
-            start = partial(system.slab.owned_values, warm.start.sample) if warm.start else None
-            solver = SourceSolver(system, context, self.nullspace)
-            owned, findings = solver.solve(load, system.boundary.values, start)
-            solution = GridFunction(system.slab.axes, system.slab.gather(owned))
+        self, grid: PreparedGrid[GridSystem], warm: WarmStart[GridFunction]
+    ) -> Outcome[GridFunction]:
+        system = grid.system
+        slab = system.slab
+        start = partial(slab.owned_values, warm.start.sample) if warm.start else None
+        found, load = self.solve_locally(grid, start, set_up_phase="solve")
+
+        with grid.monitor.phase("solve"):
+            solution = GridFunction(slab.axes, slab.gather(found.owned))
+            reactions = None
             if not system.is_mesh_free:
-                residual = system.operator.apply(owned) - load
-                findings = replace(
-                    findings, reactions=reactions_of(residual, system.boundary, system.slab)
-                )
-        return solution, replace(findings, has_no_data=not has_data)
+                residual = system.operator.apply(found.owned) - load
+                reactions = reactions_of(residual, system.boundary, slab)
+        has_data = anywhere(slab.comm, load.any() or system.boundary.values.any())
+        return Outcome(solution, found.floor, reactions, not has_data, found.unbalanced)
+
+    def solve_locally(
+        self,
+        grid: PreparedGrid[GridSystem],
+        start: Callable[[], Array] | None = None,
+        *,
+        set_up_phase: str = "set up",
+    ) -> tuple[LocalSolution, Array]:
+        """Return the solution and the load on this rank's nodes. The grid keeps the set-up."""
+        system = grid.system
+        monitor = grid.monitor
+
+        def set_up() -> SourceSolver:
+            system.check(monitor.statistics)
+            with monitor.phase(set_up_phase):
+                return SourceSolver(system, self.nullspace, grid.options, monitor, grid.scope)
+
+        solver = grid.solver(set_up)
+        with monitor.phase("assemble"):
+            load = system.load.checked()
+        with monitor.phase("solve"):
+            return solver.solve(load, system.boundary.values, start), load
+
+    def suffices(self, solution: GridFunction, warm: WarmStart[GridFunction]) -> bool:
+        return True
 
     def fingerprint(self, system: GridSystem, solution: GridFunction) -> Fingerprint:
         return system_fingerprint(system)
+
+    def add_up(
+        self, scheme: Scheme, solutions: Sequence[GridFunction], coarse: PreparedGrid
+    ) -> Combination:
+        return Combination.of(scheme.weights, solutions)
+
+    def concern(
+        self, scheme: Scheme, solutions: Sequence[GridFunction], u: Combination, floor: SizeFloor
+    ) -> Concern | None:
+        return disagreement(scheme, solutions, floor)

@@ -1,38 +1,52 @@
 """Nonlinear source problems."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_symts._equations.linear import FUNCTIONS, KRYLOV_VECTORS
+from dolfinx_symts._equations.linear import KRYLOV_VECTORS
 from dolfinx_symts._fenics.discretisation import NonlinearSystem, residual_system
 from dolfinx_symts._fenics.formulation import Formulation, MeshedGrid
-from dolfinx_symts._method.equation import WarmStart
+from dolfinx_symts._method.equation import Outcome, WarmStart
 from dolfinx_symts._method.fingerprint import Fingerprint, system_fingerprint
-from dolfinx_symts._method.resolution import LARGE_PART, relative_distance
-from dolfinx_symts._parallel.collective import anywhere, shared_errors
+from dolfinx_symts._method.norms import L2Norm
+from dolfinx_symts._method.prepared import PreparedGrid
+from dolfinx_symts._method.resolution import LARGE_PART, Concern, disagreement, relative_distance
+from dolfinx_symts._parallel.collective import Scope, anywhere, shared_errors
 from dolfinx_symts._parallel.errors import BranchError, ConvergenceError, SingularDataError
+from dolfinx_symts._parallel.slab import Slab
+from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.points import checked_callback
-from dolfinx_symts._solvers.context import GridContext
-from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._solvers.linear.newton import solve_nonlinear
 from dolfinx_symts._solvers.memory import IS_COMPLEX, MemoryEstimate
+from dolfinx_symts._solvers.monitor import Monitor
 from dolfinx_symts._solvers.reactions import reactions_of
-from dolfinx_symts._solvers.scaling import component_sizes
+from dolfinx_symts._solvers.scaling import SizeFloor, component_sizes
+from dolfinx_symts._solvers.system import LocalSolution
 from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.functions.combination import Combination
 from dolfinx_symts._tensor.functions.grid_function import GridFunction
 from dolfinx_symts._tensor.grids.grid import Cells, label
+from dolfinx_symts._tensor.grids.scheme import Scheme
 
 Guess: TypeAlias = Callable[[Array], npt.ArrayLike] | None
+_Root: TypeAlias = Outcome[GridFunction]
 
-_NEWTON_VECTORS = KRYLOV_VECTORS + 10  # the state, the residual and the line search
-_UNMOVED = 1e-8  # Newton's method has left its start as it was, up to its tolerance
-_SAME_BRANCH = 1e-6  # two runs of it have ended on the same solution
-_VANISHED = 1e-9  # what is left of a start from which it has gone to zero
+_NEWTON_VECTORS = KRYLOV_VECTORS + 10
+"""Newton's method adds the state, the residual and the vectors of its line search."""
+
+_UNMOVED = 1e-8
+"""A start that has moved by less than this part was a solution already, up to the tolerance."""
+
+_SAME_BRANCH = 1e-6
+"""Two runs that end within this part of each other have found the same solution."""
+
+_VANISHED = 1e-9
+"""This part of a start is left when Newton's method has gone from it to zero."""
 
 
 @dataclass(frozen=True)
@@ -46,88 +60,116 @@ class NonlinearEquation:
     """Whether the forms are ``(F, J)``."""
 
     has_callbacks = True
-    combiner = FUNCTIONS
+    norm = L2Norm()
+    result = TwoScaleFunction
 
     def memory(self, cells: Cells, degree: int) -> MemoryEstimate:
         return self.formulation.memory(cells, degree, 1).with_vectors(_NEWTON_VECTORS, len(cells))
 
-    def build(self, context: GridContext) -> NonlinearSystem:
-        grid = MeshedGrid(self.formulation, context)
-        return residual_system(grid, nodal_guess(self.initial, context), self.has_jacobian)
+    def build(self, slab: Slab, monitor: Monitor, scope: Scope) -> NonlinearSystem:
+        grid = MeshedGrid(self.formulation, slab, monitor, scope)
+        return residual_system(grid, nodal_guess(self.initial, slab), self.has_jacobian)
 
-    def solve(
-        self, problem: NonlinearSystem, context: GridContext, warm: WarmStart[GridFunction]
-    ) -> "_Root":
-        slab = problem.system.slab
-        newton = partial(_newton, problem, context, self.nullspace)
-        guess = GridFunction(context.axes, slab.gather(problem.state.owned))
+    def solve(self, grid: PreparedGrid[NonlinearSystem], warm: WarmStart[GridFunction]) -> _Root:
+        slab = grid.slab
+        newton = partial(self._newton, grid)
+        guess = GridFunction(slab.axes, slab.gather(grid.system.state.owned))
         if warm.start is None:
             return newton(guess)
-        start = GridFunction(context.axes, warm.start.transfer(context.axes))
+        start = GridFunction(slab.axes, warm.start.transfer(slab.axes))
 
-        def moved(root: _Root) -> float:
-            return _distance(start, root, context)
+        def distance(one: GridFunction, root: _Root) -> float:
+            return slab.comm.bcast(relative_distance(one, root.solution, root.floor))
 
+        # Start from the earlier solution, and accept a root near it. But a trivial branch solves
+        # every grid, and may be the only one on a coarse grid.
+        moved = partial(distance, start)
         found = _attempt(newton, start)
-        # A trivial branch solves every grid, and may be the only one on a coarse grid.
         is_trivial = found and guess.values.any() and moved(found) < _UNMOVED
         if found and not is_trivial and moved(found) < LARGE_PART / 2:
             return found
+
+        # Otherwise start from the user's guess too, and take the root that lies closer.
         again = _attempt(newton, guess) if found else newton(guess)
-        if found and (not again or _distance(found.solution, again, context) < _SAME_BRANCH):
+        if found and (not again or distance(found.solution, again) < _SAME_BRANCH):
             return found
         assert again is not None
         closest = min([found, again], key=moved) if found and not is_trivial else again
         if closest is again:
-            context.statistics.note("started again from the first guess")
+            grid.monitor.statistics.note("started again from the first guess")
         if warm.coarse is not None and moved(closest) > LARGE_PART:
             raise BranchError(
-                f"The solutions on the coarse grid and on {label(context.cells)} cells lie on "
+                f"The solutions on the coarse grid and on {label(slab.grid_cells)} cells lie on "
                 "different branches, also when both start from the first guess. A bifurcation may "
                 "be near: use more coarse cells, a higher degree, a better `initial`, or "
                 'method="standard".'
             )
         return closest
 
+    def solve_locally(self, grid: PreparedGrid[NonlinearSystem]) -> tuple[LocalSolution, Array]:
+        """Return the root that the present state leads to, and the first residual. Collective."""
+        problem = grid.system
+        monitor = grid.monitor
+        with monitor.phase("assemble"):
+            problem.system.operator.check()
+            residual = problem.system.load.checked()
+        with monitor.phase("solve"):
+            found = solve_nonlinear(
+                problem.system,
+                problem.move_to,
+                problem.state.owned,
+                self.nullspace,
+                grid.options,
+                monitor,
+                grid.scope,
+            )
+        return found, residual
+
+    def _newton(self, grid: PreparedGrid[NonlinearSystem], start: GridFunction) -> _Root:
+        problem = grid.system
+        system = problem.system
+        slab = system.slab
+        problem.move_to(slab.local(start.values))
+        found, first_residual = self.solve_locally(grid)
+        with grid.monitor.phase("solve"):
+            owned = _without_round_off(problem, found.owned, slab.local(start.values))
+
+        problem.move_to(owned)
+        reactions = reactions_of(system.load.vector(), system.boundary, slab)
+        has_data = start.values.any() or first_residual.any() or system.boundary.values.any()
+        has_no_data = not anywhere(slab.comm, has_data)
+        solution = GridFunction(slab.axes, slab.gather(owned))
+        return Outcome(solution, found.floor, reactions, has_no_data, found.unbalanced)
+
+    def suffices(self, solution: GridFunction, warm: WarmStart[GridFunction]) -> bool:
+        return True
+
     def fingerprint(self, problem: NonlinearSystem, solution: GridFunction) -> Fingerprint:
         problem.move_to(problem.system.slab.local(solution.values))
         return system_fingerprint(problem.system, problem.state.owned)
 
+    def add_up(
+        self, scheme: Scheme, solutions: Sequence[GridFunction], coarse: PreparedGrid
+    ) -> Combination:
+        return Combination.of(scheme.weights, solutions)
 
-class _Root(NamedTuple):
-    solution: GridFunction
-    findings: Findings
+    def concern(
+        self, scheme: Scheme, solutions: Sequence[GridFunction], u: Combination, floor: SizeFloor
+    ) -> Concern | None:
+        return disagreement(scheme, solutions, floor)
 
 
-def _newton(
-    problem: NonlinearSystem, context: GridContext, nullspace: str | None, start: GridFunction
-) -> _Root:
+def _without_round_off(problem: NonlinearSystem, owned: Array, start: Array) -> Array:
+    """Clear the components that have gone to zero, whose round-off would look like a solution."""
     system = problem.system
-    slab = problem.system.slab
-    comm = context.comm
-    problem.move_to(slab.local(start.values))
-    with context.phase("assemble"):
-        system.operator.check()
-        residual = system.load.checked()
-    with context.phase("solve"):
-        owned, findings = solve_nonlinear(
-            system, problem.move_to, problem.state.owned, context, nullspace
-        )
-        # Round-off around the zero solution would look like a solution of its own.
-        has_vanished = component_sizes(comm, owned) < _VANISHED * component_sizes(
-            comm, slab.local(start.values)
-        )
-        if has_vanished.any():
-            problem.move_to(cleared := owned * ~has_vanished)
-            if not anywhere(
-                comm, (system.load.vector() * has_vanished)[~system.boundary.fixed].any()
-            ):
-                owned = cleared
-    has_data = any(each.any() for each in (start.values, residual, system.boundary.values))
-    problem.move_to(owned)
-    reactions = reactions_of(system.load.vector(), system.boundary, slab)
-    findings = replace(findings, has_no_data=not anywhere(comm, has_data), reactions=reactions)
-    return _Root(GridFunction(context.axes, slab.gather(owned)), findings)
+    comm = system.slab.comm
+    has_vanished = component_sizes(comm, owned) < _VANISHED * component_sizes(comm, start)
+    if not has_vanished.any():
+        return owned
+    cleared = owned * ~has_vanished
+    problem.move_to(cleared)
+    residual = system.load.vector() * has_vanished
+    return owned if anywhere(comm, residual[~system.boundary.fixed].any()) else cleared
 
 
 def _attempt(newton: Callable[[GridFunction], _Root], start: GridFunction) -> _Root | None:
@@ -137,12 +179,6 @@ def _attempt(newton: Callable[[GridFunction], _Root], start: GridFunction) -> _R
         return None
 
 
-def _distance(one: GridFunction, other: _Root, context: GridContext) -> float:
-    return float(
-        context.comm.bcast(relative_distance(one, other.solution, other.findings.negligible))
-    )
-
-
 def checked_guess(initial: Guess, name: str = "initial") -> Guess:
     """Refuse a first guess that is not a function."""
     if initial is not None and not callable(initial):
@@ -150,14 +186,14 @@ def checked_guess(initial: Guess, name: str = "initial") -> Guess:
     return initial
 
 
-def nodal_guess(initial: Guess, context: GridContext, name: str = "initial") -> Array | None:
+def nodal_guess(initial: Guess, slab: Slab, name: str = "initial") -> Array | None:
     """Evaluate a first guess at all nodes. Collective."""
-    shape = [axis.size for axis in context.axes]
+    shape = [axis.size for axis in slab.axes]
     if initial is None:
         return None
-    x = np.array(np.meshgrid(*(axis.nodes for axis in context.axes), indexing="ij"))
-    with shared_errors(context.comm):
-        values = checked_callback(initial, x.reshape(len(shape), -1), context.kind.shape, name)
+    x = np.array(np.meshgrid(*(axis.nodes for axis in slab.axes), indexing="ij"))
+    with shared_errors(slab.comm):
+        values = checked_callback(initial, x.reshape(len(shape), -1), slab.kind.shape, name)
         if np.iscomplexobj(values) and not IS_COMPLEX:
             raise TypeError(f"{name} is complex, which needs a complex build of PETSc.")
-    return values.reshape(*context.kind.shape, *shape) * 1.0
+    return values.reshape(*slab.kind.shape, *shape) * 1.0

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dolfinx_symts._equations.eigen import mode_vectors, spectra
+from dolfinx_symts._equations.eigen import eigen_result, mode_vectors
 from dolfinx_symts._equations.nonlinear import Guess, nodal_guess
 from dolfinx_symts._equations.self_consistent import (
     Iteration,
@@ -15,17 +15,20 @@ from dolfinx_symts._equations.self_consistent import (
 )
 from dolfinx_symts._fenics.discretisation import NonlinearSystem, nonlinear_eigen_system
 from dolfinx_symts._fenics.formulation import Formulation, MeshedGrid
-from dolfinx_symts._method.equation import Combiner, WarmStart
+from dolfinx_symts._method.equation import Outcome, WarmStart
 from dolfinx_symts._method.fingerprint import Fingerprint, system_fingerprint
+from dolfinx_symts._method.norms import EigenvalueNorm
+from dolfinx_symts._method.prepared import PreparedGrid
+from dolfinx_symts._method.resolution import Concern, mode_concern
+from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._parallel.slab import Slab
-from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.eigen.descent import Descent, Point
 from dolfinx_symts._solvers.eigen.eps import EigenSolver
 from dolfinx_symts._solvers.eigen.orthonormal import orthonormalised
-from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._solvers.memory import MemoryEstimate
+from dolfinx_symts._solvers.monitor import Monitor
+from dolfinx_symts._solvers.scaling import SizeFloor
 from dolfinx_symts._solvers.singularities import require_finite
-from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._tensor.arrays import Array, outer
 from dolfinx_symts._tensor.functions.alignment import Modes, Spectrum
 from dolfinx_symts._tensor.functions.grid_function import GridFunction
@@ -33,17 +36,35 @@ from dolfinx_symts._tensor.grids.axis import Axis
 from dolfinx_symts._tensor.grids.grid import Cells
 from dolfinx_symts._tensor.grids.scheme import Scheme
 
-_TILT = 0.4  # how lopsided the start is, in units of its own width
-_TILT_RATIO = 0.6  # each axis leans less than the one before, so the lean follows no diagonal
-_RESTARTS = 3  # each restart lowers the energy, and more than one is rarely needed
-_START_TOLERANCE = 1e-6  # of linear modes that only serve as a start or as a check
-_SAME_STATE = 1 - 1e-6  # the overlap of two descents that have ended in the same minimum
-_CLEARLY_LOWER = 1e-7  # in units of the spacing; smaller differences of energy are round-off
+_TILT = 0.4
+"""The start leans by this much over its own width, which is enough to leave a symmetric saddle."""
+
+_TILT_RATIO = 0.6
+"""Each axis leans by this part of the one before, so that the lean follows no diagonal."""
+
+_RESTARTS = 3
+"""Each restart lowers the energy, and more than one is rarely needed."""
+
+_START_TOLERANCE = 1e-6
+"""This tolerance suits linear modes that only serve as a start or as a check."""
+
+_SAME_STATE = 1 - 1e-6
+"""Two descents whose ends overlap this much have found the same minimum."""
+
+_CLEARLY_LOWER = 1e-7
+"""A difference of energies below this many spacings is round-off."""
+
 _LEVEL_NOISE = 1e-5
+"""The check of the level leaves an eigenvalue uncertain by this many spacings."""
+
 _LEVEL_PER_TOLERANCE = 100
-"""How far, in units of the spacing, the check and `scf_tol` leave an eigenvalue uncertain."""
-_OPERATORS = 4  # the fixed and the varying part of a, m, and their preconditioner
-_MIXING_VECTORS = 60  # the histories of descent and of mixing
+"""The iteration adds this many spacings for each unit of ``scf_tol``."""
+
+_OPERATORS = 4
+"""A grid holds the fixed and the varying part of a, then m, and their preconditioner."""
+
+_MIXING_VECTORS = 60
+"""The histories of descent and of mixing hold this many vectors."""
 
 
 @dataclass(frozen=True)
@@ -55,32 +76,30 @@ class NonlinearEigenEquation:
     iteration: Iteration
 
     has_callbacks = True
-
-    @property
-    def combiner(self) -> Combiner[Modes, Spectrum]:
-        return spectra(self._add_up)
+    norm = EigenvalueNorm()
+    result = staticmethod(eigen_result)
 
     def memory(self, cells: Cells, degree: int) -> MemoryEstimate:
         memory = self.formulation.memory(cells, degree, _OPERATORS)
         return memory.with_vectors(mode_vectors(1), _MIXING_VECTORS)
 
-    def build(self, context: GridContext) -> NonlinearSystem:
-        return nonlinear_eigen_system(
-            MeshedGrid(self.formulation, context), nodal_guess(self.initial, context)
-        )
+    def build(self, slab: Slab, monitor: Monitor, scope: Scope) -> NonlinearSystem:
+        grid = MeshedGrid(self.formulation, slab, monitor, scope)
+        return nonlinear_eigen_system(grid, nodal_guess(self.initial, slab))
 
-    def solve(
-        self, problem: NonlinearSystem, context: GridContext, warm: WarmStart[Modes]
-    ) -> tuple[Modes, Findings]:
+    def solve(self, grid: PreparedGrid[NonlinearSystem], warm: WarmStart[Modes]) -> Outcome[Modes]:
+        problem = grid.system
         slab = problem.system.slab
+        monitor = grid.monitor
         if warm.start is not None:
-            problem.move_to(slab.local(_ground(warm.start).transfer(context.axes)))
-        problem.system.check(context.statistics)
-        with context.phase("solve"):
-            solver = EigenSolver(problem.system, context, is_repeated=True)
-            search = _Search(
-                problem, context, self.iteration, Descent(problem.system, problem.move_to, context)
-            )
+            problem.move_to(slab.local(_ground(warm.start).transfer(slab.axes)))
+        problem.system.check(monitor.statistics)
+
+        # Descend. Only the first grid has to look for the lowest of several minima.
+        with monitor.phase("solve"):
+            solver = _linear_solver(grid)
+            descent = Descent(problem.system, problem.move_to, grid.options, monitor, grid.scope)
+            search = _Search(problem, monitor, self.iteration, descent)
             if warm.coarse is None:
                 point, is_done = _lowest_minimum(search, solver)
             else:
@@ -88,27 +107,38 @@ class NonlinearEigenEquation:
         spacing = solver.spacing or (warm.start.spacing if warm.start else 0.0)
         modes = _as_modes(point, slab, spacing)
         if is_done:
-            return _canonical(modes), problem.findings
-        context.statistics.note("fallback, because descent stalled")
+            return Outcome(_canonical(modes))
+
+        # An operator that has no energy needs the self-consistent iteration.
+        monitor.statistics.note("fallback, because descent stalled")
         problem.move_to(slab.local(_ground(modes).values))
-        feedback = _OwnEigenfunction(problem, context)
-        return self_consistent_modes(feedback, 1, self.iteration, context, modes), problem.findings
+        feedback = _OwnEigenfunction(grid)
+        return Outcome(self_consistent_modes(feedback, 1, self.iteration, monitor, modes))
+
+    def suffices(self, solution: Modes, warm: WarmStart[Modes]) -> bool:
+        return True
 
     def fingerprint(self, problem: NonlinearSystem, solution: Modes) -> Fingerprint:
         problem.move_to(problem.system.slab.local(solution.vectors[0]))
         found = system_fingerprint(problem.system, problem.state.owned)
         assert found.state_sizes is not None
-        return replace(
-            found, state_sizes=found.state_sizes**2
-        )  # modes are compared by their density
+        # Modes are compared by their density.
+        return replace(found, state_sizes=found.state_sizes**2)
 
-    def _add_up(self, scheme: Scheme, solutions: Sequence[Modes], fine: GridContext) -> Spectrum:
-        def coarse_system() -> GridSystem:
-            return self.build(replace(fine, axes=solutions[0].axes)).system
+    def add_up(
+        self, scheme: Scheme, solutions: Sequence[Modes], coarse: PreparedGrid[NonlinearSystem]
+    ) -> Spectrum:
+        spectrum = combine_ground_states(scheme, solutions)
+        return orthonormalised(spectrum, scheme, lambda: coarse.system.system, coarse.slab.kind)
 
-        return orthonormalised(
-            combine_ground_states(scheme, solutions), scheme, coarse_system, fine
-        )
+    def concern(
+        self, scheme: Scheme, solutions: Sequence[Modes], combined: Spectrum, floor: SizeFloor
+    ) -> Concern | None:
+        return mode_concern(scheme, solutions, combined)
+
+
+def _linear_solver(grid: PreparedGrid[NonlinearSystem]) -> EigenSolver:
+    return EigenSolver(grid.system.system, grid.options, grid.monitor, grid.scope, is_repeated=True)
 
 
 @dataclass(frozen=True)
@@ -116,22 +146,22 @@ class _Search:
     """Descents on one grid, which share the user's limit on the steps."""
 
     problem: NonlinearSystem
-    context: GridContext
+    monitor: Monitor
     iteration: Iteration
     descent: Descent
 
     def minimum(self, start: Array) -> tuple[Point, bool]:
         """Return where descent ends, and whether it has converged there."""
-        statistics = self.context.statistics
+        statistics = self.monitor.statistics
         iteration = self.iteration
         statistics.history.clear()
         for point, length in self.descent.steps(start):
             statistics.solver = f"l-bfgs + {self.descent.plan.name}"
             statistics.iterations += 1
-            iteration.record(self.context, length, point.eigenvalue)
+            iteration.record(self.monitor, length, point.eigenvalue)
             if length <= iteration.scf_tol:
                 return point, True
-            iteration.require_more_steps(self.context)
+            iteration.require_more_steps(self.monitor)
         return point, False
 
 
@@ -143,11 +173,10 @@ def _lowest_minimum(search: _Search, solver: EigenSolver) -> tuple[Point, bool]:
     start = _ground(linear).values
     is_real = np.abs(start.imag).max() <= _START_TOLERANCE * np.abs(start).max()
     if is_real and not slab.kind.shape:
-        start = np.abs(start)  # across a tiny gap it may be any mixture of even and odd
+        start = np.abs(start)  # Across a tiny gap it may be any mixture of even and odd.
     tilt = _tilt(start, slab.axes)
-    (point, is_done), (other, is_also_done) = (
-        search.minimum(slab.local(start * np.exp(sign * tilt))) for sign in (1, -1)
-    )
+    point, is_done = search.minimum(slab.local(start * np.exp(tilt)))
+    other, is_also_done = search.minimum(slab.local(start * np.exp(-tilt)))
 
     def is_lower(other: Point) -> bool:
         return descent.energy_rise(point, other) < -_CLEARLY_LOWER * solver.spacing
@@ -158,7 +187,7 @@ def _lowest_minimum(search: _Search, solver: EigenSolver) -> tuple[Point, bool]:
         is_done = True
 
     # A ground state is the lowest mode of its own operator. If this is not, descend again.
-    statistics = search.context.statistics
+    statistics = search.monitor.statistics
     noise = _LEVEL_NOISE + _LEVEL_PER_TOLERANCE * search.iteration.scf_tol
     for _ in range(_RESTARTS if is_done else 0):
         search.problem.move_to(point.u)
@@ -205,19 +234,20 @@ def _ground(modes: Modes) -> GridFunction:
 class _OwnEigenfunction:
     """The state is the eigenfunction itself."""
 
-    def __init__(self, problem: NonlinearSystem, context: GridContext) -> None:
-        self._context = context
+    def __init__(self, grid: PreparedGrid[NonlinearSystem]) -> None:
+        self._grid = grid
+        problem = grid.system
         self.system = problem.system
         self.state = problem.state.owned
         self._problem = problem
         self._weight = np.sqrt(self.system.slab.node_volumes)
 
     def solver(self) -> EigenSolver:
-        return EigenSolver(self.system, self._context, is_repeated=True)
+        return _linear_solver(self._grid)
 
     def move_to(self, state: Array) -> None:
         self._problem.move_to(state)
-        require_finite(self._context.comm, self.system.operator.diagonal, "the operator a")
+        require_finite(self.system.slab.comm, self.system.operator.diagonal, "the operator a")
 
     def response(self, modes: Modes) -> tuple[Array, Array]:
         return self.system.slab.local(_ground(modes).values), self._weight

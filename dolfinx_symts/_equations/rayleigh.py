@@ -7,8 +7,9 @@ from dolfinx_symts._fenics.formulation import Formulation, MeshedGrid
 from dolfinx_symts._method.settings import Settings
 from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._parallel.progress import Progress
+from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._results.function import TwoScaleFunction
-from dolfinx_symts._solvers.context import GridContext
+from dolfinx_symts._solvers.monitor import Monitor
 
 
 def rayleigh_quotient(
@@ -22,10 +23,9 @@ def rayleigh_quotient(
     axes = u._mesh_axes(None, settings.memory_limit)
     comm = settings.comm
     with Scope() as scope:
-        quiet = Progress(comm, False)
-        limit = settings.memory_limit
-        context = GridContext(axes, settings.kind, comm, settings.options, scope, quiet, limit)
-        grid = MeshedGrid(formulation, context)
+        slab = Slab(comm, axes, settings.kind)
+        quiet = Monitor(slab.grid_cells, comm, Progress(comm, False))
+        grid = MeshedGrid(formulation, slab, quiet, scope)
         w = grid.variable(grid.slab.owned_values(u._combination.sample))
         forms = grid.forms(*([w] if is_state else []), a=2, m=2)
         products = [grid.load(ufl.action(form, w.function), "").vector() for form in forms]

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from dolfinx_symts._parallel.errors import ConvergenceError, UnresolvedError
-from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.eigen.eps import TOLERANCE
+from dolfinx_symts._solvers.monitor import Monitor
 from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.checks import positive_integer, positive_number
@@ -15,8 +15,11 @@ from dolfinx_symts._tensor.grids.grid import label
 from dolfinx_symts._tensor.grids.scheme import Scheme
 from dolfinx_symts._tensor.mixing import AndersonMixer
 
-_AHEAD_OF_STATE = 1e-3  # early eigenvectors need be only this much more accurate than the state
-_FIRST_RESIDUAL = 1e-2  # a rougher state still needs eigenvectors that tell the modes apart
+_AHEAD_OF_STATE = 1e-3
+"""Early eigenvectors need be only this much more accurate than the state."""
+
+_FIRST_RESIDUAL = 1e-2
+"""A rougher state than this still needs eigenvectors that tell the modes apart."""
 
 
 class Feedback(Protocol):
@@ -52,51 +55,56 @@ class Iteration:
         positive_integer(self.max_iterations, "max_iterations")
         positive_number(self.damping, "damping")
 
-    def record(self, context: GridContext, residual: float, eigenvalue: float) -> None:
+    def record(self, monitor: Monitor, residual: float, eigenvalue: float) -> None:
         """Note a step in the history, and show it."""
-        context.statistics.history.append(residual)
-        step = len(context.statistics.history)
-        context.step(f"step {step}: residual {residual:.1e}, eigenvalue {eigenvalue:.8g}")
+        monitor.statistics.history.append(residual)
+        step = len(monitor.statistics.history)
+        monitor.step(f"step {step}: residual {residual:.1e}, eigenvalue {eigenvalue:.8g}")
 
-    def require_more_steps(self, context: GridContext) -> None:
+    def require_more_steps(self, monitor: Monitor) -> None:
         """Raise a `ConvergenceError` if the steps are used up."""
-        if len(context.statistics.history) >= self.max_iterations:
+        if len(monitor.statistics.history) >= self.max_iterations:
             raise ConvergenceError(
-                f"The self-consistent iteration on {label(context.cells)} cells did not converge: "
+                f"The self-consistent iteration on {label(monitor.cells)} cells did not converge: "
                 f"after max_iterations={self.max_iterations} the residual is "
-                f"{context.statistics.history[-1]:.1e}, above scf_tol={self.scf_tol:g}. Allow more "
+                f"{monitor.statistics.history[-1]:.1e}, above scf_tol={self.scf_tol:g}. Allow more "
                 "iterations, or lower the damping."
             )
 
 
 def self_consistent_modes(
-    feedback: Feedback, count: int, iteration: Iteration, context: GridContext, modes: Modes | None
+    feedback: Feedback, count: int, iteration: Iteration, monitor: Monitor, modes: Modes | None
 ) -> Modes:
     """Iterate with Anderson mixing, from a guess of the modes. Collective."""
-    statistics = context.statistics
+    statistics = monitor.statistics
     system = feedback.system
     state = feedback.state
     system.check(statistics)
-    with context.phase("solve"):
+    with monitor.phase("solve"):
         solver = feedback.solver()
-    mixer = AndersonMixer(iteration.damping, context.comm.allreduce)
+    mixer = AndersonMixer(iteration.damping, monitor.comm.allreduce)
     residual = _FIRST_RESIDUAL
     statistics.history.clear()
     while True:
+        # Solve for the present state, no more accurately than that deserves.
         tolerance = max(_AHEAD_OF_STATE * min(residual, _FIRST_RESIDUAL), TOLERANCE)
-        with context.phase("solve"):
+        with monitor.phase("solve"):
             modes = solver.solve(count, modes, tolerance)
+
+        # Measure how far the state that the modes produce lies from it.
         output, weight = feedback.response(modes)
         residual = mixer.norm(weight * (output - state)) / mixer.norm(weight * output)
-        iteration.record(context, residual, modes.eigenvalues[0])
+        iteration.record(monitor, residual, modes.eigenvalues[0])
         is_final = residual <= iteration.scf_tol and tolerance <= max(iteration.scf_tol, TOLERANCE)
-        with context.phase("solve"):
+        with monitor.phase("solve"):
             feedback.inspect(solver, modes, is_final)
         if is_final:
             return modes
-        iteration.require_more_steps(context)
+
+        # Mix the two, and move there.
+        iteration.require_more_steps(monitor)
         state = mixer.propose(state, output, weight)
-        with context.phase("assemble"):
+        with monitor.phase("assemble"):
             feedback.move_to(state)
             solver.refresh()
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,8 +17,8 @@ from dolfinx_symts._equations.nonlinear import Guess, nodal_guess
 from dolfinx_symts._fenics.evolution import evolution_system
 from dolfinx_symts._fenics.formulation import Formulation, MeshedGrid
 from dolfinx_symts._method.driver import Driver
-from dolfinx_symts._method.equation import Combiner, WarmStart
-from dolfinx_symts._method.estimate import Share, function_distance, function_size, joint_norm
+from dolfinx_symts._method.equation import Outcome, WarmStart
+from dolfinx_symts._method.estimate import Share
 from dolfinx_symts._method.fingerprint import (
     BOUNDARY_NODES,
     BOUNDARY_VALUES,
@@ -29,17 +29,20 @@ from dolfinx_symts._method.fingerprint import (
     scale_by_row,
     symmetry_tolerance,
 )
+from dolfinx_symts._method.norms import L2Norm
+from dolfinx_symts._method.prepared import PreparedGrid
 from dolfinx_symts._method.resolution import Concern, disagreement
-from dolfinx_symts._parallel.collective import anywhere
+from dolfinx_symts._parallel.collective import Scope, anywhere
 from dolfinx_symts._parallel.errors import ConvergenceError
+from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.report import Report
 from dolfinx_symts._results.series import TimeSeries
-from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._solvers.memory import MemoryEstimate
-from dolfinx_symts._solvers.options import TIME_STEP
-from dolfinx_symts._solvers.scaling import TINY, Magnitudes, component_sizes
+from dolfinx_symts._solvers.monitor import Monitor
+from dolfinx_symts._solvers.options import TIME_STEP, SolverOptions
+from dolfinx_symts._solvers.scaling import TINY, Magnitudes, SizeFloor, component_sizes
 from dolfinx_symts._solvers.time.evolution import Evolution
 from dolfinx_symts._solvers.time.methods import refuse_unusable
 from dolfinx_symts._solvers.time.schedule import Schedule, find_schedule
@@ -49,15 +52,25 @@ from dolfinx_symts._tensor.functions.combination import Combination
 from dolfinx_symts._tensor.functions.grid_function import GridFunction
 from dolfinx_symts._tensor.grids.grid import Cells, Grid, label
 from dolfinx_symts._tensor.grids.scheme import Scheme
+from dolfinx_symts._tensor.kernels.expression import Expression
 from dolfinx_symts._tensor.ordering import Permutation
 
 RESIDUAL = "the residual"
 INITIAL = ("the initial data", "the initial rate")
-_STEP_VECTORS = 3 * KRYLOV_VECTORS  # the stages of a step take twice as many as its solver
-_SPOT_CHECKS = 5  # times at which boundary data that seem to stand still are compared
-_DECAYED = 0.05  # of the largest size that the solution has at any wanted time
-_STEPS_PART = 0.2  # of the accuracy that was asked for, which the time steps may use up
-_FIRST_ORDER = 0.5  # no method's error falls more slowly when the step is halved
+_STEP_VECTORS = 3 * KRYLOV_VECTORS
+"""The stages of a step take twice as many vectors as its solver."""
+
+_SPOT_CHECKS = 5
+"""Boundary data that seem to stand still are compared at this many times."""
+
+_DECAYED = 0.05
+"""Below this part of its largest size at any wanted time, a solution has decayed."""
+
+_STEPS_PART = 0.2
+"""The time steps may use up this part of the accuracy that was asked for."""
+
+_FIRST_ORDER = 0.5
+"""No method's error falls more slowly than this when the step is halved."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,9 +90,8 @@ class Trajectory:
 
     def permuted(self, sigma: Permutation, moves_components: bool = False) -> "Trajectory":
         """Apply R_σ at every time."""
-        states, envelope = (
-            each.permuted(sigma, moves_components) for each in (self.states, self.envelope)
-        )
+        states = self.states.permuted(sigma, moves_components)
+        envelope = self.envelope.permuted(sigma, moves_components)
         return replace(self, states=states, envelope=envelope)
 
 
@@ -89,6 +101,7 @@ class InitialValueProblem(NamedTuple):
     evolution: Evolution
     initial: Array
     findings: Findings
+    formulas: Callable[[], list[Expression]]
 
 
 class History(NamedTuple):
@@ -96,6 +109,33 @@ class History(NamedTuple):
 
     functions: list[Combination]
     failure: str | None
+
+
+class HistoryNorm:
+    """The `Norm` that takes the largest L2 norm at any of the times."""
+
+    _at_one_time = L2Norm()
+
+    def is_defined(self, history: History) -> bool:
+        return not history.failure
+
+    def distance(self, one: History, other: History, is_rough: bool = False) -> Array:
+        if failure := one.failure or other.failure:
+            raise ConvergenceError(failure)
+        pairs = zip(one.functions, other.functions, strict=True)
+        return np.max([self._at_one_time.distance(*pair, is_rough) for pair in pairs], axis=0)
+
+    def size(self, history: History) -> Array:
+        return np.max(list(map(self._at_one_time.size, history.functions)), axis=0, initial=0)
+
+    def reference(self, history: History, size: Array) -> Array:
+        return size
+
+    def total(self, errors: Array) -> float:
+        return self._at_one_time.total(errors)
+
+    def functions(self, history: History) -> list[Combination]:
+        return history.functions
 
 
 @dataclass(frozen=True)
@@ -112,19 +152,7 @@ class EvolutionEquation:
     """The accuracy that the user has asked of the result."""
 
     has_callbacks = True
-
-    @property
-    def combiner(self) -> Combiner[Trajectory, History]:
-        return Combiner(
-            _add_up,
-            self._concern,
-            _distance,
-            _size,
-            joint_norm,
-            self._result,
-            functions=lambda history: history.functions,
-            has_failed=lambda history: bool(history.failure),
-        )
+    norm = HistoryNorm()
 
     def memory(self, cells: Cells, degree: int) -> MemoryEstimate:
         count = len(self.times)
@@ -133,58 +161,73 @@ class EvolutionEquation:
             _STEP_VECTORS * len(self.initial) + count, len(cells) * (2 + count)
         )
 
-    def build(self, context: GridContext) -> InitialValueProblem:
-        evolution = evolution_system(MeshedGrid(self.formulation, context), len(self.initial))
+    def build(self, slab: Slab, monitor: Monitor, scope: Scope) -> InitialValueProblem:
+        grid = MeshedGrid(self.formulation, slab, monitor, scope)
+        evolution = evolution_system(grid, len(self.initial))
         named = zip(self.initial, ("initial", "initial_rate"), strict=False)
-        rows: list[Any] = [nodal_guess(each, context, name) for each, name in named]
-        owned = np.array(list(map(evolution.slab.local, rows)), PETSc.ScalarType)
-        return InitialValueProblem(evolution, owned, evolution.findings)
+        rows: list[Any] = [nodal_guess(guess, slab, name) for guess, name in named]
+        owned = np.array(list(map(slab.local, rows)), PETSc.ScalarType)
+        return InitialValueProblem(evolution, owned, grid.findings, grid.formulas)
 
     def solve(
-        self, system: InitialValueProblem, context: GridContext, warm: WarmStart[Trajectory]
-    ) -> tuple[Trajectory, Findings]:
-        evolution, initial, findings = system
-        refuse_unusable(context.options, evolution)
-        with context.phase("assemble"):
-            # At rest the residual may be mere round-off, which the checks would misread.
-            evolution.linearise(0.0, [*initial, 0 * initial[0]])
-            evolution.move_to(
-                0.0, [*initial, 0 * initial[0] + component_sizes(context.comm, initial[0])]
-            )
-            for derivative in evolution.derivatives:
-                derivative.check()
-            evolution.residual.checked()
+        self, grid: PreparedGrid[InitialValueProblem], warm: WarmStart[Trajectory]
+    ) -> Outcome[Trajectory]:
+        evolution = grid.system.evolution
+        initial = grid.system.initial
+        slab = grid.slab
+        refuse_unusable(grid.options, evolution)
+        with grid.monitor.phase("assemble"):
+            _check_data(evolution, initial)
+
         # There is nothing to combine beyond the time at which the coarse grid has failed.
         times = self.times if warm.coarse is None else self.times[: len(warm.coarse.states.values)]
-        with context.phase("solve"):
-            schedule = find_schedule(
-                evolution, self.times, warm.start.schedule if warm.start else None
+        with grid.monitor.phase("solve"):
+            earlier = warm.start.schedule if warm.start else None
+            schedule = find_schedule(evolution, self.times, earlier)
+            refinement = self.refinement + self._first_refinement(grid.options)
+            steps = integrate(
+                evolution,
+                initial,
+                times,
+                schedule,
+                refinement,
+                grid.options,
+                grid.monitor,
+                grid.scope,
             )
-            refinement = self.refinement + self._first_refinement(context)
-            steps = integrate(evolution, initial, times, schedule, context, refinement)
-        whole = np.array([evolution.slab.gather(each) for each in (*steps.envelope, *steps.states)])
-        failure = steps.failure and f"On {label(context.cells)} cells {steps.failure}"
-        states, envelope = (GridFunction(context.axes, each) for each in (whole[2:], whole[:2]))
-        evaluated = tuple(sorted(steps.evaluated))
-        return Trajectory(states, envelope, evaluated, failure, schedule), replace(
-            findings, negligible=steps.negligible
-        )
 
-    def _first_refinement(self, context: GridContext) -> int:
+        # Give the states to every rank.
+        whole = np.array([slab.gather(state) for state in (*steps.envelope, *steps.states)])
+        trajectory = Trajectory(
+            states=GridFunction(slab.axes, whole[2:]),
+            envelope=GridFunction(slab.axes, whole[:2]),
+            evaluated=tuple(sorted(steps.evaluated)),
+            failure=steps.failure and f"On {label(slab.grid_cells)} cells {steps.failure}",
+            schedule=schedule,
+        )
+        return Outcome(trajectory, steps.floor)
+
+    def _first_refinement(self, options: SolverOptions) -> int:
         """Fit the steps to the accuracy that was asked for, unless the user has chosen them."""
-        if self.rtol is None or context.options.names("ts_"):
+        if self.rtol is None or options.names("ts_"):
             return 0
         return refinement_for(_STEPS_PART * self.rtol)
 
+    def suffices(self, solution: Trajectory, warm: WarmStart[Trajectory]) -> bool:
+        return True
+
     def fingerprint(self, system: InitialValueProblem, solution: Trajectory) -> Fingerprint:
         """Compare the data at every time at which the solver has looked at them."""
-        evolution, initial, _ = system
+        evolution = system.evolution
+        initial = system.initial
         slab = evolution.slab
         times = (0.0, *solution.evaluated)
-        moves = solution.schedule.moves_boundary
-        boundaries = map(
-            evolution.boundary_at, times if moves else np.linspace(0, max(times), _SPOT_CHECKS)
-        )
+
+        # Sample the initial and the boundary data.
+        boundary_times = times
+        if not solution.schedule.moves_boundary:
+            boundary_times = tuple(np.linspace(0, max(times), _SPOT_CHECKS))
+        boundaries = map(evolution.boundary_at, boundary_times)
         data, data_scale = _generic_sum(
             (boundary.values, boundary.scale) for boundary in boundaries
         )
@@ -197,15 +240,17 @@ class EvolutionEquation:
             },
             BOUNDARY_VALUES: Sample(slab.gather(data), tolerance * data_scale),
             BOUNDARY_NODES: Sample(slab.gather(fixed.view(np.int8)), 0.0),
-            RESIDUAL: Sample(np.array(np.nan), 0.0),  # formulas that differ are taken to differ
+            RESIDUAL: Sample(np.array(np.nan), 0.0),  # Formulas that differ are taken to differ.
         }
+
+        # Compare the residual as a formula if it is one, and otherwise by its values.
         integrals = evolution.residual.integrals
         is_formula = not anywhere(
             slab.comm, not integrals.is_closed_form or has_jumps(integrals.terms)
         )
         magnitudes = Magnitudes(evolution.jacobian(1 / (max(times) or 1.0)), ~fixed)
         sizes = component_sizes(slab.comm, slab.local(np.abs(solution.values).max(axis=0)))
-        sizes = np.maximum(sizes, magnitudes.negligible(sizes))
+        sizes = magnitudes.floored(sizes)
         if not is_formula:
             seen = times if evolution.has_timed_forms else [0.0]
             samples[RESIDUAL] = _residual_sample(
@@ -215,8 +260,15 @@ class EvolutionEquation:
         terms = {RESIDUAL: tuple(integrals.terms)} if is_formula else {}
         return Fingerprint(slab.comm, len(slab.axes), terms, lazy, sizes)
 
-    def _concern(
-        self, scheme: Scheme, solutions: Sequence[Trajectory], combined: History, negligible: Any
+    def add_up(
+        self, scheme: Scheme, solutions: Sequence[Trajectory], coarse: PreparedGrid
+    ) -> History:
+        shortest = min(solutions, key=lambda own: (len(own.states.values), not own.failure))
+        whole = Combination.of(scheme.weights, (solution.states for solution in solutions))
+        return History(whole.rows(len(shortest.states.values)), shortest.failure)
+
+    def concern(
+        self, scheme: Scheme, solutions: Sequence[Trajectory], combined: History, floor: SizeFloor
     ) -> Concern | None:
         if combined.failure:
             return None
@@ -227,13 +279,13 @@ class EvolutionEquation:
                 GridFunction(solution.states.axes, solution.states.values[j])
                 for solution in solutions
             ]
-            found = disagreement(scheme, states, None, negligible)
+            found = disagreement(scheme, states, floor)
             if found is not None:
                 cause = f"at t = {self.times[j]:g} {found.cause}, as for an unstable state"
                 return replace(found, cause=cause)
         return None
 
-    def _result(self, combined: History, grid: Grid, report: Report, comm: MPI.Comm) -> TimeSeries:
+    def result(self, combined: History, grid: Grid, report: Report, comm: MPI.Comm) -> TimeSeries:
         functions = tuple(
             TwoScaleFunction(function, grid, report, comm) for function in combined.functions
         )
@@ -247,21 +299,15 @@ class EvolutionEquation:
         return series
 
 
-def _add_up(scheme: Scheme, solutions: Sequence[Trajectory], fine: GridContext) -> History:
-    first = min(solutions, key=lambda each: (len(each.states.values), not each.failure))
-    whole = Combination.of(scheme.weights, (solution.states for solution in solutions))
-    return History(whole.rows(len(first.states.values)), first.failure)
-
-
-def _distance(one: History, other: History, is_rough: bool = False) -> Array:
-    if failure := one.failure or other.failure:
-        raise ConvergenceError(failure)
-    pairs = zip(one.functions, other.functions, strict=True)
-    return np.asarray(np.max([function_distance(*pair, is_rough) for pair in pairs], axis=0))
-
-
-def _size(combined: History) -> Array:
-    return np.asarray(np.max(list(map(function_size, combined.functions)), axis=0, initial=0))
+def _check_data(evolution: Evolution, initial: Array) -> None:
+    """Refuse NaN and sampled singularities. Collective."""
+    rest = 0 * initial[0]
+    evolution.linearise(0.0, [*initial, rest])
+    # At rest the residual may be mere round-off, which the checks would misread.
+    evolution.move_to(0.0, [*initial, rest + component_sizes(evolution.slab.comm, initial[0])])
+    for derivative in evolution.derivatives:
+        derivative.check()
+    evolution.residual.checked()
 
 
 def time_share(driver: Driver, grid: Grid, combined: History) -> dict[str, Share]:
@@ -273,11 +319,10 @@ def time_share(driver: Driver, grid: Grid, combined: History) -> dict[str, Share
     def refined(more: int) -> EvolutionEquation:
         return replace(equation, refinement=equation.refinement + more)
 
-    def distance(refinement: int) -> Any:
-        found = driver.with_changes(equation=refined(refinement)).combine(
-            settings.scheme(grid), is_helper=True
-        )
-        return settings.comm.bcast(_distance(combined, found))
+    def distance(refinement: int) -> Array:
+        other = driver.with_changes(equation=refined(refinement))
+        found = other.combine(settings.scheme(grid), is_helper=True)
+        return settings.comm.bcast(equation.norm.distance(combined, found))
 
     try:
         ahead = distance(1)
@@ -307,10 +352,8 @@ def _residual_sample(
             with np.errstate(all="ignore"):
                 rates = [u / span**order for order in range(1 + evolution.order)]
                 residual = np.nan_to_num(evolution.at(times[j % len(times)], rates))
-            yield (
-                residual,
-                np.abs(residual) + CANCELLED * magnitudes.rows(component_sizes(slab.comm, u)),
-            )
+            terms = magnitudes.rows(component_sizes(slab.comm, u))
+            yield residual, np.abs(residual) + CANCELLED * terms
 
     total, sizes = map(slab.gather, _generic_sum(residuals()))
     return Sample(

@@ -19,9 +19,11 @@ from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.functions.derived import Evaluable
 from dolfinx_symts._tensor.ordering import inverse
 
-_DIGITS = 12  # Basix's reference points agree to this along a line of nodes
+_DIGITS = 12
+"""Basix's reference points agree to this many digits along a line of nodes."""
+
 _KNOWN: dict[int, tuple[Slab, Array, Array]] = {}
-"""What `Adapter` has found for the living spaces, by ``id``: spaces have no hash."""
+"""This holds what `Adapter` has found for the living spaces, by ``id``, as spaces have no hash."""
 
 
 class SpaceAdapter(Protocol):
@@ -70,7 +72,7 @@ class Adapter:
         slab = self.slab
         part = self.slab.closed[self.slab.long]
         dofs = self._dofs.take(np.arange(part.start, part.stop) - self._planes[:1], axis=slab.long)
-        return np.array([each[dofs] for each in values.reshape(-1, slab.components).T])
+        return np.array([component[dofs] for component in values.reshape(-1, slab.components).T])
 
     def owned(self, values: Array) -> Array:
         return self.closed(values)[tuple(map(slice, self.slab.owned_shape))]
@@ -79,22 +81,20 @@ class Adapter:
         slab = self.slab
         closed = self.closed(values)
         if not slab.is_empty and slab.cells.stop < slab.axes[slab.long].cells:
-            np.moveaxis(closed, 1 + slab.long, 0)[-1] = 0  # the next rank has this plane too
+            np.moveaxis(closed, 1 + slab.long, 0)[-1] = 0  # The next rank has this plane too.
         return slab.add_up(closed)
 
     def interpolate(self, combination: Evaluable) -> fem.Function:
         """Return the interpolant, ghosts included. Collective."""
         u = new_function(self.V, np.zeros(0, combination.dtype))
         if len(self._planes):
-            nodes = [
-                nodes[self._planes if k == self.slab.long else slice(None)]
-                for k, nodes in enumerate(self._nodes)
-            ]
+            nodes = list(self._nodes)
+            nodes[self.slab.long] = nodes[self.slab.long][self._planes]
             rows = u.x.array.reshape(-1, self.slab.components)
             scalars: Sequence[Evaluable] = combination.scalars
             for c, scalar in enumerate(scalars):
                 rows[self._dofs, c] = scalar.sample(nodes)
-        u.x.scatter_forward()  # the ghosts are right already, but only up to round-off
+        u.x.scatter_forward()  # The ghosts are right already, but only up to round-off.
         return u
 
     def prolongation(self) -> PETSc.Mat:
@@ -117,6 +117,8 @@ class Adapter:
         slab = self.slab
         degree = self.slab.axes[0].degree
         in_cell = dofs_in_cell(self.V)
+
+        # Along each axis, find a cell that has each node, and the node's place in that cell.
         cells = []
         offsets = []
         planes = np.arange(0)
@@ -126,10 +128,11 @@ class Adapter:
             layer = np.minimum(nodes // degree, layers.max(initial=0))
             cells.append(np.argsort(layers)[layer - layer[:1]])
             offsets.append(nodes - degree * layer)
-            planes = nodes if k == slab.long else planes
-        return planes, self._all_cells(self.V.dofmap.list)[
-            (*np.ix_(*cells), in_cell[np.ix_(*offsets)])
-        ]
+            if k == slab.long:
+                planes = nodes
+
+        dofmap = self._all_cells(self.V.dofmap.list)
+        return planes, dofmap[(*np.ix_(*cells), in_cell[np.ix_(*offsets)])]
 
 
 def dofs_in_cell(V: fem.FunctionSpace) -> Array:

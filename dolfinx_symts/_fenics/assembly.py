@@ -49,7 +49,8 @@ class AssembledForm:
         """Return the matrix for the current variables, in DOLFINx's order."""
         if self._matrix is None:
             self._matrix = self._scope.own(dolfinx.fem.petsc.create_matrix(self._form()))
-        if self._versions != (versions := [variable.version for variable in self._variables]):
+        versions = [variable.version for variable in self._variables]
+        if versions != self._versions:
             self._assemble_into(self._matrix)
             self._versions = versions
         return self._matrix
@@ -58,6 +59,7 @@ class AssembledForm:
         """Return the vector, or the diagonal of the matrix, on a grid that may be moved."""
         form = self._form()
         with Scope() as scope:
+            # Move the mesh, and put it back at the end.
             if shift is not None:
                 x = form.mesh.geometry.x
                 scope.callback(np.copyto, x, x.copy())

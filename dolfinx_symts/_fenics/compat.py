@@ -11,6 +11,8 @@ import numpy as np
 from dolfinx_symts._tensor.arrays import Array
 
 _OLDEST = (0, 9)
+"""Older releases of DOLFINx lack calls that the package needs."""
+
 _HOW_TO_INSTALL = (
     "On Linux x86-64 with Python 3.12 or newer, install dolfinx-symts with its extra `wheels` "
     "(from a checkout: pip install '.[wheels]') into a new virtual environment. Elsewhere get "
@@ -25,6 +27,7 @@ try:
     from petsc4py import PETSc
 
     import dolfinx
+    import ufl
 except ImportError as error:
     raise ImportError(
         f"dolfinx_symts needs DOLFINx with petsc4py and slepc4py ({error}). {_HOW_TO_INSTALL}"
@@ -41,7 +44,7 @@ def supported_version(version: str) -> tuple[int, ...]:
     return release
 
 
-def require_double_precision(real_type: Any) -> None:
+def require_double_precision(real_type: type) -> None:
     """Refuse a PETSc whose numbers are not 64-bit: every tolerance here counts on them."""
     if (bits := np.finfo(real_type).bits) != 64:
         kind = "single" if bits == 32 else f"{bits}-bit"
@@ -56,7 +59,12 @@ _cpp: Any = dolfinx.cpp
 
 
 def mesh_from_parts(
-    comm: MPI.Comm, vertex_map: Any, cell_map: Any, cells: Array, x: Array, domain: Any
+    comm: MPI.Comm,
+    vertex_map: dolfinx.common.IndexMap,
+    cell_map: dolfinx.common.IndexMap,
+    cells: Array,
+    x: Array,
+    domain: ufl.Mesh,
 ) -> dolfinx.mesh.Mesh:
     """Make a mesh of cells that are already distributed and numbered, in local vertex indices."""
     dim = x.shape[1]
@@ -79,7 +87,7 @@ def mesh_from_parts(
     return dolfinx.mesh.Mesh(_cpp.mesh.Mesh_float64(comm, topology, geometry), domain)
 
 
-def _global_indices(index_map: Any) -> Array:
+def _global_indices(index_map: dolfinx.common.IndexMap) -> Array:
     return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts], dtype=np.int64)
 
 
@@ -94,17 +102,17 @@ def interpolation_points(V: dolfinx.fem.FunctionSpace) -> Array:
     return np.asarray(points if _VERSION >= (0, 10) else points())
 
 
-def boundary_data(bc: Any) -> Array:
+def boundary_data(bc: dolfinx.fem.DirichletBC) -> Array:
     """Return all values of the Function or Constant behind a Dirichlet condition."""
     return np.asarray(bc.g.x.array if hasattr(bc.g, "x") else bc.g.value)
 
 
-def acts_on(bc: Any, V: dolfinx.fem.FunctionSpace) -> bool:
+def acts_on(bc: dolfinx.fem.DirichletBC, V: dolfinx.fem.FunctionSpace) -> bool:
     """Tell whether a Dirichlet condition was made for ``V``."""
     return bool(V._cpp_object.contains(bc._cpp_object.function_space))
 
 
-def with_constant_cell(element: Any) -> Any:
+def with_constant_cell(element: ufl.AbstractFiniteElement) -> ufl.AbstractFiniteElement:
     """Keep an element's UFL cell. Basix builds it anew each time, a quarter of a small solve."""
     kind = type(element)
     element.__class__ = type(kind.__name__, (kind,), {"cell": element.cell})

@@ -20,8 +20,12 @@ from dolfinx_symts._fenics.forms import jit_defaults
 from dolfinx_symts._tensor.kernels.compiled import Compiler
 
 _DECLARATION = f"void product(long long{', void *' * 9});"
-_REPAYING_POINTS = 2e7  # NumPy takes as long for this many points as the compiler does
-_EXPECTED_PRODUCTS = 25  # of an operator that has had a first one
+_REPAYING_POINTS = 2e7
+"""NumPy takes as long for this many points as the compiler does."""
+
+_EXPECTED_PRODUCTS = 25
+"""An operator that has had a first product can expect this many more."""
+
 _loaded: dict[Path, Callable[..., None] | None] = {}
 _visited: dict[Path, float] = defaultdict(float)
 
@@ -59,9 +63,8 @@ def _load(path: Path, source: str, flags: list[str]) -> Callable[..., None] | No
             with tempfile.TemporaryDirectory(dir=path.parent) as folder:
                 Path(builder.compile(folder)).replace(path)
         loader = importlib.machinery.ExtensionFileLoader(name, str(path))
-        module = loader.create_module(
-            importlib.machinery.ModuleSpec(name, loader, origin=str(path))
-        )
+        specification = importlib.machinery.ModuleSpec(name, loader, origin=str(path))
+        module = loader.create_module(specification)
     except (cffi.VerificationError, OSError, ImportError):
-        return None  # no compiler, or no cache to write to: NumPy does the same
+        return None  # Without a compiler or a cache to write to, NumPy does the same.
     return lambda count, *arrays: module.lib.product(count, *map(module.ffi.from_buffer, arrays))

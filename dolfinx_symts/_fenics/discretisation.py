@@ -1,18 +1,20 @@
 """The systems that the user's forms give on one grid."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import ufl
 
 from dolfinx_symts._fenics.formulation import Formulation, MeshedGrid
 from dolfinx_symts._fenics.variables import Variable
-from dolfinx_symts._solvers.context import GridContext
+from dolfinx_symts._parallel.collective import Scope
+from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._solvers.memory import MemoryEstimate
+from dolfinx_symts._solvers.monitor import Monitor
 from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.kernels.expression import Expression
 
 
 @dataclass(frozen=True)
@@ -22,15 +24,23 @@ class FormDiscretisation:
     formulation: Formulation
     eigen: bool
 
-    def system(self, context: GridContext) -> GridSystem:
-        grid = MeshedGrid(self.formulation, context)
+    def system(self, slab: Slab, monitor: Monitor, scope: Scope) -> GridSystem:
+        grid = MeshedGrid(self.formulation, slab, monitor, scope)
         if self.eigen:
             return eigen_system(grid, *grid.forms(a=2, m=2))
         a, L = grid.forms(a=2, L=1)
         boundary = grid.boundary()
         operator = grid.operator(a, "the operator a")
         load = grid.load(L, "the load L")
-        return GridSystem(grid.slab, boundary, operator, load=load, findings=grid.findings)
+        return GridSystem(
+            grid.slab,
+            boundary,
+            operator,
+            load=load,
+            findings=grid.findings,
+            formulas=grid.formulas,
+            current_data=lambda: (grid.boundary(), grid.load(L, "the load L")),
+        )
 
     def memory(self, cells: Sequence[int], degree: int) -> MemoryEstimate:
         return self.formulation.memory(cells, degree, 2 if self.eigen else 1)
@@ -41,7 +51,9 @@ def eigen_system(grid: MeshedGrid, a: ufl.Form, m: ufl.Form) -> GridSystem:
     boundary = grid.boundary()
     operator = grid.operator(a, "the operator a")
     mass = grid.operator(m, "the mass form m")
-    return GridSystem(grid.slab, boundary, operator, mass, findings=grid.findings)
+    return GridSystem(
+        grid.slab, boundary, operator, mass, findings=grid.findings, formulas=grid.formulas
+    )
 
 
 @dataclass(frozen=True)
@@ -55,6 +67,11 @@ class NonlinearSystem:
     def findings(self) -> Findings:
         """What building the system has shown."""
         return self.system.findings
+
+    @property
+    def formulas(self) -> Callable[[], list[Expression]]:
+        """What returns the coefficients of its terms."""
+        return self.system.formulas
 
     def move_to(self, owned: Array) -> None:
         """Change the state. Collective."""
@@ -75,7 +92,9 @@ def residual_system(grid: MeshedGrid, initial: Array | None, has_jacobian: bool)
     jacobian = grid.operator(J, "the Jacobian of F")
     boundary = grid.boundary()
     load = grid.load(F, "the residual F")
-    system = GridSystem(grid.slab, boundary, jacobian, load=load, findings=grid.findings)
+    system = GridSystem(
+        grid.slab, boundary, jacobian, load=load, findings=grid.findings, formulas=grid.formulas
+    )
     return NonlinearSystem(system, u)
 
 
@@ -89,7 +108,7 @@ def nonlinear_eigen_system(grid: MeshedGrid, initial: Array | None) -> Nonlinear
 
 def _state_and_forms(
     grid: MeshedGrid, initial: Array | None, **ranks: int
-) -> tuple[Variable, list[Any]]:
+) -> tuple[Variable, list[ufl.Form]]:
     """The state starts from ``initial``, or else from what ``forms`` writes into it."""
     state = grid.variable(None if initial is None else grid.slab.local(initial))
     forms = grid.forms(state, **ranks)

@@ -17,8 +17,11 @@ from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.grids.axis import Axis
 from dolfinx_symts._tensor.ordering import as_permutation, permute_vector, permuted
 
-_SAME_NODE = 1e-3  # of the distance between nodes; single-precision coordinates stay within it
-_NODE_MARGIN = 8  # the nodes of a cell are at least 1/p² of its width apart
+_SAME_NODE = 1e-3
+"""Even single-precision coordinates stay within this part of the distance between nodes."""
+
+_NODE_MARGIN = 8
+"""The nodes of a cell are at least 1/p² of its width apart, and this leaves a margin below that."""
 
 
 class LexicographicMap:
@@ -56,12 +59,14 @@ class LexicographicMap:
             raise ValueError("Mixed spaces are not supported; collapse a subspace first.")
         if element.family_name != "P" or element.discontinuous or V.component():
             raise ValueError("V must be a continuous Lagrange space; collapse a subspace first.")
+
+        # The distinct coordinates along each axis must span all nodes.
         coordinates = _coordinates(V)
         self.nodes = tuple(
             distinct(comm, coordinate, _node_tolerance(V, k))
             for k, coordinate in enumerate(coordinates)
         )
-        self.shape = tuple(len(node) for node in self.nodes)
+        self.shape = tuple(len(along) for along in self.nodes)
         if math.prod(self.shape) != V.dofmap.index_map.size_global:
             raise ValueError(
                 "The nodes of V do not form a tensor grid that is aligned with the axes."
@@ -159,10 +164,12 @@ def permute_function(
     whole = permute_vector(
         source.to_lexicographic(u), source.shape, order, move_components=move_components
     )
+
+    # Distribute the permuted vector on the permuted grid.
     if V is None:
         if space.mesh.topology.cell_name() not in ("quadrilateral", "hexahedron"):
             raise ValueError("On a mesh of simplices, pass the space V of the result.")
-        axes = [Axis(node[::degree].astype(float), degree) for node in nodes]
+        axes = [Axis(along[::degree].astype(float), degree) for along in nodes]
         V = create_space(comm, axes, tuple(space.value_shape))
     target = LexicographicMap(V)
     if anywhere(comm, not all(map(_same_nodes, target.nodes, nodes))):
@@ -181,7 +188,7 @@ def _coordinates(V: FunctionSpace) -> Array:
 
 def nearest_nodes(coordinates: Array, nodes: Sequence[Array]) -> Array:
     """Find the nearest node on each axis; the coordinates carry round-off."""
-    borders = [(node[1:] + node[:-1]) / 2 for node in nodes]
+    borders = [(along[1:] + along[:-1]) / 2 for along in nodes]
     return np.array(list(map(np.searchsorted, borders, coordinates)), dtype=np.int32)
 
 

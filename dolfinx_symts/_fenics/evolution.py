@@ -3,7 +3,6 @@
 import contextlib
 from collections.abc import Collection, Sequence
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import ufl
@@ -11,6 +10,7 @@ from dolfinx import fem
 from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from dolfinx_symts._fenics.formulation import MeshedGrid
@@ -24,7 +24,10 @@ from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.kernels.expression import Node
 
 _IN_SPACE = (classes.FormArgument, classes.GeometricQuantity)
+"""A part of a form that holds one of these varies in space."""
+
 _NOT_HOLOMORPHIC = (classes.Abs, classes.Conj, classes.Real, classes.Imag)
+"""These operations have no complex derivative."""
 
 
 def evolution_system(grid: MeshedGrid, order: int) -> Evolution:
@@ -36,6 +39,7 @@ def evolution_system(grid: MeshedGrid, order: int) -> Evolution:
     if F is None or states[-1].function not in F.coefficients():
         name = "u_" + "t" * order
         raise ValueError(f"The residual F must depend on the Function {name} that forms is given.")
+
     unknown = {state.function for state in states}
     derivatives = [_derivative(F, state.function, grid.V) for state in states]
     # A switch on the unknown has no derivative to show that it is nonlinear.
@@ -71,7 +75,6 @@ def evolution_system(grid: MeshedGrid, order: int) -> Evolution:
         has_timed_forms=clock.function in F.constants(),
         signals=_signals(F, clock),
         may_move_boundary=grid.has_timed_conditions,
-        findings=grid.findings,
     )
 
 
@@ -81,7 +84,8 @@ def _signals(F: ufl.Form, clock: Clock) -> list[Node]:
     waiting = [integral.integrand() for integral in F.integrals()]
     seen = set()
     while waiting:
-        terminals = set(traverse_unique_terminals(part := waiting.pop()))
+        part = waiting.pop()
+        terminals = set(traverse_unique_terminals(part))
         if part in seen or clock.function not in terminals:
             continue
         seen.add(part)
@@ -93,36 +97,36 @@ def _signals(F: ufl.Form, clock: Clock) -> list[Node]:
             continue
         with contextlib.suppress(UnknownToKernelsError):
             signal = lowered_scalar(part, {clock.function: clock.name}, 0)
-            found += [signal] if isinstance(signal, Node) else []
+            if isinstance(signal, Node):
+                found.append(signal)
     return found
 
 
-def _derivative(F: ufl.Form, function: fem.Function, V: fem.FunctionSpace) -> Any:
+def _derivative(F: ufl.Form, function: fem.Function, V: fem.FunctionSpace) -> ufl.Form | None:
     """Differentiate. |u|²u has no complex derivative, so Newton's method leaves its |u|² frozen."""
     trial = ufl.TrialFunction(V)
     frozen = ufl.Coefficient(V)
     if IS_COMPLEX:
         F = _lowered(F)
         F = ufl.replace(
-            F, {each: ufl.replace(each, {function: frozen}) for each in _kinks(F, {function})}
+            F, {kink: ufl.replace(kink, {function: frozen}) for kink in _kinks(F, {function})}
         )
-    derivative = ufl.replace(
-        expand_derivatives(ufl.derivative(F, function, trial)), {frozen: function}
-    )
+    derivative = expand_derivatives(ufl.derivative(F, function, trial))
+    derivative = ufl.replace(derivative, {frozen: function})
     return derivative if len(derivative.arguments()) == 2 else None
 
 
 def _lowered(F: ufl.Form) -> ufl.Form:
     """Write products out. UFL may store inner(u, v) as conj(inner(v, u)), which conjugates no u."""
     unswapped = {}
-    for each in extract_type(F, classes.Conj):
-        if isinstance(inner := each.ufl_operands[0], classes.Inner):
+    for conjugate in extract_type(F, classes.Conj):
+        if isinstance(inner := conjugate.ufl_operands[0], classes.Inner):
             second, first = inner.ufl_operands
             indices = ufl.indices(len(first.ufl_shape))
-            unswapped[each] = first[indices] * ufl.conj(second[indices])
+            unswapped[conjugate] = first[indices] * ufl.conj(second[indices])
     return apply_algebra_lowering(ufl.replace(F, unswapped))
 
 
-def _kinks(F: ufl.Form, functions: Collection[fem.Function]) -> list[Any]:
-    found = (each for kind in _NOT_HOLOMORPHIC for each in extract_type(_lowered(F), kind))
-    return [each for each in found if any(f in functions for f in extract_coefficients(each))]
+def _kinks(F: ufl.Form, functions: Collection[fem.Function]) -> list[Expr]:
+    found = (node for kind in _NOT_HOLOMORPHIC for node in extract_type(_lowered(F), kind))
+    return [node for node in found if any(f in functions for f in extract_coefficients(node))]

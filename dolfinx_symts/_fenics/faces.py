@@ -10,7 +10,8 @@ import ufl
 from dolfinx_symts._fenics.adapter import periodic_axes
 from dolfinx_symts._tensor.grids.faces import Face, Faces, checked_faces
 
-_FIRST_MARKER = 9000  # far from the markers that users choose
+_FIRST_MARKER = 9000
+"""The markers of the faces begin here, far from those that users choose."""
 
 
 def ds(V: dolfinx.fem.FunctionSpace, faces: Faces) -> ufl.Measure:
@@ -37,7 +38,7 @@ def ds(V: dolfinx.fem.FunctionSpace, faces: Faces) -> ufl.Measure:
     return ufl.Measure("ds", V.mesh, markers[0] if len(markers) == 1 else markers, None, tags)
 
 
-def face_of(integral: Any) -> Face | None:
+def face_of(integral: ufl.Integral) -> Face | None:
     """Return the face of an integral that was made with `ds`."""
     if isinstance(integral.subdomain_data(), FaceTags) and integral.subdomain_id() != "everywhere":
         return Face(*divmod(integral.subdomain_id() - _FIRST_MARKER, 2))
@@ -58,14 +59,17 @@ class FaceTags:
         return getattr(self._tags, name)
 
 
-def _tags(mesh: Any) -> Any:
+def _tags(mesh: dolfinx.mesh.Mesh) -> dolfinx.mesh.MeshTags:
     """Mark each boundary facet by the face that its midpoint is closest to. Collective."""
     dim = mesh.topology.dim
     mesh.topology.create_connectivity(dim - 1, dim)
     facets = dolfinx.mesh.exterior_facet_indices(mesh.topology)
+
+    # Find the box from all ranks' vertices.
     x = mesh.geometry.x[:, :dim]
     middles = dolfinx.mesh.compute_midpoints(mesh, dim - 1, facets)[:, :dim, None]
     ends = np.array(mesh.comm.allgather([x.min(0, initial=np.inf), x.max(0, initial=-np.inf)]))
     box = np.array([ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)]).T
+
     nearest = (np.abs(middles - box) / np.diff(box)).reshape(-1, 2 * dim).argmin(axis=1)
     return dolfinx.mesh.meshtags(mesh, dim - 1, facets, (_FIRST_MARKER + nearest).astype(np.int32))

@@ -3,9 +3,9 @@
 import itertools
 import math
 from collections.abc import Collection, Hashable
-from typing import Any
 
 import basix
+import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -19,24 +19,28 @@ from dolfinx_symts._tensor.kernels.quadrature import Field
 
 
 def fields_of(
-    form: ufl.Form, adapter: SpaceAdapter, variables: Collection[Any]
+    form: ufl.Form, adapter: SpaceAdapter, variables: Collection[ufl.Coefficient]
 ) -> dict[Hashable, Field]:
     """Copy the data that the kernels can read. Functions are named by their place in the form."""
-    functions = enumerate(form.coefficients())
-    found = {j: field_of(each, adapter) for j, each in functions if each not in variables}
-    fields: dict[Hashable, Field] = {j: each for j, each in found.items() if each is not None}
-    if getattr(tags := cell_tags(form), "dim", None) == len(adapter.slab.axes):
-        markers = dict.fromkeys(
-            integral.subdomain_id() for integral in form.integrals_by_type("cell")
-        )
-        fields |= {("cells", m): indicator(tags, m, adapter) for m in markers if m != "everywhere"}
+    fields: dict[Hashable, Field] = {}
+    for j, function in enumerate(form.coefficients()):
+        field = None if function in variables else field_of(function, adapter)
+        if field is not None:
+            fields[j] = field
+
+    tags = cell_tags(form)
+    if getattr(tags, "dim", None) == len(adapter.slab.axes):
+        markers = (integral.subdomain_id() for integral in form.integrals_by_type("cell"))
+        for marker in dict.fromkeys(markers):
+            if marker != "everywhere":
+                fields["cells", marker] = indicator(tags, marker, adapter)
     return fields
 
 
-def cell_tags(form: ufl.Form) -> Any:
+def cell_tags(form: ufl.Form) -> dolfinx.mesh.MeshTags | None:
     """Return the tags of a form's cell integrals, if there are any."""
     given = (integral.subdomain_data() for integral in form.integrals_by_type("cell"))
-    return next((each for each in given if each is not None), None)
+    return next((tags for tags in given if tags is not None), None)
 
 
 def cell_means(field: Field, slab: Slab) -> Array:
@@ -52,36 +56,40 @@ def own_cell_means(field: Field) -> Array:
     return apply_kronecker([averaging_matrix(b.vertices, b) for b in field.bases], field.values)
 
 
-def field_of(function: Any, adapter: SpaceAdapter) -> Field | None:
-    """Copy a Function to tensor order, if it is a polynomial in each cell with plain components."""
-    if not isinstance(function, fem.Function) or (
-        np.iscomplexobj(function.x.array) and not IS_COMPLEX
-    ):
+def _is_readable(function: ufl.Coefficient) -> bool:
+    """Tell whether a Function is a polynomial in each cell, with plain components."""
+    if not isinstance(function, fem.Function):
+        return False
+    if np.iscomplexobj(function.x.array) and not IS_COMPLEX:
+        return False
+    element = function.ufl_element()
+    if element.is_mixed or element.is_quadrature or element.is_symmetric:
+        return False
+    return (
+        not getattr(element, "is_real", False)
+        and element.family_name in ("P", "DPC")
+        and element.map_type == basix.MapType.identity
+        and not function.function_space.element.needs_dof_transformations
+    )
+
+
+def field_of(function: ufl.Coefficient, adapter: SpaceAdapter) -> Field | None:
+    """Copy a Function to tensor order, if the kernels can read it."""
+    if not _is_readable(function):
         return None
     space = function.function_space
     element = function.ufl_element()
-    slab = adapter.slab
-    if (
-        element.is_mixed
-        or element.is_quadrature
-        or element.is_symmetric
-        or getattr(element, "is_real", False)
-    ):
-        return None
-    if (
-        element.family_name not in ("P", "DPC")
-        or element.map_type != basix.MapType.identity
-        or space.element.needs_dof_transformations
-    ):
-        return None
-    axes = slab.local_axes
+    axes = adapter.slab.local_axes
     if space is adapter.V:
         return Field(axes, _real_if_possible(adapter.closed(function.x.array)))
+
+    # Any other space is tabulated at as many Gauss points as determine its polynomials.
     degree = element.embedded_superdegree
     dim = len(axes)
     points = gauss_rule(np.array([0.0, 1.0]), degree + 1)[0]
     reference = np.array(list(itertools.product(points, repeat=dim)))
     table = space.element.basix_element.tabulate(0, reference)[0, :, :, 0]
+
     # The DOFs of a sub-space come one by one, and those of a vector space in blocks.
     by_node = function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list]
     by_node = by_node.reshape(len(by_node), table.shape[1], math.prod(function.ufl_shape))
@@ -106,7 +114,9 @@ def _real_if_possible(values: Array) -> Array:
     return values
 
 
-def indicator(tags: Any, marker: Any, adapter: SpaceAdapter) -> Field:
+def indicator(
+    tags: dolfinx.mesh.MeshTags, marker: int | tuple[int, ...], adapter: SpaceAdapter
+) -> Field:
     """Return the Field that is 1 in the cells with a marker, and 0 in the others."""
     marked = np.zeros((len(adapter.V.dofmap.list), 1, *[1] * len(adapter.slab.axes)))
     marked[tags.indices[np.isin(tags.values, marker)]] = 1

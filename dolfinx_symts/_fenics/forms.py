@@ -16,6 +16,7 @@ import numpy as np
 import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_type
 from ufl.classes import Grad, ScalarValue
+from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from dolfinx_symts._parallel.collective import anywhere
@@ -26,14 +27,18 @@ _VECTORISING_FLAGS = (
     *("-O3", "-g0", "-fno-math-errno"),
     *("-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math"),
 )
-"""Sums may be reordered, but unlike with -ffast-math, NaN and infinity keep their meaning."""
+"""With these flags sums may be reordered, but unlike with -ffast-math, NaN keeps its meaning."""
 
-_JIT_SECONDS = 120  # ranks on different communicators wait for each other's compilation
+_JIT_SECONDS = 120
+"""Ranks on different communicators wait for each other's compilation, so the timeout is long."""
+
 _OWN_MESH = (
     "forms is called once for each grid: make its Constants, Functions, coordinates and measures "
     "from the V that it is given, or from V.mesh."
 )
-_KEY_LENGTH = 12  # hexadecimal digits that tell processors apart
+_KEY_LENGTH = 12
+"""This many hexadecimal digits tell processors apart."""
+
 _KINDS = {
     0: "a functional, with no test function",
     1: "a linear form, with a test function only",
@@ -54,33 +59,20 @@ def foreign_meshes_named() -> Iterator[None]:
         ) from error
 
 
-def checked_forms(returned: Any, V: dolfinx.fem.FunctionSpace, **ranks: int) -> list[Any]:
+def checked_forms(returned: object, V: dolfinx.fem.FunctionSpace, **ranks: int) -> list[ufl.Form]:
     """Check what ``forms`` returned against the names and ranks that the problem expects.
 
     A linear form that is identically zero comes back as ``None``.
     """
-    expected = (
-        f"forms must return ({', '.join(ranks)})" if len(ranks) > 1 else "forms must return F"
-    )
-    if isinstance(returned, ufl.equation.Equation):  # a == L, or F == 0
-        lhs = returned.lhs
-        rhs = returned.rhs
-        is_zero = isinstance(rhs, numbers.Number) and rhs == 0
-        if len(ranks) > 1:
-            returned = [lhs, ufl.Form([]) if is_zero else rhs]
-        else:
-            returned = lhs if is_zero else lhs - rhs
-    forms = list(returned) if isinstance(returned, tuple | list) else [returned]
+    expected = "forms must return F"
+    if len(ranks) > 1:
+        expected = f"forms must return ({', '.join(ranks)})"
+    forms = _as_list(returned, len(ranks))
     if len(forms) != len(ranks):
         raise TypeError(f"{expected}, but it returned {len(forms)} value(s).")
+
     for index, (form, (name, rank)) in enumerate(zip(forms, ranks.items(), strict=True)):
-        is_zero = isinstance(form, ufl.ZeroBaseForm) or (
-            isinstance(form, ufl.Form)
-            and all(
-                isinstance(integral.integrand(), ufl.classes.Zero) for integral in form.integrals()
-            )
-        )
-        if is_zero and rank == 1:
+        if rank == 1 and _is_zero(form):
             forms[index] = None
             continue
         if not isinstance(form, ufl.Form):
@@ -88,19 +80,40 @@ def checked_forms(returned: Any, V: dolfinx.fem.FunctionSpace, **ranks: int) -> 
                 f"{expected}, but {name} is a {type(form).__name__}, not a UFL form. "
                 "Multiply by ufl.dx, and leave out dolfinx.fem.form."
             )
-        if (found := len({argument.number() for argument in form.arguments()})) != rank:
+        found = len({argument.number() for argument in form.arguments()})
+        if found != rank:
             raise ValueError(
                 f"{expected}, in that order: {name} must be {_KINDS[rank]}, "
                 f"but it has rank {found}."
             )
         _check_terminals(form, name, V)
+
     if "m" in ranks and _differentiates(forms[1]) and not _differentiates(forms[0]):
         raise ValueError(f"{expected}, in that order, but only the second has derivatives.")
     return forms
 
 
+def _as_list(returned: object, count: int) -> list[Any]:
+    """Unpack one form, several, or an equation such as ``a == L`` or ``F == 0``."""
+    if isinstance(returned, tuple | list):
+        return list(returned)
+    if not isinstance(returned, ufl.equation.Equation):
+        return [returned]
+    is_homogeneous = isinstance(returned.rhs, numbers.Number) and returned.rhs == 0
+    if count > 1:
+        return [returned.lhs, ufl.Form([]) if is_homogeneous else returned.rhs]
+    return [returned.lhs if is_homogeneous else returned.lhs - returned.rhs]
+
+
+def _is_zero(form: object) -> bool:
+    if isinstance(form, ufl.Form):
+        integrands = (integral.integrand() for integral in form.integrals())
+        return all(isinstance(integrand, ufl.classes.Zero) for integrand in integrands)
+    return isinstance(form, ufl.ZeroBaseForm)
+
+
 def _differentiates(form: ufl.Form) -> bool:
-    return any(isinstance(each.ufl_operands[0], ufl.Argument) for each in extract_type(form, Grad))
+    return any(isinstance(grad.ufl_operands[0], ufl.Argument) for grad in extract_type(form, Grad))
 
 
 def _check_terminals(form: ufl.Form, name: str, V: dolfinx.fem.FunctionSpace) -> None:
@@ -128,27 +141,28 @@ def _check_terminals(form: ufl.Form, name: str, V: dolfinx.fem.FunctionSpace) ->
         )
 
 
-def with_components(form: ufl.Form, changing: Iterable[Any]) -> ufl.Form:
+def with_components(form: ufl.Form, changing: Iterable[ufl.Coefficient]) -> ufl.Form:
     """Write ``u.sub(i)`` as ``u[i]``, so that it follows whatever stands for ``u``. Collective."""
-    parts = {
-        part: whole[int(part.function_space.component()[0])]
-        for part, whole in itertools.product(form.coefficients(), changing)
-        if isinstance(part, dolfinx.fem.Function) and isinstance(whole, dolfinx.fem.Function)
-        if len(part.function_space.component())
-        and anywhere(
-            whole.function_space.mesh.comm, np.may_share_memory(part.x.array, whole.x.array)
-        )
-    }
+    parts = {}
+    for part, whole in itertools.product(form.coefficients(), changing):
+        if not isinstance(part, dolfinx.fem.Function) or not isinstance(
+            whole, dolfinx.fem.Function
+        ):
+            continue
+        component = part.function_space.component()
+        is_view = np.may_share_memory(part.x.array, whole.x.array)
+        if len(component) and anywhere(whole.function_space.mesh.comm, is_view):
+            parts[part] = whole[int(component[0])]
     return ufl.replace(form, parts) if parts else form
 
 
 def compiler_refusal(form: ufl.Form) -> str | None:
     """Return why FFCx would fail on a form, or would compile another one."""
-    for each in extract_type(form, ufl.classes.BesselFunction):
-        is_ordinary = isinstance(each, ufl.classes.BesselJ | ufl.classes.BesselY)
-        if not is_ordinary or float(each.ufl_operands[0]) % 1 or IS_COMPLEX:
+    for bessel in extract_type(form, ufl.classes.BesselFunction):
+        is_ordinary = isinstance(bessel, ufl.classes.BesselJ | ufl.classes.BesselY)
+        if not is_ordinary or float(bessel.ufl_operands[0]) % 1 or IS_COMPLEX:
             return (
-                f"DOLFINx cannot assemble {each}: it has the Bessel functions J and Y only, real "
+                f"DOLFINx cannot assemble {bessel}: it has the Bessel functions J and Y only, real "
                 'and of whole order. Keep it in a cell integral with assembly="auto", or '
                 "interpolate it into a Function."
             )
@@ -162,7 +176,9 @@ def bounded_quadrature(form: ufl.Form, element_degree: int, given: int | None) -
     )
 
 
-def bounded_integral(element_degree: int, given: int | None, integral: Any) -> Any:
+def bounded_integral(
+    element_degree: int, given: int | None, integral: ufl.Integral
+) -> ufl.Integral:
     """Do the same for one integral."""
     metadata = dict(integral.metadata())
     has_rule = metadata.get("quadrature_rule", "default") in ("custom", "vertex")
@@ -172,7 +188,7 @@ def bounded_integral(element_degree: int, given: int | None, integral: Any) -> A
     return integral.reconstruct(metadata=metadata | {"quadrature_degree": degree})
 
 
-def _degree(integrand: Any, element_degree: int) -> int:
+def _degree(integrand: Expr, element_degree: int) -> int:
     cap = default_degree(element_degree)
     # UFL's estimate is blind to jumps and peaks in x, so such data always gets the cap.
     if any(isinstance(t, ufl.SpatialCoordinate) for t in traverse_unique_terminals(integrand)):
@@ -181,20 +197,21 @@ def _degree(integrand: Any, element_degree: int) -> int:
     return int(min(max(estimate, 2 * element_degree), cap))
 
 
-def split_by_dependence(form: ufl.Form, variables: Collection[Any]) -> list[ufl.Form]:
+def split_by_dependence(form: ufl.Form, variables: Collection[Expr]) -> list[ufl.Form]:
     """Return the terms of ``form`` that depend on none of the ``variables``, and those that do."""
     if not variables:
         return [form]
-    fixed: list[Any] = []
-    varying: list[Any] = []
+    fixed: list[ufl.Integral] = []
+    varying: list[ufl.Integral] = []
     for integral in form.integrals():
         for term in _summands(integral.integrand()):
-            depends = any(each in variables for each in traverse_unique_terminals(term))
-            (varying if depends else fixed).append(integral.reconstruct(integrand=term))
+            depends = any(terminal in variables for terminal in traverse_unique_terminals(term))
+            terms = varying if depends else fixed
+            terms.append(integral.reconstruct(integrand=term))
     return [ufl.Form(fixed), ufl.Form(varying)]
 
 
-def _summands(expression: Any) -> Iterator[Any]:
+def _summands(expression: Expr) -> Iterator[Expr]:
     if isinstance(expression, ufl.classes.Sum):
         for operand in expression.ufl_operands:
             yield from _summands(operand)

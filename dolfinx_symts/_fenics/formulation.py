@@ -30,25 +30,29 @@ from dolfinx_symts._fenics.forms import (
 from dolfinx_symts._fenics.kernel_forms import KernelForms
 from dolfinx_symts._fenics.tags import with_merged_tags
 from dolfinx_symts._fenics.variables import Clock, Variable
-from dolfinx_symts._parallel.collective import anywhere, shared_errors
+from dolfinx_symts._parallel.collective import Scope, anywhere, shared_errors
 from dolfinx_symts._parallel.errors import calling_back
 from dolfinx_symts._parallel.slab import Slab
-from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.dirichlet import Dirichlet, boundary_of, check_condition, takes_time
 from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._solvers.memory import MemoryEstimate, assembled_memory, space_memory
+from dolfinx_symts._solvers.monitor import Monitor
 from dolfinx_symts._solvers.operator import Integrals, Load, Operator, VariableName
 from dolfinx_symts._solvers.scaling import component_sizes
 from dolfinx_symts._solvers.system import Boundary
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.checks import one_of
-from dolfinx_symts._tensor.grids.space import SpaceKind, checked_kind
+from dolfinx_symts._tensor.grids.space import SpaceKind
 from dolfinx_symts._tensor.kernels.compiled import Compiler
+from dolfinx_symts._tensor.kernels.expression import Expression
 from dolfinx_symts._tensor.kernels.quadrature import Data
 from dolfinx_symts._tensor.kernels.terms import Term
 
-_POINT_VECTORS = 10  # what stored values of coefficients add to the peak, as measured
-_SEAM_TOLERANCE = 1e-6  # the difference is found from squares, which cost half of the digits
+_POINT_VECTORS = 10
+"""Stored values of coefficients add this many vectors to the peak, as measured."""
+
+_SEAM_TOLERANCE = 1e-6
+"""The difference across a periodic seam is found from squares, which cost half of the digits."""
 
 Conditions: TypeAlias = (
     Callable[..., fem.DirichletBC | Sequence[fem.DirichletBC]]
@@ -70,6 +74,8 @@ class Formulation:
     jit_options: Mapping[str, Any] | None
     kind: SpaceKind = field(default_factory=SpaceKind)
     kernel_forms: KernelForms = field(default_factory=KernelForms)
+    adapter: SpaceAdapter | None = None
+    """That of the user's own space. By default each grid gets a new mesh."""
 
     def __post_init__(self) -> None:
         if self.dim > 3:
@@ -81,23 +87,15 @@ class Formulation:
                 "forms must be a function that builds the forms on a given space V, "
                 f"not {type(self.forms).__name__}: it is called once for each grid."
             )
-        for each in self.named_conditions or ():
-            if not isinstance(each, Dirichlet):
+        for condition in self.named_conditions or ():
+            if not isinstance(condition, Dirichlet):
                 raise TypeError(
                     "bcs must be None or a function that returns the conditions for a given space "
-                    f"V, or else symts.Dirichlet conditions, not {type(each).__name__}. There are "
-                    "several grids, each with a space of its own."
+                    f"V, or else symts.Dirichlet conditions, not {type(condition).__name__}. There "
+                    "are several grids, each with a space of its own."
                 )
-            check_condition(each, self.dim, self.kind)
+            check_condition(condition, self.dim, self.kind)
         one_of(self.assembly, ("auto", "dolfinx"), "assembly")
-
-    @classmethod
-    def of(cls, arguments: Mapping[str, Any]) -> "Formulation":
-        """Pick the formulation from the ``locals()`` of a problem's constructor."""
-        names = "forms", "bcs", "assembly", "form_compiler_options", "jit_options"
-        dim = arguments["grid"].dim
-        kind = checked_kind(dim, arguments["shape"], arguments["periodic"])
-        return cls(dim, kind=kind, **{name: arguments[name] for name in names})
 
     @cached_property
     def named_conditions(self) -> list[Dirichlet] | None:
@@ -127,19 +125,21 @@ class MeshedGrid:
     """
 
     def __init__(
-        self, formulation: Formulation, context: GridContext, adapter: SpaceAdapter | None = None
+        self, formulation: Formulation, slab: Slab, monitor: Monitor, scope: Scope
     ) -> None:
-        """``adapter`` is that of a space that exists already. By default there is a new mesh."""
+        """``scope`` will own the PETSc objects."""
         self._formulation = formulation
-        self._context = context
+        self._monitor = monitor
+        self._scope = scope
         self.findings = Findings()
-        self._is_new = adapter is None
-        self.adapter = adapter = adapter or _new_adapter(context)
+        adapter = formulation.adapter or _new_adapter(slab, monitor, scope)
+        self.adapter = adapter
         self.slab = adapter.slab
         self.V = adapter.V
-        self._prolongation = cache(lambda: context.scope.own(adapter.prolongation()))
+        self._prolongation = cache(lambda: scope.own(adapter.prolongation()))
+        self._lowerings: list[Callable[[], tuple[list[Term], Data, list[ufl.Integral]]]] = []
         self._compiled: dict[ufl.Form, fem.Form] = {}
-        self._variables: dict[Any, Variable | Clock] = {}
+        self._variables: dict[fem.Function | fem.Constant, Variable | Clock] = {}
 
     def variable(self, owned: Array | None = None) -> Variable:
         """Return a new Function that the forms may depend on, and that may change."""
@@ -159,42 +159,49 @@ class MeshedGrid:
         """Call the user's ``forms``, and check the result."""
         for variable in variables:
             variable.store(self._prolongation())
-        with self._context.phase("forms"), shared_errors(self._context.comm):
+        with self._monitor.phase("forms"), shared_errors(self.slab.comm):
             with foreign_meshes_named(), calling_back():
                 returned = self._formulation.forms(
                     self.V, *(variable.function for variable in variables)
                 )
             forms = checked_forms(returned, self.V, **ranks)
+
+        # Look for what the user should be warned of.
         for form in filter(None, forms):
             self._note_marked(review.marked_parts(form))
-            if anywhere(self._context.comm, review.may_jump(form)):
+            if anywhere(self.slab.comm, review.may_jump(form)):
                 self.findings = replace(self.findings, has_jumps=True)
             if self.slab.kind.periodic:
-                self._note("concerns", review.seam_concern(form))
+                self._note_concern(review.seam_concern(form))
             elif self._formulation.bcs is zero_on_boundary:
-                self._note("concerns", review.cancelled_terms_concern(form))
+                self._note_concern(review.cancelled_terms_concern(form))
+
         merged = (form and with_merged_tags(form, self.V.mesh, True) for form in forms)
         return [form and with_components(form, self._variables) for form in merged]
 
+    def formulas(self) -> list[Expression]:
+        """Return the coefficients of the operators and loads so far, whoever assembles them."""
+        with shared_errors(self.slab.comm):
+            return [term.coefficient for split in self._lowerings for term in split()[0]]
+
     def _note_marked(self, own: Mapping[str, bool]) -> None:
         marked = dict(self.findings.marked)
-        for each in self._context.comm.allgather(own):
-            marked |= {name: found or marked.get(name, False) for name, found in each.items()}
+        for theirs in self.slab.comm.allgather(own):
+            marked |= {name: found or marked.get(name, False) for name, found in theirs.items()}
         self.findings = replace(self.findings, marked=marked)
 
-    def _note(self, kind: str, concern: str | None) -> None:
+    def _note_concern(self, concern: str | None) -> None:
         if concern:
-            more: Any = {kind: (*getattr(self.findings, kind), concern)}
-            self.findings = replace(self.findings, **more)
+            self.findings = replace(self.findings, concerns=(*self.findings.concerns, concern))
 
     def operator(self, form: ufl.Form | None, name: str) -> Operator:
         """Return a bilinear form, on the kernels as far as possible."""
         if form is None:
             return Operator(Integrals(name, self.slab))
         integrals = self._integrals(form, name)
-        self._note("concerns", review.quadrature_concern(form, *self._quadrature_options()))
+        self._note_concern(review.quadrature_concern(form, *self._quadrature_options()))
         if integrals.has_assembled_cells:
-            self._context.statistics.assembly = "dolfinx"
+            self._monitor.statistics.assembly = "dolfinx"
         is_whole = not integrals.terms and len(integrals.rest) == 1
         whole = integrals.rest[0] if is_whole else self._assembled(form)
         return Operator(integrals, None if compiler_refusal(form) else whole)
@@ -211,9 +218,12 @@ class MeshedGrid:
 
     def boundary(self, *time: float) -> Boundary:
         """Return the user's conditions, at a time if the problem has one."""
-        if (named := self._formulation.named_conditions) is not None:
+        named = self._formulation.named_conditions
+        if named is not None:
             return boundary_of(named, self.slab, time)
-        comm = self._context.comm
+
+        # Let DOLFINx set its conditions on vectors in its own order.
+        comm = self.slab.comm
         dofmap = self.V.dofmap
         fixed, values = (
             dolfinx.la.vector(dofmap.index_map, dofmap.index_map_bs, dtype)
@@ -221,14 +231,16 @@ class MeshedGrid:
         )
         scale = np.zeros(self.slab.components)
         marked = {}
-        with self._context.phase("forms"), shared_errors(comm):
+        with self._monitor.phase("forms"), shared_errors(comm):
             for index, bc in enumerate(self._conditions(*time)):
                 marked[f"Dirichlet condition {index}"] = len(bc.dof_indices()[0]) > 0
                 fixed.array[bc.dof_indices()[0]] = 1
                 bc.set(values.array)
                 scale = np.maximum(scale, _data_sizes(bc, len(scale)))
-        for each in fixed, values:
-            each.scatter_forward()
+        for vector in fixed, values:
+            vector.scatter_forward()
+
+        # Carry them to the slab. The two ends of a periodic axis are copies of one node.
         copies = self.adapter.summed_over_copies(fixed.array)
         owned = self.adapter.summed_over_copies(values.array) / np.maximum(copies, 1)
         if anywhere(comm, not np.isfinite(owned).all()):
@@ -239,10 +251,8 @@ class MeshedGrid:
         self._note_marked(marked)
         scale = component_sizes(comm, scale.reshape(-1, *[1] * len(self.slab.axes)))
         if self.slab.kind.periodic:
-            spread = (
-                self.adapter.summed_over_copies(np.abs(values.array) ** 2)
-                - copies * np.abs(owned) ** 2
-            )
+            squares = self.adapter.summed_over_copies(np.abs(values.array) ** 2)
+            spread = squares - copies * np.abs(owned) ** 2
             if np.any(component_sizes(comm, spread) > _SEAM_TOLERANCE**2 * scale**2):
                 raise ValueError(
                     "The boundary data differ between the two ends of a periodic axis."
@@ -267,26 +277,33 @@ class MeshedGrid:
         return bcs
 
     def _integrals(self, form: ufl.Form, name: str) -> Integrals:
+        # Give the kernels what they can do.
         terms: Sequence[Term] = ()
         data: Data = {}
         left = form.integrals()
-        with self._context.phase("forms"), shared_errors(self._context.comm):
+        with self._monitor.phase("forms"), shared_errors(self.slab.comm):
             fields = fields_of(form, self.adapter, self._variables)
             bounded = partial(bounded_integral, *self._quadrature_options())
             arguments = form, bounded, fields, len(self.slab.axes), self._variables
             split = partial(self._formulation.kernel_forms.split, *arguments)
             if self._formulation.assembly == "auto":
                 terms, data, left = split()
-            if self._context.formulas is not None:
-                self._context.formulas.extend(term.coefficient for term in split()[0])
-        if self._is_new:  # an existing mesh is compared with no other, and may be huge
-            means: Any = {(name, key): cell_means(each, self.slab) for key, each in fields.items()}
-            self.findings = replace(self.findings, cell_means={**self.findings.cell_means, **means})
-        self._note("concerns_if_stretched", review.cell_size_concern(left))
-        # Only the part that sees a variable is assembled again when that changes.
+        self._lowerings.append(split)
+
+        # An existing mesh is compared with no other, and may be huge.
+        if self._formulation.adapter is None:
+            means = dict(self.findings.cell_means)
+            for key, function in fields.items():
+                means[name, key] = cell_means(function, self.slab)
+            self.findings = replace(self.findings, cell_means=means)
+        if concern := review.cell_size_concern(left):
+            concerns = (*self.findings.concerns_if_stretched, concern)
+            self.findings = replace(self.findings, concerns_if_stretched=concerns)
+
+        # DOLFINx assembles the rest. Only the part that sees a variable is assembled again.
         parts = split_by_dependence(ufl.Form(left), self._variables)
         rest = [self._assembled(part) for part in parts if not part.empty()]
-        has_cells = any(each.integral_type() == "cell" for each in left)
+        has_cells = any(integral.integral_type() == "cell" for integral in left)
         return Integrals(name, self.slab, terms, data, rest, has_cells, self._formulation.compiler)
 
     def _quadrature_options(self) -> tuple[int, int | None]:
@@ -299,8 +316,7 @@ class MeshedGrid:
             self._variables[terminal] for terminal in terminals if terminal in self._variables
         ]
         compile_form = partial(self._compile, form)
-        scope = self._context.scope
-        return AssembledForm(compile_form, self._prolongation, variables, self.slab, scope)
+        return AssembledForm(compile_form, self._prolongation, variables, self.slab, self._scope)
 
     def _compile(self, form: ufl.Form) -> fem.Form:
         if form not in self._compiled:
@@ -309,7 +325,7 @@ class MeshedGrid:
             options = dict(self._formulation.form_compiler_options or {})
             options.pop("quadrature_degree", None)
             jit_options = jit_defaults(self._formulation.jit_options or {})
-            with self._context.phase("forms"):
+            with self._monitor.phase("forms"):
                 tagged = with_merged_tags(form, self.V.mesh, False)
                 bounded = bounded_quadrature(tagged, *self._quadrature_options())
                 self._compiled[form] = fem.form(
@@ -318,11 +334,11 @@ class MeshedGrid:
         return self._compiled[form]
 
 
-def _new_adapter(context: GridContext) -> Adapter:
-    with context.phase("mesh"):
-        adapter = Adapter(Slab(context.comm, context.axes, context.kind))
+def _new_adapter(slab: Slab, monitor: Monitor, scope: Scope) -> Adapter:
+    with monitor.phase("mesh"):
+        adapter = Adapter(slab)
     # Matrices live on the mesh's own communicator, so the mesh has to outlive them.
-    context.scope.callback(lambda: PETSc.garbage_cleanup(adapter.V.mesh.comm))
+    scope.callback(lambda: PETSc.garbage_cleanup(adapter.V.mesh.comm))
     return adapter
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
 from dolfinx_symts._fenics.faces import face_of
 from dolfinx_symts._fenics.fields import cell_tags
@@ -17,7 +18,8 @@ from dolfinx_symts._tensor.kernels.expression import Expression, Symbol, add, ca
 from dolfinx_symts._tensor.kernels.quadrature import Data, Field
 from dolfinx_symts._tensor.kernels.terms import Term
 
-_MOST_KEPT = 32  # a sweep over a Constant would otherwise keep a plan for each value
+_MOST_KEPT = 32
+"""Only this many plans are kept, or a sweep over a Constant would keep one for each value."""
 
 
 @dataclass(frozen=True)
@@ -38,17 +40,17 @@ class KernelForms:
     def split(
         self,
         form: ufl.Form,
-        bounded: Callable[[Any], Any],
+        bounded: Callable[[ufl.Integral], ufl.Integral],
         fields: Mapping[Hashable, Field],
         dim: int,
-        variables: Mapping[Any, Variable | Clock],
-    ) -> tuple[list[Term], Data, list[Any]]:
+        variables: Mapping[Expr, Variable | Clock],
+    ) -> tuple[list[Term], Data, list[ufl.Integral]]:
         """Return terms, the data that they name, and the remaining integrals.
 
         ``bounded`` gives an integral its quadrature degree. ``fields`` are the form's `fields_of`,
         and ``variables`` the Functions and Constants that will change.
         """
-        names: dict[Any, Hashable] = {key: variable.name for key, variable in variables.items()}
+        names: dict[Expr, Hashable] = {key: variable.name for key, variable in variables.items()}
         names |= {
             coefficient: j for j, coefficient in enumerate(form.coefficients()) if j in fields
         }
@@ -56,6 +58,9 @@ class KernelForms:
             **{variable.name: variable.field for variable in variables.values()},
             **fields,
         }
+
+        # The plan holds the values of the Constants that will not change, so they are part of its
+        # key.
         tags = cell_tags(form)
         has_tags = getattr(tags, "dim", None) == dim
         constants = [
@@ -74,8 +79,8 @@ class KernelForms:
 
 def _plan(
     form: ufl.Form,
-    bounded: Callable[[Any], Any],
-    names: Mapping[Any, Hashable],
+    bounded: Callable[[ufl.Integral], ufl.Integral],
+    names: Mapping[Expr, Hashable],
     has_tags: bool,
     dim: int,
 ) -> _Plan:
@@ -88,25 +93,29 @@ def _plan(
             terms = [
                 term
                 for face in domains_of(integral, has_tags, dim)
-                for term in lowered_terms(integrand, form.arguments(), names, dim, degree, face)
+                for term in lowered_terms(
+                    integrand, form.arguments(), names, dim, degree, face=face
+                )
             ]
         except UnknownToKernelsError:
             left.append(position)
             continue
+
+        # Terms of one rule and one pair of slots are added up.
         for term in terms:
             key = degree | 1, term.test, term.trial, term.face
             coefficients[key] = add(coefficients[key], restricted(term.coefficient, integral, dim))
     return _Plan([Term(coefficient, *key) for key, coefficient in coefficients.items()], left)
 
 
-def gauss_degree(integral: Any) -> int:
+def gauss_degree(integral: ufl.Integral) -> int:
     """Return the quadrature degree of an integral, unless it has a rule that the kernels lack."""
     if integral.metadata().get("quadrature_rule", "default") != "default":
         raise UnknownToKernelsError
     return int(integral.metadata()["quadrature_degree"])
 
 
-def domains_of(integral: Any, has_tags: bool, dim: int) -> Sequence[Face | None]:
+def domains_of(integral: ufl.Integral, has_tags: bool, dim: int) -> Sequence[Face | None]:
     """Return the faces that an integral is over, or ``None`` for the cells."""
     kind = integral.integral_type()
     is_whole = integral.subdomain_id() == "everywhere"
@@ -117,7 +126,7 @@ def domains_of(integral: Any, has_tags: bool, dim: int) -> Sequence[Face | None]
     raise UnknownToKernelsError
 
 
-def restricted(coefficient: Expression, integral: Any, dim: int) -> Expression:
+def restricted(coefficient: Expression, integral: ufl.Integral, dim: int) -> Expression:
     """Return a coefficient that vanishes outside the tagged cells of its integral."""
     if integral.integral_type() != "cell" or (marker := integral.subdomain_id()) == "everywhere":
         return coefficient

@@ -5,10 +5,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.special
+import ufl
 from ufl import classes
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.check_arities import check_integrand_arity
+from ufl.core.expr import Expr
 
 from dolfinx_symts._solvers.memory import IS_COMPLEX
 from dolfinx_symts._tensor.grids.faces import Face
@@ -29,9 +31,15 @@ from dolfinx_symts._tensor.kernels.terms import Slot, Term
 _Slots: TypeAlias = tuple[Slot | None, Slot | None]
 _Linear: TypeAlias = dict[_Slots, Expression]
 """The coefficient of each pair of test and trial value or derivative."""
-_SCALAR: _Slots = (None, None)
+_Component: TypeAlias = tuple[int, ...]
+_Indices: TypeAlias = Mapping[int, int]
+"""The value of each free index, by its count."""
 
-_maths: Any = np.emath if IS_COMPLEX else np  # the root of a negative number may be wanted
+_SCALAR: _Slots = (None, None)
+_INDEXING = (classes.Indexed, classes.ComponentTensor, classes.IndexSum, classes.ListTensor)
+_LINEAR = (classes.Product, classes.Sum, classes.Division, classes.Conj, classes.Conditional)
+
+_maths: Any = np.emath if IS_COMPLEX else np  # The root of a negative number may be wanted.
 _AS_IN_NUMPY = "Abs", "Cos", "Cosh", "Exp", "Imag", "Real", "Sin", "Sinh", "Tan", "Tanh"
 _FUNCTIONS: dict[type, Callable[..., Any]] = {
     **{getattr(classes, name): getattr(np, name.lower()) for name in _AS_IN_NUMPY},
@@ -67,11 +75,12 @@ class UnknownToKernelsError(Exception):
 
 
 def lowered_terms(
-    integrand: Any,
-    arguments: Sequence[Any],
-    names: Mapping[Any, Hashable],
+    integrand: Expr,
+    arguments: Sequence[ufl.Argument],
+    names: Mapping[Expr, Hashable],
     dim: int,
     quadrature_degree: int,
+    *,
     face: Face | None = None,
 ) -> list[Term]:
     """Return the terms of an integrand over the cells, or over a face.
@@ -82,7 +91,7 @@ def lowered_terms(
     expression = apply_derivatives(apply_algebra_lowering(integrand))
     if isinstance(expression, classes.Zero):
         return []
-    if IS_COMPLEX:  # a missing conjugate would otherwise go unnoticed
+    if IS_COMPLEX:  # A missing conjugate would otherwise go unnoticed.
         check_integrand_arity(expression, arguments, True)
     terms = []
     for (test, trial), coefficient in _Walk(names, dim, face)(expression, (), {}).items():
@@ -93,8 +102,8 @@ def lowered_terms(
 
 
 def lowered_scalar(
-    expression: Any,
-    names: Mapping[Any, Hashable],
+    expression: Expr,
+    names: Mapping[Expr, Hashable],
     dim: int,
     component: tuple[int, ...] = (),
     face: Face | None = None,
@@ -107,102 +116,106 @@ def lowered_scalar(
 class _Walk:
     """Evaluates one component of an expression, for given values of its free indices."""
 
-    def __init__(self, names: Mapping[Any, Hashable], dim: int, face: Face | None) -> None:
+    def __init__(self, names: Mapping[Expr, Hashable], dim: int, face: Face | None) -> None:
         self._names = names
         self._dim = dim
         self._face = face
         self._known: dict[Hashable, _Linear] = {}
 
-    def __call__(self, e: Any, component: tuple[int, ...], indices: Mapping[int, int]) -> _Linear:
+    def __call__(self, e: Expr, component: _Component, indices: _Indices) -> _Linear:
         free = () if isinstance(e, classes.Condition) else e.ufl_free_indices
         key = id(e), component, *(indices[i] for i in free)
         if key not in self._known:
             self._known[key] = self._evaluate(e, component, indices)
         return self._known[key]
 
-    def _evaluate(self, e: Any, component: tuple[int, ...], indices: Mapping[int, int]) -> _Linear:
+    def _evaluate(self, e: Expr, component: _Component, indices: _Indices) -> _Linear:
         if e._ufl_is_terminal_:
             return self._terminal(e, component, None)
-        first, *others = e.ufl_operands
+        if isinstance(e, classes.Grad):
+            return self._terminal(e.ufl_operands[0], component[:-1], component[-1])
+        if isinstance(e, _INDEXING):
+            return self._indexed(e, component, indices)
+        if isinstance(e, _LINEAR):
+            return self._arithmetic(e, component, indices)
+        if isinstance(e, classes.Variable) or (isinstance(e, classes.Real) and not IS_COMPLEX):
+            return self(e.ufl_operands[0], component, indices)
+        return {_SCALAR: self._function(e, component, indices)}
 
-        def scalar(operand: Any) -> Expression:
-            return _coefficient(self(operand, component, indices))
+    def _indexed(self, e: Expr, component: _Component, indices: _Indices) -> _Linear:
+        """Follow an operation that picks, builds or contracts the components of a tensor."""
+        if isinstance(e, classes.ListTensor):
+            return self(e.ufl_operands[component[0]], component[1:], indices)
+        operand, multi_index = e.ufl_operands
+        if isinstance(e, classes.Indexed):
+            picked = (
+                int(i) if isinstance(i, classes.FixedIndex) else indices[i.count()]
+                for i in multi_index
+            )
+            return self(operand, tuple(picked), indices)
+        if isinstance(e, classes.ComponentTensor):
+            bound = {i.count(): value for i, value in zip(multi_index, component, strict=True)}
+            return self(operand, (), {**indices, **bound})
+        summed = multi_index[0].count()
+        return _sum(self(operand, component, {**indices, summed: j}) for j in range(e.dimension()))
 
-        match e:
-            case classes.Product():
-                return _product(self(first, (), indices), self(others[0], (), indices))
-            case classes.Sum():
-                return _sum([self(first, component, indices), self(others[0], component, indices)])
-            case classes.Indexed():
-                own = (
-                    int(i) if isinstance(i, classes.FixedIndex) else indices[i.count()]
-                    for i in others[0]
-                )
-                return self(first, tuple(own), indices)
-            case classes.ComponentTensor():
-                bound = {i.count(): value for i, value in zip(others[0], component, strict=True)}
-                return self(first, (), {**indices, **bound})
-            case classes.IndexSum():
-                count = others[0][0].count()
-                return _sum(
-                    self(first, component, {**indices, count: j}) for j in range(e.dimension())
-                )
-            case classes.ListTensor():
-                return self(e.ufl_operands[component[0]], component[1:], indices)
-            case classes.Variable():
-                return self(first, component, indices)
-            case classes.Grad():
-                return self._terminal(first, component[:-1], component[-1])
-            case classes.Division():
-                return {
-                    slots: divide(c, scalar(others[0]))
-                    for slots, c in self(first, component, indices).items()
-                }
-            case classes.Power():
-                return {_SCALAR: power(scalar(first), scalar(others[0]), _maths.power)}
-            case classes.Conj():
-                inner = self(first, component, indices)
-                return {slots: call(np.conj, c) if IS_COMPLEX else c for slots, c in inner.items()}
-            case classes.Real() if not IS_COMPLEX:
-                return self(first, component, indices)
-            case classes.Conditional():
-                condition = _coefficient(self(first, (), indices))
-                yes, no = (self(other, component, indices) for other in others)
-                return {
-                    slots: call(np.where, condition, yes.get(slots, 0.0), no.get(slots, 0.0))
-                    for slots in yes | no
-                }
-        operands = map(scalar, e.ufl_operands)
+    def _arithmetic(self, e: Expr, component: _Component, indices: _Indices) -> _Linear:
+        """Follow an operation through which the test and trial functions pass linearly."""
+        if isinstance(e, classes.Conditional):
+            condition = _coefficient(self(e.ufl_operands[0], (), indices))
+            yes, no = (self(branch, component, indices) for branch in e.ufl_operands[1:])
+            return {
+                slots: call(np.where, condition, yes.get(slots, 0.0), no.get(slots, 0.0))
+                for slots in yes | no
+            }
+        first, *others = (self(operand, component, indices) for operand in e.ufl_operands)
+        if isinstance(e, classes.Product):
+            return _product(first, others[0])
+        if isinstance(e, classes.Sum):
+            return _sum([first, *others])
+        if isinstance(e, classes.Division):
+            return {slots: divide(c, _coefficient(others[0])) for slots, c in first.items()}
+        return {slots: call(np.conj, c) if IS_COMPLEX else c for slots, c in first.items()}
+
+    def _function(self, e: Expr, component: _Component, indices: _Indices) -> Expression:
+        """Apply a nonlinear function, whose operands can have no test or trial function."""
+        operands = (_coefficient(self(operand, component, indices)) for operand in e.ufl_operands)
+        if isinstance(e, classes.Power):
+            base, exponent = operands
+            return power(base, exponent, _maths.power)
         if type(e) in _REAL_FUNCTIONS:
             real = [call(np.real, operand) if IS_COMPLEX else operand for operand in operands]
-            return {_SCALAR: call(_REAL_FUNCTIONS[type(e)], *real)}
+            return call(_REAL_FUNCTIONS[type(e)], *real)
         if type(e) in _FUNCTIONS:
-            return {_SCALAR: call(_FUNCTIONS[type(e)], *operands)}
+            return call(_FUNCTIONS[type(e)], *operands)
         raise UnknownToKernelsError
 
-    def _terminal(self, e: Any, component: tuple[int, ...], derivative: int | None) -> _Linear:
+    def _terminal(self, e: Expr, component: _Component, derivative: int | None) -> _Linear:
         def flat() -> int:
             return int(np.ravel_multi_index(component, e.ufl_shape)) if component else 0
 
+        if isinstance(e, classes.Argument):
+            slot = Slot(flat(), derivative)
+            return {(slot, None) if e.number() == 0 else (None, slot): 1.0}
+        if isinstance(e, classes.Coefficient | classes.Constant) and e in self._names:
+            axes = range(self._dim if isinstance(e, classes.Coefficient) else 0)
+            return {_SCALAR: symbol(Symbol(self._names[e], flat(), derivative), axes)}
+        if derivative is not None:
+            raise UnknownToKernelsError
+        value = self._known_value(e, component)
+        return {} if value is None else {_SCALAR: value}
+
+    def _known_value(self, e: Expr, component: _Component) -> Expression | None:
+        """Return a coordinate or a number, or ``None`` for a component that is always zero."""
         match e:
-            case classes.Argument():
-                slot = Slot(flat(), derivative)
-                return {(slot, None) if e.number() == 0 else (None, slot): 1.0}
-            case classes.Coefficient() | classes.Constant() if e in self._names:
-                axes = range(self._dim if isinstance(e, classes.Coefficient) else 0)
-                return {_SCALAR: symbol(Symbol(self._names[e], flat(), derivative), axes)}
-            case _ if derivative is not None:
-                raise UnknownToKernelsError
             case classes.SpatialCoordinate():
-                return {_SCALAR: coordinate(component[0])}
+                return coordinate(component[0])
             case classes.FacetNormal() if self._face:
-                return (
-                    {_SCALAR: 2.0 * self._face.side - 1} if component[0] == self._face.axis else {}
-                )
+                return 2.0 * self._face.side - 1 if component[0] == self._face.axis else None
             case classes.Zero():
-                return {}
+                return None
             case classes.Identity():
-                return {_SCALAR: 1.0} if component[0] == component[1] else {}
+                return 1.0 if component[0] == component[1] else None
             case classes.ScalarValue():
                 value = e.value()
             case classes.Constant() if hasattr(e, "value"):
@@ -211,7 +224,7 @@ class _Walk:
                 raise UnknownToKernelsError
         if np.iscomplexobj(value) and not IS_COMPLEX:
             raise UnknownToKernelsError
-        return {_SCALAR: number(value)}
+        return number(value)
 
 
 def _coefficient(linear: _Linear) -> Expression:

@@ -9,7 +9,6 @@ import itertools
 import math
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
 
 from mpi4py import MPI
 
@@ -42,7 +41,7 @@ def create_space(
 @cache
 def _element(
     dim: int, degree: int, shape: tuple[int, ...] | None, is_equispaced: bool = False
-) -> Any:
+) -> ufl.AbstractFiniteElement:
     """Basix takes a tenth of a second for a hexahedron of degree 8."""
     cell = "quadrilateral" if dim == 2 else "hexahedron"
     variants = basix.LagrangeVariant
@@ -70,16 +69,19 @@ def create_mesh(
 ) -> dolfinx.mesh.Mesh:
     """Return the mesh with these vertices on each axis, and ghost cells across facets."""
     dim = len(vertices)
-    order = mesh_order([len(each) for each in vertices])
+    order = mesh_order([len(along) for along in vertices])
     long, *across = (vertices[k] for k in order)
+
+    # A rank owns some layers of cells, and the plane of vertices below each.
     count = len(long) - 1
     bounds = shares(count, comm.size)
     owner_of_layer = np.repeat(np.arange(comm.size, dtype=np.int32), np.diff(bounds))
     owner_of_plane = np.append(owner_of_layer, owner_of_layer[-1])
 
+    # Number this rank's cells and vertices, the owned ones first.
     layers = local_layers(comm, count, has_ghosts)
     planes = np.union1d(layers, layers + 1)
-    plane_shape = [len(each) for each in across]
+    plane_shape = [len(along) for along in across]
     plane_size = math.prod(plane_shape)
     layers, cell_map = _distribute(comm, layers, owner_of_layer, np.subtract(plane_shape, 1).prod())
     planes, vertex_map = _distribute(comm, planes, owner_of_plane, plane_size)
@@ -88,11 +90,12 @@ def create_mesh(
     for k, coordinate in zip(order, np.ix_(long[planes], *across), strict=True):
         x[..., k] = coordinate
 
+    # List the corners of each cell.
     position_of_plane = np.empty(count + 1, dtype=np.int32)
     position_of_plane[planes] = np.arange(len(planes))
     numbers = np.arange(len(planes) * plane_size, dtype=np.int32).reshape(x.shape[:-1])
     corners = []
-    for reversed_corner in itertools.product((0, 1), repeat=dim):  # x[0] runs fastest in a cell
+    for reversed_corner in itertools.product((0, 1), repeat=dim):  # x[0] runs fastest in a cell.
         step, *steps = (reversed_corner[dim - 1 - k] for k in order)
         window = tuple(slice(1, None) if step else slice(-1) for step in steps)
         corners.append(numbers[(position_of_plane[layers + step], *window)].ravel())
@@ -102,7 +105,9 @@ def create_mesh(
     return compat.mesh_from_parts(comm, vertex_map, cell_map, cells, x.reshape(-1, dim), domain)
 
 
-def _distribute(comm: MPI.Comm, groups: Array, owner_of: Array, size: int) -> tuple[Array, Any]:
+def _distribute(
+    comm: MPI.Comm, groups: Array, owner_of: Array, size: int
+) -> tuple[Array, dolfinx.common.IndexMap]:
     """Put the owned groups of ``size`` entities first, and return them with their index map."""
     is_owned = owner_of[groups] == comm.rank
     owned = groups[is_owned]
@@ -112,7 +117,10 @@ def _distribute(comm: MPI.Comm, groups: Array, owner_of: Array, size: int) -> tu
     index_map = dolfinx.common.IndexMap(
         comm,
         int(len(owned) * size),
-        [sources, np.flatnonzero(wanted).astype(np.int32)],  # this order, despite `dest_src`
+        [
+            sources,
+            np.flatnonzero(wanted).astype(np.int32),
+        ],  # This is the order, despite `dest_src`.
         (size * ghosts[:, None] + np.arange(size)).ravel().astype(np.int64),
         np.repeat(owner_of[ghosts], size),
     )

@@ -3,12 +3,13 @@
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from mpi4py import MPI
 
 import dolfinx.io
 import numpy as np
+from dolfinx import fem
 
 from dolfinx_symts._fenics.adapter import Adapter
 from dolfinx_symts._fenics.dofmap import new_function
@@ -22,7 +23,7 @@ from dolfinx_symts._tensor.grids.grid import Cells, Grid, axes_of, label
 from dolfinx_symts._tensor.grids.space import SpaceKind
 
 SUFFIXES = (".bp", ".pvd", ".xdmf")
-Frames: TypeAlias = Mapping[Any, Mapping[str, Evaluable]]
+Frames: TypeAlias = Mapping[float | None, Mapping[str, Evaluable]]
 """Functions by name for each time, or for ``None`` alone."""
 
 
@@ -49,25 +50,29 @@ def require_room_for_mesh(
 
 
 def write(
-    comm: MPI.Comm, path: Path, grid: Grid, cells: Cells, frames: Frames, memory_limit: float | None
+    comm: MPI.Comm,
+    path: Path,
+    grid: Grid,
+    cells: Cells,
+    frames: Frames,
+    *,
+    memory_limit: float | None,
 ) -> None:
     """Write interpolants in the format that the suffix names. Collective."""
-    if path.suffix == ".bp" and not dolfinx.has_adios2:
-        raise ValueError("This DOLFINx was built without ADIOS2. Write .vtr instead.")
-    with shared_errors(comm):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        blocked = path.is_dir() if path.suffix != ".bp" else path.is_file()
-        if blocked or not os.access(path if path.exists() else path.parent, os.W_OK):
-            raise OSError(f"Cannot write {path}: it is in the way or not writable.")
+    _require_writable(comm, path)
+
+    # XDMF takes degree 1 only, so there each cell is split at its nodes.
     named = next(iter(frames.values()))
     degree = first_function(frames).degree
-    split = degree if path.suffix == ".xdmf" else 1  # XDMF takes degree 1 only
+    split = degree if path.suffix == ".xdmf" else 1
     count = sum(len(u.scalars) for u in named.values())
-    split_cells = tuple(split * cell for cell in cells)
+    split_cells = tuple(split * along for along in cells)
     require_room_for_mesh(comm, split_cells, degree // split, count, memory_limit)
     axes = axes_of(grid, cells, degree)
     if split > 1:
         axes = tuple(Axis(axis.equispaced_nodes, 1) for axis in axes)
+
+    # One set of Functions takes each frame in turn.
     adapter = Adapter(Slab(comm, axes, SpaceKind(first_function(frames).shape)), for_vtk=True)
     functions = [new_function(adapter.V, np.zeros(0, u.dtype)) for u in named.values()]
     for function, name in zip(functions, named, strict=True):
@@ -80,20 +85,7 @@ def write(
             yield t or 0.0
 
     plain = _plain_name(path)
-    if path.suffix == ".bp":
-        with dolfinx.io.VTXWriter(comm, path, functions, engine="BP4") as vtx:
-            for t in times():
-                vtx.write(t)
-    elif path.suffix == ".pvd":
-        with dolfinx.io.VTKFile(comm, plain, "w") as vtk:
-            for t in times():
-                vtk.write_function(functions, t)
-    else:
-        with dolfinx.io.XDMFFile(comm, plain, "w") as xdmf:
-            xdmf.write_mesh(adapter.V.mesh)
-            for t in times():
-                for function in functions:
-                    xdmf.write_function(function, t)
+    _WRITERS[path.suffix](comm, plain, functions, times())
     comm.barrier()
     with shared_errors(comm):
         if comm.rank == 0 and path.suffix == ".xdmf":
@@ -103,6 +95,45 @@ def write(
             plain.replace(path)
 
 
+def _require_writable(comm: MPI.Comm, path: Path) -> None:
+    if path.suffix == ".bp" and not dolfinx.has_adios2:
+        raise ValueError("This DOLFINx was built without ADIOS2. Write .vtr instead.")
+    with shared_errors(comm):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        blocked = path.is_dir() if path.suffix != ".bp" else path.is_file()
+        if blocked or not os.access(path if path.exists() else path.parent, os.W_OK):
+            raise OSError(f"Cannot write {path}: it is in the way or not writable.")
+
+
+def _write_vtx(
+    comm: MPI.Comm, path: Path, functions: list[fem.Function], times: Iterator[float]
+) -> None:
+    with dolfinx.io.VTXWriter(comm, path, functions, engine="BP4") as vtx:
+        for t in times:
+            vtx.write(t)
+
+
+def _write_vtk(
+    comm: MPI.Comm, path: Path, functions: list[fem.Function], times: Iterator[float]
+) -> None:
+    with dolfinx.io.VTKFile(comm, path, "w") as vtk:
+        for t in times:
+            vtk.write_function(functions, t)
+
+
+def _write_xdmf(
+    comm: MPI.Comm, path: Path, functions: list[fem.Function], times: Iterator[float]
+) -> None:
+    with dolfinx.io.XDMFFile(comm, path, "w") as xdmf:
+        xdmf.write_mesh(functions[0].function_space.mesh)
+        for t in times:
+            for function in functions:
+                xdmf.write_function(function, t)
+
+
+_WRITERS = {".bp": _write_vtx, ".pvd": _write_vtk, ".xdmf": _write_xdmf}
+
+
 def _plain_name(path: Path) -> Path:
     """Return a name from which DOLFINx derives sound names for the data files.
 
@@ -110,5 +141,5 @@ def _plain_name(path: Path) -> Path:
     """
     awkward = {".pvd": ".%", ".xdmf": ":%"}.get(path.suffix, "")
     return path.with_stem(
-        "".join(f"%{ord(each):02X}" if each in awkward else each for each in path.stem)
+        "".join(f"%{ord(letter):02X}" if letter in awkward else letter for letter in path.stem)
     )

@@ -24,6 +24,7 @@ from ufl.algorithms import (
     extract_coefficients,
 )
 from ufl.algorithms.analysis import extract_type
+from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from dolfinx_symts._fenics import compat
@@ -51,12 +52,17 @@ from dolfinx_symts._tensor.grids.axis import Axis, common_vertices
 from dolfinx_symts._tensor.grids.faces import Face
 from dolfinx_symts._tensor.grids.space import SpaceKind
 from dolfinx_symts._tensor.kernels.expression import Expression, add
-from dolfinx_symts._tensor.kernels.quadrature import Data, default_degree
+from dolfinx_symts._tensor.kernels.quadrature import Block, Data, default_degree
 from dolfinx_symts._tensor.kernels.terms import Quadrature, Slot, Term
 
-_BLOCK_NODES = 1_000_000  # a mesh of this size, with a few Functions, stays well below a gigabyte
-_ON_FACE = 1e-3  # of the narrowest cell
-_HIGHEST_POWER = 4  # a polynomial of this degree in u is still integrated exactly
+_BLOCK_NODES = 1_000_000
+"""A mesh of this many nodes, with a few Functions, stays well below a gigabyte."""
+
+_ON_FACE = 1e-3
+"""A point within this part of the narrowest cell from a face lies on it."""
+
+_HIGHEST_POWER = 4
+"""A polynomial of this degree in u is still integrated exactly."""
 
 Callback: TypeAlias = Callable[[fem.FunctionSpace, fem.Function], Any]
 
@@ -72,10 +78,10 @@ class _Meshed(NamedTuple):
 def _call(callback: Callback, u: Combination, vertices: Sequence[Array], is_probe: bool) -> _Meshed:
     if u.dtype.kind == "c" and not IS_COMPLEX:
         raise ValueError("This result is complex, which needs a complex build of PETSc.")
-    axes = [Axis(each, u.degree) for each in vertices]
+    axes = [Axis(along, u.degree) for along in vertices]
     adapter = Adapter(Slab(MPI.COMM_SELF, axes, SpaceKind(u.shape)))
     function = adapter.interpolate(u)
-    if is_probe:  # whatever the user computes from these values must not pass for the result's
+    if is_probe:  # Whatever the user computes from these values must not pass for the result's.
         function.x.array[:] = np.nan
     with foreign_meshes_named():
         return _Meshed(callback(adapter.V, function), adapter, function)
@@ -84,11 +90,11 @@ def _call(callback: Callback, u: Combination, vertices: Sequence[Array], is_prob
 def _vertices(u: Combination) -> tuple[list[Array], list[Array]]:
     """Return those of a grid on which u is a finite element function, and of a tiny one."""
     fine = [common_vertices(u.bases(k)) for k in range(u.dim)]
-    return fine, [np.linspace(each[0], each[-1], 3) for each in fine]
+    return fine, [np.linspace(along[0], along[-1], 3) for along in fine]
 
 
-def _needs_mesh(expressions: Iterable[Any], u: fem.Function) -> bool:
-    def is_plain(terminal: Any) -> bool:
+def _needs_mesh(expressions: Iterable[Expr], u: fem.Function) -> bool:
+    def is_plain(terminal: Expr) -> bool:
         if isinstance(terminal, classes.ScalarValue | fem.Constant):
             value = terminal.value
             return bool(np.isfinite(value() if callable(value) else value).all())
@@ -104,16 +110,20 @@ def assembled(integral: Callback, u: Combination, progress: Progress) -> complex
     fine, tiny = _vertices(u)
     probe = _call(integral, u, tiny, is_probe=True)
     integrals = _checked_form(probe).integrals()
+
+    # Most integrals need no more mesh than the probe's.
     with contextlib.suppress(UnknownToKernelsError):
         if not _needs_mesh((integral.integrand() for integral in integrals), probe.u):
             parts = [part for integral in integrals for part in _lowered(integral, probe, {})]
             return _on_kernels(parts, fine, u, {}, progress.through)
+
+    # The others are taken on meshes of the fine grid, a block at a time.
     side = max(int((_BLOCK_NODES / math.prod(u.shape)) ** (1 / u.dim)) // u.degree, 1)
-    cuts = [[each[i : i + side + 1] for i in range(0, len(each) - 1, side)] for each in fine]
+    cuts = [[along[i : i + side + 1] for i in range(0, len(along) - 1, side)] for along in fine]
     pieces = list(itertools.product(*cuts))
-    if math.prod(u.degree * len(each) for each in fine) <= _BLOCK_NODES:
+    if math.prod(u.degree * len(along) for along in fine) <= _BLOCK_NODES:
         pieces = [tuple(fine)]
-    return sum(_on_mesh(integral, u, each, fine) for each in progress.through(pieces))
+    return sum(_on_mesh(integral, u, piece, fine) for piece in progress.through(pieces))
 
 
 def _checked_form(meshed: _Meshed) -> ufl.Form:
@@ -124,14 +134,13 @@ def _checked_form(meshed: _Meshed) -> ufl.Form:
         )
     if form.arguments():
         raise ValueError("The integral has a test or a trial function, so it is not a number.")
-    if {integral.ufl_domain() for integral in form.integrals()} - {
-        meshed.adapter.V.mesh.ufl_domain()
-    }:
+    domains = {integral.ufl_domain() for integral in form.integrals()}
+    if domains - {meshed.adapter.V.mesh.ufl_domain()}:
         raise ValueError("The integral refers to another mesh than that of the V that it is given.")
     return with_merged_tags(form, meshed.adapter.V.mesh, keeps_faces=True)
 
 
-def _bounded(integral: Any, degree: int) -> Any:
+def _bounded(integral: ufl.Integral, degree: int) -> ufl.Integral:
     estimate = estimate_total_polynomial_degree(expand_derivatives(integral.integrand()))
     has_x = extract_type(integral.integrand(), classes.SpatialCoordinate)
     wanted = max(default_degree(degree), 0 if has_x else min(estimate, _HIGHEST_POWER * degree))
@@ -139,22 +148,18 @@ def _bounded(integral: Any, degree: int) -> Any:
 
 
 def _lowered(
-    integral: Any, meshed: _Meshed, names: Mapping[Any, Hashable], has_tags: bool = False
+    integral: ufl.Integral, meshed: _Meshed, names: Mapping[Expr, Hashable], has_tags: bool = False
 ) -> list[Term]:
     """Return the integrand on each of its domains, as the coefficient of a term."""
     axes = meshed.adapter.slab.axes
     known = {**names, meshed.u: UNKNOWN}
     dim = len(axes)
     degree = gauss_degree(_bounded(integral, axes[0].degree))
-    return [
-        Term(
-            restricted(lowered_scalar(integral.integrand(), known, dim, (), face), integral, dim),
-            degree,
-            Slot(),
-            face=face,
-        )
-        for face in domains_of(integral, has_tags, dim)
-    ]
+    terms = []
+    for face in domains_of(integral, has_tags, dim):
+        integrand = lowered_scalar(integral.integrand(), known, dim, (), face)
+        terms.append(Term(restricted(integrand, integral, dim), degree, Slot(), face=face))
+    return terms
 
 
 def _on_kernels(
@@ -162,11 +167,13 @@ def _on_kernels(
     vertices: Sequence[Array],
     u: Combination,
     data: Data,
-    visit: Any,
-    box: Any = None,
+    visit: Callable[[Sequence[Block]], Iterable[Block]],
+    *,
+    box: Sequence[Array] | None = None,
 ) -> complex:
-    ends = tuple((each[0], each[-1]) for each in box or vertices)
-    quadrature = Quadrature([Axis(each, u.degree) for each in vertices], ends)
+    """Integrate over the grid of ``vertices``, which may be a block of that of ``box``."""
+    ends = tuple((along[0], along[-1]) for along in box or vertices)
+    quadrature = Quadrature([Axis(along, u.degree) for along in vertices], ends)
     integrands: dict[tuple[int, Face | None], Expression] = defaultdict(float)
     for term in parts:
         key = term.quadrature_degree | 1, term.face
@@ -189,16 +196,20 @@ def _on_mesh(
     fields = fields_of(form, meshed.adapter, {meshed.u})
     names = {coefficient: j for j, coefficient in enumerate(form.coefficients()) if j in fields}
     has_tags = getattr(cell_tags(form), "dim", None) == u.dim
+
+    # The kernels take what they can.
     parts = []
     left = []
-    for each in form.integrals():
+    for part in form.integrals():
         try:
-            parts += _lowered(each, meshed, names, has_tags)
+            parts += _lowered(part, meshed, names, has_tags)
         except UnknownToKernelsError:
-            left.append(_bounded(each, u.degree))
-    total = _on_kernels(parts, vertices, u, fields, iter, fine)
+            left.append(_bounded(part, u.degree))
+    total = _on_kernels(parts, vertices, u, fields, iter, box=fine)
+
+    # DOLFINx assembles the rest.
     if any(len(own) < len(whole) for own, whole in zip(vertices, fine, strict=True)):
-        left = [_without_cuts(each, fine) for each in left]
+        left = [_without_cuts(part, fine) for part in left]
     if left:
         rest = with_merged_tags(ufl.Form(left), mesh, keeps_faces=False)
         if refusal := compiler_refusal(rest):
@@ -207,7 +218,7 @@ def _on_mesh(
     return total
 
 
-def _without_cuts(integral: Any, fine: Sequence[Array]) -> Any:
+def _without_cuts(integral: ufl.Integral, fine: Sequence[Array]) -> ufl.Integral:
     """DOLFINx takes all sides of a block for boundary, but only those of the box count."""
     if integral.integral_type() == "cell":
         return integral
@@ -215,8 +226,8 @@ def _without_cuts(integral: Any, fine: Sequence[Array]) -> Any:
         raise ValueError("The fine grid is too large for integrals over interior facets or points.")
     x = ufl.SpatialCoordinate(integral.ufl_domain())
     gaps = []
-    for k, each in enumerate(fine):
-        gaps += [abs(x[k] - end) / np.diff(each).min() for end in each[[0, -1]]]
+    for k, along in enumerate(fine):
+        gaps += [abs(x[k] - end) / np.diff(along).min() for end in along[[0, -1]]]
     is_outside = ufl.lt(ufl.real(reduce(ufl.min_value, gaps)), _ON_FACE)
     return integral.reconstruct(integrand=ufl.conditional(is_outside, integral.integrand(), 0))
 
@@ -225,10 +236,13 @@ def derived(expression: Callback, u: Combination) -> Derived:
     """Return an expression as a function."""
     fine, tiny = _vertices(u)
     probe = _call(expression, u, tiny, is_probe=True)
+    found = _checked_expression(probe)
     with contextlib.suppress(UnknownToKernelsError):
-        if not _needs_mesh([found := _checked_expression(probe)], probe.u):
+        if not _needs_mesh([found], probe.u):
             return _as_derived(found, {probe.u: UNKNOWN}, {UNKNOWN: u})
-    cells = tuple(len(each) - 1 for each in fine)
+
+    # Functions and geometry need the fine mesh.
+    cells = tuple(len(along) - 1 for along in fine)
     functions = (1 + u.dim) * math.prod(found.ufl_shape)
     require_room_for_mesh(MPI.COMM_SELF, cells, u.degree, functions, None)
     meshed = _call(expression, u, fine, is_probe=False)
@@ -243,7 +257,7 @@ def derived(expression: Callback, u: Combination) -> Derived:
         return _with_functions(values, meshed, u)
 
 
-def _checked_expression(meshed: _Meshed) -> Any:
+def _checked_expression(meshed: _Meshed) -> Expr:
     if isinstance(meshed.returned, ufl.Form):
         raise TypeError(
             "expression must return a UFL expression, not a form: leave the measure out."
@@ -254,20 +268,20 @@ def _checked_expression(meshed: _Meshed) -> Any:
     return found
 
 
-def _with_functions(expression: Any, meshed: _Meshed, u: Combination) -> Derived:
-    names: dict[Any, Hashable] = {meshed.u: UNKNOWN}
+def _with_functions(expression: Expr, meshed: _Meshed, u: Combination) -> Derived:
+    names: dict[Expr, Hashable] = {meshed.u: UNKNOWN}
     sources: dict[Hashable, Combination] = {UNKNOWN: u}
-    for j, each in enumerate(extract_coefficients(expression)):
-        if each is not meshed.u and (copy := field_of(each, meshed.adapter)):
-            names[each] = j
+    for j, function in enumerate(extract_coefficients(expression)):
+        if function is not meshed.u and (copy := field_of(function, meshed.adapter)):
+            names[function] = j
             sources[j] = Combination.of([1.0], [GridFunction(tuple(copy.bases), copy.values)])
     return _as_derived(expression, names, sources)
 
 
 def _as_derived(
-    expression: Any, names: Mapping[Any, Hashable], sources: Mapping[Hashable, Combination]
+    expression: Expr, names: Mapping[Expr, Hashable], sources: Mapping[Hashable, Combination]
 ) -> Derived:
     shape = expression.ufl_shape
     dim = sources[UNKNOWN].dim
-    parts = [lowered_scalar(expression, names, dim, each) for each in np.ndindex(shape)]
+    parts = [lowered_scalar(expression, names, dim, component) for component in np.ndindex(shape)]
     return Derived(parts, shape, sources)

@@ -1,7 +1,6 @@
 """Habits from ordinary DOLFINx scripts that go wrong here, and what a form marks."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import ufl
@@ -13,6 +12,7 @@ from dolfinx_symts._fenics.tags import tags_of
 
 _MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS", "vertex": "dP"}
 _CELL_SIZES = (classes.CellDiameter, classes.Circumradius, classes.MaxCellEdgeLength)
+"""These measures of a cell's size take its longest side."""
 
 
 def marked_parts(form: ufl.Form) -> dict[str, bool]:
@@ -26,11 +26,8 @@ def marked_parts(form: ufl.Form) -> dict[str, bool]:
     for integral in form.integrals():
         kind = integral.integral_type()
         marker = integral.subdomain_id()
-        if (
-            marker != "everywhere"
-            and not face_of(integral)
-            and hasattr(own := tags_of(integral, tags.get(kind)), "indices")
-        ):
+        own = tags_of(integral, tags.get(kind))
+        if marker != "everywhere" and not face_of(integral) and hasattr(own, "indices"):
             name = f"{_MEASURES.get(kind, kind)}({marker})"
             found[name] = found.get(name, False) or bool(np.isin(own.values, marker).any())
     return found
@@ -38,7 +35,10 @@ def marked_parts(form: ufl.Form) -> dict[str, bool]:
 
 def may_jump(form: ufl.Form) -> bool:
     """Tell whether a form has a marker, a conditional or a discontinuous Function that varies."""
-    is_marked = any(e.subdomain_id() != "everywhere" and not face_of(e) for e in form.integrals())
+    is_marked = any(
+        integral.subdomain_id() != "everywhere" and not face_of(integral)
+        for integral in form.integrals()
+    )
     arrays = [
         f.x.array for f in form.coefficients() if hasattr(f, "x") and f.ufl_element() not in ufl.H1
     ]
@@ -46,10 +46,15 @@ def may_jump(form: ufl.Form) -> bool:
     return is_marked or varies or bool(extract_type(form, classes.Conditional))
 
 
-def cell_size_concern(integrals: Iterable[Any]) -> str | None:
+def cell_size_concern(integrals: Iterable[ufl.Integral]) -> str | None:
     """Return a concern about a cell size that takes the longest side."""
     integrands = [integral.integrand() for integral in integrals]
-    found = {kind.__name__ for kind in _CELL_SIZES for e in integrands if extract_type(e, kind)}
+    found = {
+        kind.__name__
+        for kind in _CELL_SIZES
+        for integrand in integrands
+        if extract_type(integrand, kind)
+    }
     if not found:
         return None
     return (
@@ -64,10 +69,8 @@ def cancelled_terms_concern(form: ufl.Form) -> str | None:
     """Return a concern about boundary terms that vanish with the test function."""
     for integral in form.integrals_by_type("exterior_facet"):
         slopes = extract_type(expand_derivatives(integral.integrand()), classes.Grad)
-        if not any(
-            isinstance(w := slope.ufl_operands[0], ufl.Argument) and w.number() == 0
-            for slope in slopes
-        ):
+        operands = [slope.ufl_operands[0] for slope in slopes]
+        if not any(isinstance(w, ufl.Argument) and w.number() == 0 for w in operands):
             return (
                 "The ds terms have no effect, because without bcs the solution is zero on the "
                 "whole boundary. Pass bcs=None for no Dirichlet conditions, or a function that "
@@ -93,9 +96,9 @@ def quadrature_concern(form: ufl.Form, element_degree: int, given: int | None) -
     degrees = []
     for integral in form.integrals_by_type("cell"):
         metadata = integral.metadata()
-        degree = (
-            metadata["quadrature_degree"] if metadata.get("quadrature_degree", -1) >= 0 else given
-        )
+        degree = metadata.get("quadrature_degree", -1)
+        if degree < 0:
+            degree = given
         if degree is None or metadata.get("quadrature_rule", "default") != "default":
             return None
         degrees.append(degree)

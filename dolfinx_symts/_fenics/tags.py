@@ -1,7 +1,6 @@
 """Several sets of mesh tags in one form. DOLFINx allows one for each type of integral."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import dolfinx
 import numpy as np
@@ -17,43 +16,54 @@ def with_merged_tags(form: ufl.Form, domain: dolfinx.mesh.Mesh, keeps_faces: boo
     """
     integrals = [integral for integral in form.integrals() if keeps_faces and face_of(integral)]
     for kind in dict.fromkeys(integral.integral_type() for integral in form.integrals()):
-        own = [e for e in form.integrals_by_type(kind) if not (keeps_faces and face_of(e))]
-        marked = [each for each in own if each.subdomain_id() != "everywhere"]
+        own = [
+            integral
+            for integral in form.integrals_by_type(kind)
+            if not (keeps_faces and face_of(integral))
+        ]
+        marked = [integral for integral in own if integral.subdomain_id() != "everywhere"]
         tags, *others = _tag_sets(marked) or _tag_sets(own)[:1] or [None]
         if others:
             tags, marked = _merged(marked, tags, domain)
-        whole = [each for each in own if each.subdomain_id() == "everywhere"]
-        integrals += [each.reconstruct(subdomain_data=tags) for each in (*whole, *marked)]
+        whole = [integral for integral in own if integral.subdomain_id() == "everywhere"]
+        integrals += [integral.reconstruct(subdomain_data=tags) for integral in (*whole, *marked)]
     return ufl.Form(integrals)
 
 
-def tags_of(integral: Any, default: Any) -> Any:
+def tags_of(integral: ufl.Integral, default: dolfinx.mesh.MeshTags | None) -> dolfinx.mesh.MeshTags:
     """Return the tags of an integral. One without any shares those of the others."""
     return default if integral.subdomain_data() is None else integral.subdomain_data()
 
 
-def _tag_sets(integrals: Sequence[Any]) -> list[Any]:
+def _tag_sets(integrals: Sequence[ufl.Integral]) -> list[dolfinx.mesh.MeshTags]:
     found = {id(integral.subdomain_data()): integral.subdomain_data() for integral in integrals}
-    return [each for each in found.values() if each is not None]
+    return [tags for tags in found.values() if tags is not None]
 
 
-def _merged(marked: Sequence[Any], first: Any, domain: dolfinx.mesh.Mesh) -> tuple[Any, list[Any]]:
+def _merged(
+    marked: Sequence[ufl.Integral], first: dolfinx.mesh.MeshTags, domain: dolfinx.mesh.Mesh
+) -> tuple[dolfinx.mesh.MeshTags, list[ufl.Integral]]:
     """Give each entity a marker that tells which of the integrals cover it."""
-    sets = [tags_of(each, first) for each in marked]
-    if not all(isinstance(each, dolfinx.mesh.MeshTags | FaceTags) for each in (first, *sets)):
+    sets = [tags_of(integral, first) for integral in marked]
+    if not all(isinstance(tags, dolfinx.mesh.MeshTags | FaceTags) for tags in (first, *sets)):
         raise ValueError("A form with several kinds of subdomain_data needs all to be MeshTags.")
+
+    # An entity's pattern tells which integrals cover it. All ranks number the patterns alike.
     covered = [
-        tags.indices[np.isin(tags.values, each.subdomain_id())]
-        for tags, each in zip(sets, marked, strict=True)
+        tags.indices[np.isin(tags.values, integral.subdomain_id())]
+        for tags, integral in zip(sets, marked, strict=True)
     ]
     entities = np.unique(np.concatenate([first.indices, *covered]))
     patterns = np.array([np.ones(len(entities), bool), *(np.isin(entities, c) for c in covered)]).T
     known = np.concatenate(domain.comm.allgather(np.unique(patterns, axis=0)))
     distinct, markers = np.unique(np.vstack([known, patterns]), axis=0, return_inverse=True)
     markers = markers.ravel()[len(known) :].astype(np.int32)
+
+    # An integral is repeated for each pattern that it is in, or else gets a marker that nothing
+    # has.
     retagged = [
-        each.reconstruct(subdomain_id=int(marker))
-        for each, covers in zip(marked, distinct.T[1:], strict=True)
+        integral.reconstruct(subdomain_id=int(marker))
+        for integral, covers in zip(marked, distinct.T[1:], strict=True)
         for marker in (np.flatnonzero(covers) if covers.any() else [len(distinct)])
     ]
     return dolfinx.mesh.meshtags(domain, first.dim, entities, markers), retagged

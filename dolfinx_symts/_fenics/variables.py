@@ -75,14 +75,16 @@ class Clock:
         self.version = 0
         self._time = 0.0
 
-    def field(self, block: Block, which: Symbol) -> Any:
+    def field(self, block: Block, which: Symbol) -> np.float64:
         """Give the kernels the time."""
         return np.float64(self._time)
 
     def set(self, t: float) -> None:
         """Take a new time."""
-        self.version += t != self._time
-        self._time = self.function.value[...] = t
+        if t != self._time:
+            self.version += 1
+        self._time = t
+        self.function.value[...] = t
 
     def store(self, prolongation: PETSc.Mat) -> None:
         """Do nothing, as the Constant is always up to date."""

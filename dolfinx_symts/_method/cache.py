@@ -4,28 +4,34 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Generic
 
-from dolfinx_symts._method.equation import Solution
+from dolfinx_symts._method.equation import Outcome, Solution
 from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._tensor.grids.grid import Cells
 
 
 @dataclass
 class SolutionCache(Generic[Solution]):
-    """The solution and the findings of each grid that has been solved."""
+    """The outcome and the findings of each grid that has been solved."""
 
-    solutions: dict[Cells, Solution] = field(default_factory=dict)
+    outcomes: dict[Cells, Outcome[Solution]] = field(default_factory=dict)
     findings: dict[Cells, Findings] = field(default_factory=dict)
     latest_coarse: Solution | None = None
 
+    @property
+    def solutions(self) -> dict[Cells, Solution]:
+        """The solution on each grid."""
+        return {cells: outcome.solution for cells, outcome in self.outcomes.items()}
+
     def missing(self, grids: Iterable[Cells], suffices: Callable[[Solution], bool]) -> list[Cells]:
         """Return those of the grids that have no solution which suffices, each once."""
-        known = self.solutions
         return [
-            fromkey
-            for fromkey in dict.fromkeys(grids)
-            if not (fromkey in known and suffices(known[fromkey]))
+            cells
+            for cells in dict.fromkeys(grids)
+            if cells not in self.outcomes or not suffices(self.outcomes[cells].solution)
         ]
 
     def start_for(self, cells: Cells, coarse: Solution | None) -> Solution | None:
         """Return the closest solution from which an iteration on a grid can start."""
-        return self.solutions.get(cells, self.latest_coarse if coarse is None else coarse)
+        if cells in self.outcomes:
+            return self.outcomes[cells].solution
+        return self.latest_coarse if coarse is None else coarse

@@ -4,21 +4,29 @@ import math
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from functools import reduce
-from typing import Any, Generic
+from typing import Generic
 
 import numpy as np
 
 from dolfinx_symts._method.cache import SolutionCache
-from dolfinx_symts._method.equation import Combined, Equation, Retry, Solution, System, WarmStart
+from dolfinx_symts._method.equation import (
+    Combined,
+    Equation,
+    Outcome,
+    Retry,
+    Solution,
+    System,
+    WarmStart,
+)
 from dolfinx_symts._method.fingerprint import Fingerprint
+from dolfinx_symts._method.prepared import PreparedGrid
 from dolfinx_symts._method.resolution import Concern, differing_data, emptiness, unbalanced_load
 from dolfinx_symts._method.scheduler import Scheduler
 from dolfinx_symts._method.settings import Settings
 from dolfinx_symts._method.symmetry import Symmetry
 from dolfinx_symts._parallel.errors import warn
-from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.findings import Findings
+from dolfinx_symts._solvers.scaling import SizeFloor
 from dolfinx_symts._solvers.statistics import Statistics
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.functions.grid_function import GridFunction
@@ -86,9 +94,9 @@ class Driver(Generic[System, Solution, Combined]):
             others = map(symmetry.mirrored, solved, (mirror.swaps for mirror in mirrors))
 
             # 3. Add them up.
-            with self.overhead.phase("combine"), self.scheduler.context(scheme.fine) as fine:
-                fine.step("combining")
-                combined = equation.combiner.add_up(scheme, [coarse, *others], fine)
+            with self.overhead.phase("combine"), self.scheduler.prepare(equation, coarsest) as grid:
+                replace(grid.monitor, cells=scheme.fine).step("combining")
+                combined = equation.add_up(scheme, [coarse, *others], grid)
             if not isinstance(combined, Retry):
                 return combined
             equation = combined.equation
@@ -96,41 +104,51 @@ class Driver(Generic[System, Solution, Combined]):
     def require_room(self, scheme: Scheme, max_nodes: float = math.inf) -> None:
         """Raise a ``MemoryError`` if the largest grid of a scheme is too large."""
         cells = max(scheme.grids, key=math.prod)
-        limit = math.inf if cells in self.cache.solutions else max_nodes
+        limit = math.inf if cells in self.cache.outcomes else max_nodes
         self.scheduler.require_room(self.equation, cells, limit)
 
     def concern(self, scheme: Scheme, combined: Combined) -> Concern | None:
         """Return what shows that the grids of a combination disagree, if anything does."""
-        grids = [cells for cells in scheme.grids if cells in self.cache.solutions]
+        grids = [cells for cells in scheme.grids if cells in self.cache.outcomes]
         findings = {cells: self.cache.findings[cells] for cells in grids}
-        solutions = [self.cache.solutions[cells] for cells in grids]
-        own = self.equation.combiner.concern(scheme, solutions, combined, self.negligible)
-        empty = emptiness(findings)
-        own = self._differing_data(scheme, findings) or own
-        worst = empty if empty and empty.is_grave else own or unbalanced_load(findings) or empty
-        return self.settings.comm.bcast(worst)
+        outcomes = {cells: self.cache.outcomes[cells] for cells in grids}
+        solutions = [outcome.solution for outcome in outcomes.values()]
+        has_no_data = all(outcome.has_no_data for outcome in outcomes.values())
+        unbalanced = {cells: outcome.unbalanced for cells, outcome in outcomes.items()}
+
+        # Only the gravest is told, since the others usually follow from it.
+        empty = emptiness(findings, has_no_data)
+        concerns = [
+            empty if empty and empty.is_grave else None,
+            self._differing_data(scheme, findings),
+            self.equation.concern(scheme, solutions, combined, self.floor),
+            unbalanced_load(unbalanced),
+            empty,
+        ]
+        return self.settings.comm.bcast(next(filter(None, concerns), None))
 
     def reactions(self, scheme: Scheme) -> Array:
-        """Return the weighted sum of the `Findings.reactions`, mirrored like the solutions."""
+        """Return the weighted sum of the `Outcome.reactions`, mirrored like the solutions."""
         parts = []
         for weight, cells in zip(scheme.weights, scheme.grids, strict=True):
             source, swaps = self._source_of(cells)
             sigma = list(composed(swaps, len(cells)))
-            own = self.cache.findings[source].reactions
+            own = self.cache.outcomes[source].reactions
             assert own is not None
-            parts.append(
-                weight * own[sigma][..., sigma if self.symmetry.moves_components else slice(None)]
-            )
+            mirrored = own[sigma]
+            if self.symmetry.moves_components:
+                mirrored = mirrored[..., sigma]
+            parts.append(weight * mirrored)
         return np.asarray(np.sum(parts, axis=0))
 
     @property
-    def negligible(self) -> Any:
-        """For each component, the size below which it may be the others' error."""
-        return reduce(np.maximum, (each.negligible for each in self.cache.findings.values()))
+    def floor(self) -> SizeFloor:
+        """The floor under the sizes of the components, from all solves so far."""
+        return SizeFloor.highest(outcome.floor for outcome in self.cache.outcomes.values())
 
     def _source_of(self, cells: Cells) -> tuple[Cells, Sequence[Swap]]:
         """Tell how a grid got its solution. A finer grid may have shown less symmetry since."""
-        return (cells, ()) if cells in self.cache.solutions else self._mirrors[cells]
+        return (cells, ()) if cells in self.cache.outcomes else self._mirrors[cells]
 
     def _differing_data(self, scheme: Scheme, findings: Mapping[Cells, Findings]) -> Concern | None:
         # The rough grids of a multilevel scheme always differ, so only an estimate can judge it.
@@ -143,7 +161,8 @@ class Driver(Generic[System, Solution, Combined]):
         functions = [
             (c, GridFunction(axes_of(grid, c, degree), solutions[c].values)) for c in solved
         ]
-        return differing_data(functions, self.cache.findings)
+        first_floor = self.cache.outcomes[solved[0]].floor
+        return differing_data(functions, self.cache.findings, first_floor)
 
     def _solve(
         self,
@@ -155,27 +174,30 @@ class Driver(Generic[System, Solution, Combined]):
         cache = self.cache
         symmetry = self.symmetry
 
-        def solve_on(context: GridContext) -> tuple[Solution, Findings]:
-            system = equation.build(context)
-            has_all_ranks = context.comm is self.settings.comm
-            if has_all_ranks:  # at once, since a solve that has gone wrong may take very long
-                self._warn(system.findings, warm)
-            start = cache.start_for(context.cells, warm.coarse)
-            solution, findings = equation.solve(system, context, replace(warm, start=start))
-            if has_all_ranks and symmetry.needs_fingerprints():  # saves building the system again
-                with self._testing():
-                    symmetry.keep(context.cells, equation.fingerprint(system, solution))
-            return solution, findings
+        def solve_on(grid: PreparedGrid[System]) -> tuple[Outcome[Solution], Findings]:
+            cells = grid.slab.grid_cells
+            findings = grid.system.findings
+            has_all_ranks = grid.slab.comm is self.settings.comm
+            if has_all_ranks:  # Warn at once, since a solve that has gone wrong may take long.
+                self._warn(findings, warm)
+            outcome = equation.solve(grid, replace(warm, start=cache.start_for(cells, warm.coarse)))
 
-        missing = cache.missing(grids, lambda each: equation.combiner.suffices(each, warm))
-        for cells, (solution, findings) in self.scheduler.run(equation, missing, solve_on):
-            cache.solutions[cells] = solution
+            # Taking the fingerprint now saves building the system again.
+            if has_all_ranks and symmetry.needs_fingerprints():
+                with self._testing():
+                    symmetry.keep(cells, equation.fingerprint(grid.system, outcome.solution))
+            return outcome, findings
+
+        missing = cache.missing(grids, lambda solution: equation.suffices(solution, warm))
+        for cells, (outcome, findings) in self.scheduler.run(equation, missing, solve_on):
+            cache.outcomes[cells] = outcome
             cache.findings[cells] = findings
             symmetry.note_new_solution(cells)
             self._warn(findings, warm)
+        solutions = [cache.outcomes[cells].solution for cells in grids]
         if warm.coarse is None:
-            cache.latest_coarse = cache.solutions[grids[0]]
-        return [cache.solutions[cells] for cells in grids]
+            cache.latest_coarse = solutions[0]
+        return solutions
 
     def _warn(self, findings: Findings, warm: WarmStart[Solution]) -> None:
         is_stretched = self.settings.method != "standard" and not warm.is_alone
@@ -189,6 +211,6 @@ class Driver(Generic[System, Solution, Combined]):
         return self.overhead.phase("symmetry test") if self.symmetry.is_tested else nullcontext()
 
     def _fingerprint(self, cells: Cells, solution: Solution) -> Fingerprint:
-        with self.scheduler.context(cells) as context:
-            context.step("symmetry test")
-            return self.equation.fingerprint(self.equation.build(context), solution)
+        with self.scheduler.prepare(self.equation, cells) as grid:
+            grid.monitor.step("symmetry test")
+            return self.equation.fingerprint(grid.system, solution)

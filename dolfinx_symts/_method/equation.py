@@ -1,30 +1,39 @@
 """What the driver needs from a kind of problem: to solve on one grid, and to add up."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Generic, Protocol, Self, TypeVar
 
 from mpi4py import MPI
 
 from dolfinx_symts._method.fingerprint import Fingerprint
+from dolfinx_symts._method.norms import Norm
+from dolfinx_symts._method.prepared import PreparedGrid
 from dolfinx_symts._method.resolution import Concern
+from dolfinx_symts._parallel.collective import Scope
+from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._results.report import Report
-from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._solvers.memory import MemoryEstimate
+from dolfinx_symts._solvers.monitor import Monitor
+from dolfinx_symts._solvers.scaling import SizeFloor
 from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.functions.combination import Combination
 from dolfinx_symts._tensor.grids.grid import Cells, Grid
 from dolfinx_symts._tensor.grids.scheme import Scheme
+from dolfinx_symts._tensor.kernels.expression import Expression
 from dolfinx_symts._tensor.ordering import Permutation
 
 
-class HasFindings(Protocol):
+class Built(Protocol):
     """The discrete problem on one grid."""
 
     @property
     def findings(self) -> Findings:
         """What building it has shown."""
+
+    @property
+    def formulas(self) -> Callable[[], list[Expression]]:
+        """What returns the coefficients of its terms. Collective."""
 
 
 class Mirrorable(Protocol):
@@ -38,7 +47,7 @@ class Mirrorable(Protocol):
         """Apply the paper's R_σ."""
 
 
-System = TypeVar("System", bound=HasFindings)
+System = TypeVar("System", bound=Built)
 Solution = TypeVar("Solution", bound=Mirrorable)
 Combined = TypeVar("Combined")
 
@@ -56,55 +65,57 @@ class WarmStart(Generic[Solution]):
 
 
 @dataclass(frozen=True)
-class Combiner(Generic[Solution, Combined]):
-    """Adds up the solutions on the grids of a scheme, and judges their sum."""
+class Outcome(Generic[Solution]):
+    """What the solve on one grid gives. It is the same on every rank."""
 
-    add_up: "Callable[[Scheme, Sequence[Solution], GridContext], Combined | Retry]"
-    """Collective. It is given the context of the fine grid."""
-    concern: Callable[[Scheme, Sequence[Solution], Combined, Any], Concern | None]
-    """Tells whether the solutions disagree, given the `Findings.negligible` of each component."""
-    distance: Callable[[Combined, Combined, bool], Array]
-    """For each component or eigenvalue, in the norm of the estimate; roughly, if that is asked."""
-    size: Callable[[Combined], Array]
-    """What such a distance is large or small against."""
-    total: Callable[[Array], Any]
-    """Turns errors like those into what the user is told, and what ``tol`` refers to."""
-    result: Callable[[Combined, Grid, Report, MPI.Comm], Any]
-    """Wraps the sum for the user."""
-    functions: Callable[[Combined], Sequence[Combination]]
-    """The functions in a sum, which show where vertices are needed."""
-    magnitude: Callable[[Combined], Array] | None = None
-    """What ``rtol`` refers to, if that is not the `size`."""
-    has_failed: Callable[[Combined], bool] = lambda combined: False
-    """Tells whether a sum is incomplete, so that `result` will raise an error."""
-    suffices: Callable[[Solution, WarmStart[Solution]], bool] = lambda solution, warm: True
-    """Tells whether a grid's earlier solution has all that `add_up` will need."""
+    solution: Solution
+    floor: SizeFloor = field(default_factory=SizeFloor)
+    reactions: Array | None = None
+    """What `reactions_of` gives, for a stationary source problem."""
+    has_no_data: bool = False
+    """Whether the load and the boundary values all vanish."""
+    unbalanced: float = 0.0
+    """The part of the load that lay in the null space."""
 
 
 class Equation(Protocol[System, Solution, Combined]):
-    """Builds and solves the system of one grid. Whatever takes a context is collective."""
+    """Solves the system of one grid, and adds solutions up. Whatever takes a grid is collective."""
 
     @property
     def has_callbacks(self) -> bool:
         """Whether building a system runs user code, which might call collective functions."""
 
     @property
-    def combiner(self) -> Combiner[Solution, Combined]:
-        """What adds up its solutions."""
+    def norm(self) -> Norm[Combined]:
+        """What measures the errors of its sums."""
 
     def memory(self, cells: Cells, degree: int) -> MemoryEstimate:
         """Estimate what the solve on one grid allocates, for each component."""
 
-    def build(self, context: GridContext) -> System:
-        """Return the system on a grid. It evaluates as little as it can."""
+    def build(self, slab: Slab, monitor: Monitor, scope: Scope, /) -> System:
+        """Return the system on a grid. It evaluates as little as it can. Collective."""
 
-    def solve(
-        self, system: System, context: GridContext, warm: WarmStart[Solution], /
-    ) -> tuple[Solution, Findings]:
-        """Return the solution, and the system's findings with those of the solve added."""
+    def solve(self, grid: PreparedGrid[System], warm: WarmStart[Solution], /) -> Outcome[Solution]:
+        """Solve the system of a grid."""
+
+    def suffices(self, solution: Solution, warm: WarmStart[Solution], /) -> bool:
+        """Tell whether a grid's earlier solution has all that `add_up` will need."""
 
     def fingerprint(self, system: System, solution: Solution, /) -> Fingerprint:
         """Return what identifies a system, at a solution if it is nonlinear."""
+
+    def add_up(
+        self, scheme: Scheme, solutions: Sequence[Solution], coarse: PreparedGrid[System], /
+    ) -> "Combined | Retry":
+        """Return the weighted sum of the solutions. ``coarse`` is the scheme's first grid."""
+
+    def concern(
+        self, scheme: Scheme, solutions: Sequence[Solution], combined: Combined, floor: SizeFloor, /
+    ) -> Concern | None:
+        """Return what shows that the solutions disagree, if anything does."""
+
+    def result(self, combined: Combined, grid: Grid, report: Report, comm: MPI.Comm, /) -> Any:
+        """Wrap a sum for the user."""
 
 
 @dataclass(frozen=True)

@@ -19,9 +19,6 @@ from dolfinx_symts._method.settings import Settings
 from dolfinx_symts._parallel.errors import ConvergenceError, is_from_callback
 from dolfinx_symts._results.estimate import EigenvalueErrorEstimate, ErrorEstimate
 from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.functions.alignment import Spectrum
-from dolfinx_symts._tensor.functions.combination import Combination
-from dolfinx_symts._tensor.functions.norms import sampled_norm, squared_norm
 from dolfinx_symts._tensor.grids.grid import Grid
 from dolfinx_symts._tensor.grids.ladder import MOST_AXES_AT_ONCE, Ladder, tripled, with_one_more
 from dolfinx_symts._tensor.grids.scheme import Scheme
@@ -37,7 +34,6 @@ _MOST_FURTHER_NODES = 4_000_000  # the far finer grid beside a jump should take 
 _RATES = np.geomspace(1e-9, 4, 4000)  # the table in which ρ is looked up
 _SUSPICIOUS = 3  # two results whose errors are each 1.5 times the estimate differ by no more
 _CHEAP_NODES = 300_000  # data with jumps always need the tripled grid, so it has to be cheap
-_DIGITS = 4  # an estimate needs no more, and fewer digits allow a quicker norm
 ROUND_OFF = 1e-11  # what the solvers leave, relative to the solution
 _REFUSALS = (ConvergenceError, MemoryError, ValueError)  # of a grid that cannot be solved
 
@@ -74,7 +70,7 @@ class Assessment:
     shares: Mapping[str, Share]
     floor: Any
     total: Callable[[Array], Any]
-    """The `Combiner.total`."""
+    """The `Norm.total`."""
 
     @property
     def error(self) -> Any:
@@ -113,7 +109,7 @@ def assess(
     other_shares: OtherShares | None = None,
 ) -> Assessment:
     """Estimate the error of the combination on a grid. Collective."""
-    settings, combiner, size = driver.settings, driver.equation.combiner, size_of(driver, combined)
+    settings, norm, size = driver.settings, driver.equation.norm, size_of(driver, combined)
     others = dict(other_shares(driver, grid, combined)) if other_shares else {}
     max_nodes = goal.max_nodes if goal else math.inf
 
@@ -125,7 +121,7 @@ def assess(
             driver.require_room(scheme, min(most_nodes, max_nodes))
             other = driver.combine(scheme, is_helper=True)
             # Every rank has to take the same decisions from this, whatever its round-off.
-            return _Helper(other, settings.comm.bcast(combiner.distance(combined, other, is_rough)))
+            return _Helper(other, settings.comm.bcast(norm.distance(combined, other, is_rough)))
         except Exception as error:
             # The user has not chosen this grid, and a callback may have no data for it.
             if isinstance(error, _REFUSALS) or is_from_callback(error):
@@ -137,7 +133,7 @@ def assess(
 
     def is_promising() -> bool:
         """The further checks cost solves, and cannot make a refinement needless."""
-        return goal is None or meets_goal(Assessment(shares | others, floor, combiner.total).error)
+        return goal is None or meets_goal(Assessment(shares | others, floor, norm.total).error)
 
     floor, has_jumps = ROUND_OFF * size, any(each.has_jumps for each in findings)
     for name, share in shares.items():
@@ -146,7 +142,7 @@ def assess(
             shares[name] = replace(share, error=np.maximum(share.error, beside_jumps))
     if (concern := driver.concern(settings.scheme(grid), combined)) and concern.is_grave:
         shares[name] = replace(shares[name], concern=concern.cause)
-    total = Assessment(shares | others, floor, combiner.total).error
+    total = Assessment(shares | others, floor, norm.total).error
     noise = floor + _rounding(grid, settings.degree) * size
     noise = noise + sum(each.error for each in others.values())
     for name, share in shares.items():
@@ -158,7 +154,7 @@ def assess(
     may_alias = is_trusted and is_promising() and all(each.may_alias for each in findings)
     if may_alias and (found := _aliased(settings, grid, total, compare, has_jumps, meets_goal)):
         shares[name] = replace(shares[name], error=found.error, concern=found.concern)
-    return Assessment(shares | others, floor, combiner.total)
+    return Assessment(shares | others, floor, norm.total)
 
 
 class _Helper(NamedTuple):
@@ -248,30 +244,3 @@ def _rate(behind: Any, ahead: Any, ratio: float) -> Any:
     with np.errstate(all="ignore"):
         quotient = np.nan_to_num(np.divide(ahead, behind), nan=0.0)
     return np.interp(quotient, (1 - _RATES) / (_RATES ** -math.log2(ratio) - 1), _RATES)
-
-
-def function_distance(one: Combination, other: Combination, is_rough: bool = False) -> Array:
-    """Return the L2 distance in each component."""
-    if is_rough:
-        return np.array(list(map(sampled_norm, (one - other).scalars)))
-    return function_size(one - other)
-
-
-def function_size(u: Combination) -> Array:
-    """Return the L2 norm of each component."""
-    return np.sqrt([squared_norm(each, digits=_DIGITS) for each in u.scalars])
-
-
-def joint_norm(norms: Array) -> float:
-    """Return the norm of a vector from those of its components."""
-    return math.hypot(*np.ravel(norms))
-
-
-def eigenvalue_distance(one: Spectrum, other: Spectrum, is_rough: bool = False) -> Array:
-    """Return the distance between each two eigenvalues."""
-    return np.asarray(np.abs(one.eigenvalues - other.eigenvalues))
-
-
-def eigenvalue_size(spectrum: Spectrum) -> Array:
-    """Return the scale of each eigenvalue, which may itself be zero."""
-    return np.asarray(np.abs(spectrum.eigenvalues) + spectrum.spacing)

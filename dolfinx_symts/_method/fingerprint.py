@@ -33,9 +33,15 @@ MASS = "the mass form"
 LOAD = "the load"
 BOUNDARY_VALUES = "the boundary data"
 BOUNDARY_NODES = "the boundary data's location"
-_TOLERANCE = 1e-11  # far above the round-off of sums in another order, far below any accuracy
-_ROUNDINGS = 64  # how many cell sizes enter one value, each with its own round-off
-CANCELLED = 1e-2  # a residual has the round-off of the terms that cancel in it, of this size
+_TOLERANCE = 1e-11
+"""This is far above the round-off of sums in another order, and far below any accuracy."""
+
+_ROUNDINGS = 64
+"""This many cell sizes enter one value, each with its own round-off."""
+
+CANCELLED = 1e-2
+"""A residual has the round-off of the terms that cancel in it, of which this part counts."""
+
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -72,9 +78,8 @@ class Fingerprint:
         if name not in self.terms or name not in other.terms:
             return False
         own = _identity(self.terms[name], pair, with_components)
-        return not anywhere(
-            self.comm, own is None or own != _identity(other.terms[name], None, False)
-        )
+        theirs = _identity(other.terms[name], None, False)
+        return not anywhere(self.comm, own is None or own != theirs)
 
     def differences(self, other: "Fingerprint", pair: Swap, with_components: bool) -> list[str]:
         """Return the parts that a swap does not turn into the other's. Collective.
@@ -103,12 +108,12 @@ def system_fingerprint(system: GridSystem, state: Array | None = None) -> Finger
     slab = system.slab
     boundary = system.boundary
     sizes: Array | None = None
-    terms_of_rows: Any = 0.0
+    terms_of_rows: Array | float = 0.0
     if state is not None:
         magnitudes = Magnitudes(system.operator, ~boundary.fixed)
-        sizes = component_sizes(slab.comm, state)
-        sizes = np.maximum(sizes, magnitudes.negligible(sizes))
+        sizes = magnitudes.floored(component_sizes(slab.comm, state))
         terms_of_rows = magnitudes.rows(sizes)
+
     parts = {OPERATOR: system.operator, MASS: system.mass, LOAD: system.load}
     parts = {name: part for name, part in parts.items() if part is not None}
     terms = {
@@ -116,12 +121,14 @@ def system_fingerprint(system: GridSystem, state: Array | None = None) -> Finger
         for name, part in parts.items()
         if not anywhere(slab.comm, not part.integrals.is_closed_form)
     }
+
     # Closed-form parts need no mesh, so their samples are put off until a test asks for them.
     # The load's tolerance comes from the operator's diagonal, so that must be in closed form too.
     waiting = {name: parts[name].without_mesh() for name in terms if OPERATOR in terms}
 
     def sampler(name: str) -> Callable[[], Samples]:
-        own, operator = (waiting.get(each, parts[each]) for each in (name, OPERATOR))
+        own = waiting.get(name, parts[name])
+        operator = waiting.get(OPERATOR, parts[OPERATOR])
         take = partial(_operator_samples, own)
         if name == LOAD:
             take = partial(_load_samples, own, operator, terms_of_rows)
@@ -129,10 +136,10 @@ def system_fingerprint(system: GridSystem, state: Array | None = None) -> Finger
 
     samples = {name: sampler(name) for name in parts}
     tolerance = symmetry_tolerance(slab) * boundary.scale
-    samples[BOUNDARY_VALUES] = partial(list, [Sample(_compact(slab, boundary.values), tolerance)])
-    samples[BOUNDARY_NODES] = partial(
-        list, [Sample(_compact(slab, boundary.fixed.view(np.int8)), 0.0)]
-    )
+    values = Sample(_compact(slab, boundary.values), tolerance)
+    nodes = Sample(_compact(slab, boundary.fixed.view(np.int8)), 0.0)
+    samples[BOUNDARY_VALUES] = partial(list, [values])
+    samples[BOUNDARY_NODES] = partial(list, [nodes])
     is_universal = system.is_mesh_free and len(terms) == len(parts)
     return Fingerprint(slab.comm, len(slab.axes), terms, samples, sizes, is_universal)
 
@@ -144,17 +151,19 @@ def has_jumps(terms: Sequence[Term]) -> bool:
 
 @lru_cache(maxsize=256)
 def _identity(terms: tuple[Term, ...], pair: Swap | None, with_components: bool) -> Hashable:
+    """Return what identifies a sum of terms after a swap, or ``None`` if one may have a jump."""
+
     def axis(k: Any) -> Any:
         return sum(pair) - k if pair and k in pair else k
 
-    def renamed(each: Symbol) -> Symbol:
-        if each.name == COORDINATE:
-            return each._replace(component=axis(each.component))
-        return each if each.name == TIME else mirrored(each)
+    def renamed(symbol: Symbol) -> Symbol:
+        if symbol.name == COORDINATE:
+            return symbol._replace(component=axis(symbol.component))
+        return symbol if symbol.name == TIME else mirrored(symbol)
 
-    def mirrored(each: Any) -> Any:
-        component = axis(each.component) if with_components else each.component
-        return each._replace(component=component, derivative=axis(each.derivative))
+    def mirrored(slot: Any) -> Any:
+        component = axis(slot.component) if with_components else slot.component
+        return slot._replace(component=component, derivative=axis(slot.derivative))
 
     if (found := residues([term.coefficient for term in terms], renamed)) is None:
         return None
@@ -209,6 +218,8 @@ def _operator_samples(operator: Operator) -> Samples:
         sizes = np.abs(actions)
         rows = np.where(is_own, diagonal + sizes, scale_by_row(sizes, diagonal, dim))
         samples.append(Sample(actions, symmetry_tolerance(slab) * rows, with_components))
+
+    # The round-off of the row sums is that of the entries which cancel in them.
     sums = slab.gather(operator.row_sums)
     rows = rows.sum(axis=0)
     noise = (_ROUNDINGS * _round_off(slab) if operator.rest else _EPSILON) * rows
@@ -228,7 +239,7 @@ def _generic(slab: Slab, with_components: bool) -> Array:
     )
 
 
-def _load_samples(load: Load, operator: Operator, terms_of_rows: Any) -> Samples:
+def _load_samples(load: Load, operator: Operator, terms_of_rows: Array | float) -> Samples:
     slab = operator.slab
     owned = load.checked()
     sizes = slab.gather(np.abs(owned) + CANCELLED * terms_of_rows)

@@ -13,7 +13,6 @@ from dolfinx_symts._method.settings import Settings
 from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.grids.adaptive import with_vertices
-from dolfinx_symts._tensor.kernels.expression import Expression
 from dolfinx_symts._tensor.kernels.features import Features, features_of
 
 _DEGREES = [(1e-9, 8), (3e-4, 6), (math.inf, 5)]  # the quickest down to each relative tolerance
@@ -36,10 +35,10 @@ _TYPED_DIGITS = 6  # of a number that a person would compare a coordinate with
 
 def first_settings(driver: Driver, goal: Goal) -> Settings:
     """Return the settings with a degree, and a grid that misses no feature. Collective."""
-    settings, formulas = driver.settings, list[Expression]()
-    with driver.scheduler.context(settings.grid.coarse) as context:
-        findings = driver.equation.build(replace(context, formulas=formulas)).findings
-        is_assembled = context.statistics.assembly == "dolfinx"
+    settings = driver.settings
+    with driver.scheduler.prepare(driver.equation, settings.grid.coarse) as grid:
+        findings, formulas = grid.system.findings, grid.system.formulas()
+        is_assembled = grid.monitor.statistics.assembly == "dolfinx"
     features = features_of(formulas, settings.grid.box)
     if findings.cell_means:
         features = _with_cell_peaks(driver, features)
@@ -135,8 +134,8 @@ def _probe(driver: Driver, fractions: Sequence[Array]) -> Findings:
     settings = driver.settings
     grid = with_vertices(settings.grid, fractions)
     scheduler = driver.scheduler.with_settings(replace(settings, grid=grid, degree=1))
-    with scheduler.context(grid.coarse) as context:
-        findings: Findings = driver.equation.build(context).findings
+    with scheduler.prepare(driver.equation, grid.coarse) as prepared:
+        findings: Findings = prepared.system.findings
     return findings
 
 

@@ -33,11 +33,11 @@ class Goal:
 
     def excess(self, error: Any, driver: Driver, combined: Any, size: Any) -> float:
         """Return how many times an estimate is too large. ``size`` is the `size_of` the result."""
-        combiner, ratios = driver.equation.combiner, [0.0]
+        norm, ratios = driver.equation.norm, [0.0]
         if self.tol:
-            ratios.append(np.max(combiner.total(error)) / self.tol)
+            ratios.append(np.max(norm.total(error)) / self.tol)
         if self.rtol:
-            own = size if combiner.magnitude is None else combiner.magnitude(combined)
+            own = norm.reference(combined, size)
             reference = np.where(own > _DISTINCT * error, own, size)
             with np.errstate(over="ignore"):
                 ratios.append(np.max(error / (self.rtol * reference + TINY)))
@@ -47,5 +47,5 @@ class Goal:
 def size_of(driver: Driver, combined: Any) -> Any:
     """Return what the error of each component or eigenvalue is large or small against."""
     volume = np.prod(np.diff(driver.settings.grid.box, axis=0))
-    least = np.ravel(driver.negligible) * math.sqrt(volume)
-    return driver.settings.comm.bcast(np.maximum(driver.equation.combiner.size(combined), least))
+    size = driver.floor.raised(driver.equation.norm.size(combined), math.sqrt(volume))
+    return driver.settings.comm.bcast(size)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dolfinx_symts._solvers.scaling import TINY
+from dolfinx_symts._solvers.scaling import TINY, SizeFloor
 from dolfinx_symts._tensor.arrays import Array, apply_along, apply_kronecker
 from dolfinx_symts._tensor.functions.combination import Combination
 from dolfinx_symts._tensor.grids.adaptive import coarse_fractions, with_vertices
@@ -16,12 +16,12 @@ _MARKED = 0.03  # a cell is halved if its indicator is above this part of the la
 _SMALLEST = 1e-10  # of the largest coordinate, so that an estimate can still cut the cell
 
 
-def indicators(grid: Grid, functions: Sequence[Combination], least: Array) -> list[Array]:
+def indicators(grid: Grid, functions: Sequence[Combination], floor: SizeFloor) -> list[Array]:
     """Return a number for each coarse cell of each axis.
 
     It is the square of what the coarse nodes of that axis cannot interpolate, integrated over the
     cell's slab and divided by its width. Without that division a singularity would get too few
-    cells, since its error spreads over the whole box. ``least`` bounds the size of each component.
+    cells, since its error spreads over the whole box.
     """
     coarse = axes_of(grid, grid.coarse, functions[0].degree)
     nodes = [axis.nodes for axis in coarse]
@@ -29,7 +29,7 @@ def indicators(grid: Grid, functions: Sequence[Combination], least: Array) -> li
     scaled = [
         each.scaled(1 / (size + TINY))
         for u in functions
-        for each, size in zip(u.scalars, np.maximum(sizes, np.ravel(least)), strict=True)
+        for each, size in zip(u.scalars, floor.raised(sizes), strict=True)
     ]
     return [np.max([_detail(u, axis, k) for u in scaled], axis=0) for k, axis in enumerate(coarse)]
 

@@ -45,13 +45,13 @@ class Solved:
         """Its distance from the coarse solution. Collective."""
         driver = self.driver
         coarse = driver.combine(full_scheme(self.grid.coarse), is_helper=True)
-        distance = driver.equation.combiner.distance(self.combined, coarse, False)
+        distance = driver.equation.norm.distance(self.combined, coarse, False)
         return driver.settings.comm.bcast(distance)
 
     @property
     def has_failed(self) -> bool:
         """Whether it is incomplete, so that refining it makes no sense."""
-        return self.driver.equation.combiner.has_failed(self.combined)
+        return not self.driver.equation.norm.is_defined(self.combined)
 
     def assessed(self, goal: Goal | None, other_shares: OtherShares | None) -> Assessment:
         """Estimate its error. Collective."""
@@ -63,7 +63,7 @@ class Solved:
 
     def step(self, error: Any, limited_by: str) -> Refinement:
         """Describe this combination for the report."""
-        total = float(np.max(self.driver.equation.combiner.total(error)))
+        total = float(np.max(self.driver.equation.norm.total(error)))
         return Refinement(self.grid.coarse, self.grid.fine, total, limited_by)
 
 
@@ -171,8 +171,8 @@ def _adapted(now: Solved, goal: Goal, ratio: float, history: list[Refinement]) -
 
 def _some_halved(now: Solved) -> Grid:
     driver, grid = now.driver, now.grid
-    functions = driver.equation.combiner.functions(now.combined)
-    found = driver.settings.comm.bcast(indicators(grid, functions, driver.negligible))
+    functions = driver.equation.norm.functions(now.combined)
+    found = driver.settings.comm.bcast(indicators(grid, functions, driver.floor))
     return halved_where_needed(grid, found, driver.symmetry.classes)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_symts._solvers.findings import Findings
-from dolfinx_symts._solvers.scaling import TINY
+from dolfinx_symts._solvers.scaling import TINY, SizeFloor
 from dolfinx_symts._tensor.arrays import Array, Matrix, apply_kronecker, outer
 from dolfinx_symts._tensor.functions.alignment import Modes, Spectrum
 from dolfinx_symts._tensor.functions.grid_function import GridFunction
@@ -17,16 +17,31 @@ from dolfinx_symts._tensor.grids.axis import Basis, BrokenAxis, averaging_matrix
 from dolfinx_symts._tensor.grids.grid import Cells, label
 from dolfinx_symts._tensor.grids.scheme import Scheme
 
-LARGE_PART = 0.5  # solutions that differ by more than this part of their size cannot be combined
-_AMBIGUOUS = 0.6  # a mode outside the block fits this well, against the worst one inside
-_DEEPER = 0.25  # a finer grid finds a well deeper by more than this part of its depth
-_SPREAD_PER_AXIS = 1.5  # the spread between grids shows one axis's share of the imbalance, roughly
+LARGE_PART = 0.5
+"""Solutions that differ by more than this part of their size cannot be combined."""
+
+_AMBIGUOUS = 0.6
+"""A mode outside the block that fits this well, against the worst one inside, may belong in it."""
+
+_DEEPER = 0.25
+"""A well that a finer grid finds deeper by this part of its depth was missed by the coarse one."""
+
+_SPREAD_PER_AXIS = 1.5
+"""The spread between grids shows about one axis's share of the imbalance; this adds a margin."""
+
 _ONE_GRID = 10
-_MOST_ON_ONE_GRID = 0.1  # with no spread to go by: the constant of h², and its cap
-_BALANCED = 1e-8  # what the solver's tolerance explains
+"""With no spread to go by, this many times h² of the load may be unbalanced by discretisation."""
+
+_MOST_ON_ONE_GRID = 0.1
+"""However coarse that one grid is, no more than this part is put down to discretisation."""
+
+_BALANCED = 1e-8
+"""The solver's tolerance explains an imbalance of this part."""
+
 _MATTERS = 0.02
-"""The relative change of the data times that of the gradient. On images and inclusions, the error
-of the combined gradient was about ten times this product."""
+"""This bounds the relative change of the data times that of the gradient. On images and inclusions,
+the error of the combined gradient was about ten times that product."""
+
 _MORE_CELLS = (
     "Use more coarse cells, a higher degree or a grading, and put small features on coarse "
     'vertices; or use method="standard".'
@@ -48,19 +63,20 @@ class Concern:
         return f"{self.heading}: {self.cause}. {self.cure}"
 
 
-def emptiness(findings: Mapping[Cells, Findings]) -> Concern | None:
+def emptiness(findings: Mapping[Cells, Findings], has_no_data: bool) -> Concern | None:
     """Return a concern about tags, conditions or data that some of these grids do not have."""
     missing = {
-        name: [label(cells) for cells, each in findings.items() if not each.marked.get(name)]
+        name: [label(cells) for cells, found in findings.items() if not found.marked.get(name)]
         for own in findings.values()
         for name in own.marked
     }
     missing = {name: grids for name, grids in missing.items() if grids}
     found = [f"{name} is empty on {', '.join(grids[:3])} cells" for name, grids in missing.items()]
-    if is_zero := all(each.has_no_data for each in findings.values()):
+    if has_no_data:
         found.append("all data vanish on every grid, so the solution is zero")
+
     # A tag that no grid has may be meant to be empty, unless nothing else is left.
-    is_grave = any(is_zero or len(grids) < len(findings) for grids in missing.values())
+    is_grave = any(has_no_data or len(grids) < len(findings) for grids in missing.values())
     cure = (
         "Put marked points, edges and regions on vertices of the coarse grid as well as the fine "
         "one, or use more coarse cells."
@@ -69,7 +85,9 @@ def emptiness(findings: Mapping[Cells, Findings]) -> Concern | None:
 
 
 def differing_data(
-    solutions: Sequence[tuple[Cells, GridFunction]], findings: Mapping[Cells, Findings]
+    solutions: Sequence[tuple[Cells, GridFunction]],
+    findings: Mapping[Cells, Findings],
+    floor: SizeFloor,
 ) -> Concern | None:
     """Return a concern if the grids sample different data, as from an image, and it matters.
 
@@ -79,6 +97,7 @@ def differing_data(
     (first, coarse), *finer = solutions
     changes = []
     for cells, other in finer:
+        # Compare the cell means of the data, after averaging the finer ones over the coarse cells.
         own = findings[first].cell_means
         theirs = findings[cells].cell_means
         to_coarse = [_averaging(*pair) for pair in zip(coarse.axes, other.axes, strict=True)]
@@ -88,11 +107,11 @@ def differing_data(
             for key in own.keys() & theirs.keys()
         )
         mismatch = max(mismatches, default=0.0)
-        if (
-            mismatch > _MATTERS
-            and coarse.values.shape[: -len(cells)] == other.values.shape[: -len(cells)]
-        ):
-            changes.append(mismatch * _slope_distance(coarse, other, findings[first].negligible))
+
+        # A mismatch matters as far as it changes the gradient.
+        is_comparable = coarse.values.shape[: -len(cells)] == other.values.shape[: -len(cells)]
+        if mismatch > _MATTERS and is_comparable:
+            changes.append(mismatch * _slope_distance(coarse, other, floor))
     if len(changes) < 2 or sorted(changes)[-2] <= _MATTERS:
         return None
     return Concern(
@@ -112,13 +131,13 @@ def _mismatch(one: Array, other: Array, weights: Array) -> float:
     across = tuple(range(1, one.ndim))
     usual = np.median(other.real, axis=across, keepdims=True)
     distance, variation, size = (
-        np.sqrt(np.sum(weights * np.abs(each) ** 2, axis=across))
-        for each in (one - other, other - usual, other)
+        np.sqrt(np.sum(weights * np.abs(values) ** 2, axis=across))
+        for values in (one - other, other - usual, other)
     )
     return float(np.max(distance / (np.maximum(variation, distance) + _BALANCED * size + TINY)))
 
 
-def _slope_distance(coarse: GridFunction, other: GridFunction, negligible: Any) -> float:
+def _slope_distance(coarse: GridFunction, other: GridFunction, floor: SizeFloor) -> float:
     """Return the `relative_distance` of the gradients, in units of the sides of the box."""
     axes: Any = coarse.axes
     lead = coarse.values.ndim - len(axes)
@@ -129,13 +148,13 @@ def _slope_distance(coarse: GridFunction, other: GridFunction, negligible: Any) 
 
     own = slopes(coarse.values)
     change = slopes(other.transfer(axes) - coarse.values)
-    return relative_distance(GridFunction(axes, own), GridFunction(axes, own + change), negligible)
+    return relative_distance(GridFunction(axes, own), GridFunction(axes, own + change), floor)
 
 
-def unbalanced_load(findings: Mapping[Cells, Findings]) -> Concern | None:
+def unbalanced_load(unbalanced: Mapping[Cells, float]) -> Concern | None:
     """Return a concern about more load in the null space than discretisation explains."""
-    cells = next(iter(findings))
-    shares = [each.unbalanced for each in findings.values()]
+    cells = next(iter(unbalanced))
+    shares = list(unbalanced.values())
     explained = min(_ONE_GRID / min(cells) ** 2, _MOST_ON_ONE_GRID)
     if len(shares) > 1:
         explained = _SPREAD_PER_AXIS * len(cells) * (max(shares) - min(shares))
@@ -147,13 +166,13 @@ def unbalanced_load(findings: Mapping[Cells, Findings]) -> Concern | None:
 
 
 def disagreement(
-    scheme: Scheme, solutions: Sequence[GridFunction], combined: Any, negligible: Any
+    scheme: Scheme, solutions: Sequence[GridFunction], floor: SizeFloor
 ) -> Concern | None:
     """Return a concern if a solution is far from the first, which is the coarse one."""
-    if scheme.is_multilevel:  # many levels make up for rough grids, so only an estimate can judge
+    if scheme.is_multilevel:  # Many levels make up for rough grids; only an estimate can judge.
         return None
     coarse, *finer = solutions
-    part = max((relative_distance(coarse, each, negligible) for each in finer), default=0.0)
+    part = max((relative_distance(coarse, solution, floor) for solution in finer), default=0.0)
     if part <= LARGE_PART:
         return None
     return Concern(
@@ -161,9 +180,7 @@ def disagreement(
     )
 
 
-def mode_concern(
-    scheme: Scheme, modes: Sequence[Modes], combined: Spectrum, negligible: Any = 0.0
-) -> Concern | None:
+def mode_concern(scheme: Scheme, modes: Sequence[Modes], combined: Spectrum) -> Concern | None:
     """Return a concern if modes may have been mixed up or missed."""
     if scheme.is_multilevel and combined.ambiguity > _AMBIGUOUS:
         return Concern("on the roughest grids a wanted mode has no clear counterpart", _MORE_CELLS)
@@ -176,7 +193,7 @@ def _avoided_well(modes: Sequence[Modes], combined: Spectrum) -> Concern | None:
     A state in it falls as each axis is refined, and may be the lowest only when all are.
     """
     coarse, *finer = modes
-    bottom = min((each.least_avoided_potential for each in finer), default=math.inf)
+    bottom = min((fine.least_avoided_potential for fine in finer), default=math.inf)
     depth = combined.eigenvalues[-1] - bottom
     if depth <= combined.spacing or coarse.least_potential - bottom <= _DEEPER * depth:
         return None
@@ -187,13 +204,13 @@ def _avoided_well(modes: Sequence[Modes], combined: Spectrum) -> Concern | None:
     )
 
 
-def relative_distance(coarse: GridFunction, other: GridFunction, negligible: Any) -> float:
+def relative_distance(coarse: GridFunction, other: GridFunction, floor: SizeFloor) -> float:
     """Return the L2 distance as a part of the larger norm, roughly, in the worst component."""
     axes: Any = coarse.axes
     weights = outer([axis.integrals / axis.length for axis in axes])
     values = other.values if other.axes == axes else other.transfer(axes)
     distance, *sizes = (
-        np.sqrt(np.sum(weights * np.abs(each) ** 2, axis=tuple(range(-len(axes), 0))))
-        for each in (values - coarse.values, values, coarse.values)
+        np.sqrt(np.sum(weights * np.abs(nodal) ** 2, axis=tuple(range(-len(axes), 0))))
+        for nodal in (values - coarse.values, values, coarse.values)
     )
-    return float(np.max(distance / (np.maximum(np.maximum(*sizes), np.ravel(negligible)) + TINY)))
+    return float(np.max(distance / (floor.raised(np.maximum(*sizes)) + TINY)))

@@ -1,27 +1,30 @@
-"""Deciding which ranks work on which grid, and giving each grid its context."""
+"""Deciding which ranks work on which grid."""
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from mpi4py import MPI
-from petsc4py import PETSc
 
 from dolfinx_symts._method.equation import Equation
+from dolfinx_symts._method.prepared import PreparedGrid
 from dolfinx_symts._method.settings import Settings
-from dolfinx_symts._parallel.collective import Scope, T
+from dolfinx_symts._parallel.collective import T
 from dolfinx_symts._parallel.memory import has_room
 from dolfinx_symts._parallel.progress import Progress
 from dolfinx_symts._parallel.side_by_side import divide_work, needs_all_ranks, side_by_side
+from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._parallel.threads import fair_threads
-from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.memory import MemoryEstimate, require_room
+from dolfinx_symts._solvers.monitor import Monitor
 from dolfinx_symts._solvers.statistics import Statistics
 from dolfinx_symts._tensor.grids.grid import Cells, axes_of, label
 
 _LEAST_PATIENCE = 0.5
+"""A callback gets at least this many seconds before it counts as stuck, as machines may be busy."""
+
 _PATIENCE_FACTOR = 3
-"""A callback that takes this many seconds, plus this multiple of its usual time, is stuck."""
+"""It also gets this multiple of its usual time."""
 
 
 class Scheduler:
@@ -51,21 +54,20 @@ class Scheduler:
         with self._settings.options.in_force(comm), fair_threads(comm), self._progress.shown():
             yield
 
-    @contextmanager
-    def context(
-        self, cells: Cells, comm: MPI.Comm | None = None, statistics: Statistics | None = None
-    ) -> Iterator[GridContext]:
-        """Work on one grid, by default with all ranks, and destroy its PETSc objects afterwards."""
+    def prepare(
+        self,
+        equation: Equation,
+        cells: Cells,
+        comm: MPI.Comm | None = None,
+        statistics: Statistics | None = None,
+    ) -> PreparedGrid:
+        """Return a grid to work on, by default with all ranks. The caller has to close it."""
         settings = self._settings
-        comm = comm or self._settings.comm
-        with Scope() as scope:
-            scope.callback(PETSc.garbage_cleanup, comm)
-            axes = axes_of(settings.grid, cells, settings.degree)
-            limit = settings.memory_limit
-            cost = statistics or Statistics()
-            yield GridContext(
-                axes, settings.kind, comm, settings.options, scope, self._progress, limit, cost
-            )
+        comm = comm or settings.comm
+        slab = Slab(comm, axes_of(settings.grid, cells, settings.degree), settings.kind)
+        monitor = Monitor(cells, comm, self._progress, statistics or Statistics())
+        monitor.statistics.ranks = comm.size
+        return PreparedGrid(equation.build, slab, settings.options, monitor)
 
     def require_room(self, equation: Equation, cells: Cells, max_nodes: float) -> None:
         """Raise a ``MemoryError`` if a grid is too large to be solved."""
@@ -80,19 +82,18 @@ class Scheduler:
         require_room(settings.comm, memory, settings.memory_limit, what)
 
     def run(
-        self, equation: Equation, grids: Sequence[Cells], work: Callable[[GridContext], T]
+        self, equation: Equation, grids: Sequence[Cells], work: Callable[[PreparedGrid], T]
     ) -> Iterator[tuple[Cells, T]]:
         """Do the work on each grid, and yield its outcome on every rank."""
         self._progress.plan(len(grids))
         statistics = [self.statistics.setdefault(cells, Statistics()) for cells in grids]
 
         def work_on(task: int, comm: MPI.Comm) -> tuple[T, Statistics]:
-            with self.context(grids[task], comm, statistics[task]) as context:
-                context.step("set-up")
-                context.statistics.ranks = comm.size
-                outcome = work(context)
+            with self.prepare(equation, grids[task], comm, statistics[task]) as grid:
+                grid.monitor.step("set-up")
+                outcome = work(grid)
             self._progress.finish()
-            return outcome, context.statistics
+            return outcome, statistics[task]
 
         together, groups = self._divide(equation, grids)
         for task in sorted(together):
@@ -126,8 +127,8 @@ class Scheduler:
         (cells, statistics) = next(iter(self.statistics.items()))
 
         def build() -> None:
-            with self.context(cells, MPI.COMM_SELF) as context:
-                equation.build(context)
+            with self.prepare(equation, cells, MPI.COMM_SELF) as grid:
+                equation.build(grid.slab, grid.monitor, grid.scope)
 
         if self._callbacks_need_all_ranks is None:
             usual = statistics.times.get("mesh", 0) + statistics.times.get("forms", 0)

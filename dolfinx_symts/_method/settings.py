@@ -1,8 +1,7 @@
 """The options that all problems share."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 from mpi4py import MPI
 
@@ -21,60 +20,33 @@ from dolfinx_symts._tensor.grids.space import SpaceKind, checked_kind
 
 METHODS = ("auto", "symmetrized", "two-scale", "standard")
 PREFIX = "symts_"
-MAX_NODES = 8_000_000  # a solve of this size takes about a minute and a few gigabytes
+MAX_NODES = 8_000_000
+"""A solve on this many nodes takes about a minute and a few gigabytes."""
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The user's choices, checked. `LinearProblem` describes them."""
+    """The user's choices, as `checked_settings` returns them. `LinearProblem` describes them."""
 
     grid: Grid
     degree: int
+    kind: SpaceKind
     method: str
     comm: MPI.Comm
     options: SolverOptions
-    memory_limit: float | None
-    check_symmetry: bool
-    progress: bool | None
-    shape: Any = ()
-    periodic: Any = False
+    check_symmetry: bool = True
+    progress: bool | None = None
     is_adaptive: bool = False
     """Whether the user gave an `AdaptiveGrid`, so that refining may replace the grid."""
     has_degree: bool = True
     """Whether the user chose the degree."""
     needs_all_ranks: bool = False
     """Whether the callbacks are known to be collective, so that no grids can go side by side."""
-    kind: SpaceKind = field(init=False)
 
-    def __post_init__(self) -> None:
-        if not isinstance(self.grid, Grid):
-            raise TypeError(
-                "grid must be a TwoScaleGrid or a SparseGrid, or else an AdaptiveGrid, "
-                f"not {type(self.grid).__name__}."
-            )
-        if not isinstance(self.comm, MPI.Comm):
-            raise TypeError(f"comm must be an mpi4py communicator, not {type(self.comm).__name__}.")
-        one_of(self.method, METHODS, "method")
-        if not self.check_symmetry and self.method != "symmetrized":
-            raise ValueError(
-                'check_symmetry=False vouches for a symmetry, so it needs method="symmetrized".'
-            )
-        if self.memory_limit is not None:
-            positive_number(self.memory_limit, "memory_limit")
-        object.__setattr__(self, "kind", checked_kind(self.grid.dim, self.shape, self.periodic))
-        object.__setattr__(self, "degree", element_degree(self.degree))
-
-    @classmethod
-    def of(cls, arguments: Mapping[str, Any]) -> "Settings":
-        """Pick the settings from the ``locals()`` of a problem's constructor."""
-        options = SolverOptions(arguments["petsc_options"], arguments["petsc_options_prefix"])
-        names = {each.name for each in fields(cls)} & arguments.keys()
-        given = {name: arguments[name] for name in names}
-        if isinstance(grid := given["grid"], AdaptiveGrid):
-            given |= {"grid": TwoScaleGrid(2, 4, box=grid.box), "is_adaptive": True}
-        if given["degree"] is None:
-            given |= {"degree": 1, "has_degree": False}
-        return cls(options=options, **given)
+    @property
+    def memory_limit(self) -> float | None:
+        """The bytes that a solve may take, if the user has said."""
+        return self.options.memory_limit
 
     def refuse_adaptive(self, user: str, cure: str) -> None:
         """Raise a ``ValueError`` if the grid is an `AdaptiveGrid`."""
@@ -96,3 +68,47 @@ class Settings:
         if isinstance(grid, SparseGrid):
             return sparse_ladders(grid, self.degree)
         return two_scale_ladders(grid, self.degree)
+
+
+def checked_settings(
+    grid: Grid | AdaptiveGrid,
+    options: SolverOptions,
+    *,
+    degree: int | None,
+    method: str,
+    check_symmetry: bool,
+    comm: MPI.Comm,
+    progress: bool | None,
+    shape: tuple[int, ...] = (),
+    periodic: bool | Sequence[bool] = False,
+) -> Settings:
+    """Return the settings for the arguments of a problem, or raise an error that names one."""
+    is_adaptive = isinstance(grid, AdaptiveGrid)
+    if isinstance(grid, AdaptiveGrid):
+        grid = TwoScaleGrid(2, 4, box=grid.box)  # The data are first looked at on this.
+    if not isinstance(grid, Grid):
+        raise TypeError(
+            "grid must be a TwoScaleGrid or a SparseGrid, or else an AdaptiveGrid, "
+            f"not {type(grid).__name__}."
+        )
+    if not isinstance(comm, MPI.Comm):
+        raise TypeError(f"comm must be an mpi4py communicator, not {type(comm).__name__}.")
+    one_of(method, METHODS, "method")
+    if not check_symmetry and method != "symmetrized":
+        raise ValueError(
+            'check_symmetry=False vouches for a symmetry, so it needs method="symmetrized".'
+        )
+    if options.memory_limit is not None:
+        positive_number(options.memory_limit, "memory_limit")
+    return Settings(
+        grid=grid,
+        kind=checked_kind(grid.dim, shape, periodic),
+        degree=1 if degree is None else element_degree(degree),
+        method=method,
+        comm=comm,
+        options=options,
+        check_symmetry=check_symmetry,
+        progress=progress,
+        is_adaptive=is_adaptive,
+        has_degree=degree is not None,
+    )

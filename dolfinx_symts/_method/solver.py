@@ -45,10 +45,13 @@ class CombinationSolver:
         self.last = None
         settings = self.settings
         started = time.perf_counter()
+
+        # Combine on the user's grid, or refine until the goal is met.
         driver = Driver(equation or self.equation, settings)
         with driver.scheduler.working():
             if goal is None:
-                driver.require_room(scheme := settings.scheme(settings.grid))
+                scheme = settings.scheme(settings.grid)
+                driver.require_room(scheme)
                 found = Refined(Solved(driver, settings.grid, driver.combine(scheme)))
             else:
                 found = refine(driver, goal, self._other_shares)
@@ -58,9 +61,11 @@ class CombinationSolver:
             combined = best.combined
             if shortfall is None and (concern := driver.concern(settings.scheme(grid), combined)):
                 warn(str(concern))
+
+        # A result that falls short goes to the user too, inside the exception.
         self.last = best
         report = _report(driver, history, time.perf_counter() - started)
-        result = driver.equation.combiner.result(combined, grid, report, settings.comm)
+        result = driver.equation.result(combined, grid, report, settings.comm)
         if shortfall is None:
             return result
         known = f"the last estimate is {history[-1].estimate:.2e}, and " if history else ""
@@ -75,8 +80,8 @@ class CombinationSolver:
         named = checked_faces(faces, self.settings.grid.dim, self.settings.kind.periodic)
         last = self._last_solve()
         reactions = last.driver.reactions(self.settings.scheme(last.grid))
-        for face in named if faces is not None else ():
-            if np.isnan(reactions[face]).all():
+        for face in named:
+            if faces is not None and np.isnan(reactions[face]).all():
                 raise ValueError(
                     f"The face {str(face)!r} has no Dirichlet condition, and so no reaction."
                 )
@@ -111,9 +116,9 @@ def _report(driver: Driver, history: Sequence[Refinement], total: float) -> Repo
         classes = driver.symmetry.classes
         method = "symmetrized" if len(classes) == 1 else "two-scale"
     solves = tuple(
-        record_of(cells, each)
-        for cells, each in driver.scheduler.statistics.items()
-        if cells in driver.cache.solutions
+        record_of(cells, statistics)
+        for cells, statistics in driver.scheduler.statistics.items()
+        if cells in driver.cache.outcomes
     )
     times = driver.overhead.times | {"total": total}
     return driver.settings.comm.bcast(Report(method, classes, solves, times, tuple(history)))

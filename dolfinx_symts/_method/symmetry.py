@@ -19,8 +19,11 @@ from dolfinx_symts._tensor.ordering import permuted
 
 _GRID = "the grid (its box, cell counts or grading)"
 _SOLUTION = "the coarse solution"
-_LOPSIDED = 1e-5  # a solution differs from its mirror image by more than its solver leaves
-_SAME_VERTEX = 4 * np.finfo(float).eps  # the round-off of a grading and of the map to the box
+_LOPSIDED = 1e-5
+"""A solution that differs from its mirror image by this part has more than its solver's error."""
+
+_SAME_VERTEX = 4 * np.finfo(float).eps
+"""Vertices that agree to this part differ only by the round-off of a grading and of the box."""
 
 FingerprintOf: TypeAlias = Callable[[Cells, Solution], Fingerprint]
 """Builds the problem on a grid, at a solution on it."""
@@ -66,11 +69,10 @@ class Symmetry:
         self, cure: str = 'method="auto" does the solves that are needed.'
     ) -> None:
         """Raise a `SymmetryError` that names each difference, if the method needs there be none."""
-        found = [
-            f"under the swap x[{i}] <-> x[{j}], {' and '.join(parts)} "
-            + ("differs" if len(parts) == 1 else "differ")
-            for (i, j), parts in sorted(self.broken.items())
-        ]
+        found = []
+        for (i, j), parts in sorted(self.broken.items()):
+            verb = "differs" if len(parts) == 1 else "differ"
+            found.append(f"under the swap x[{i}] <-> x[{j}], {' and '.join(parts)} {verb}")
         if found and self._is_promised:
             raise SymmetryError(f"The problem is not symmetric: {'; '.join(found)}. {cure}")
 
@@ -84,8 +86,8 @@ class Symmetry:
         if not self.is_used:
             return
         grid = self._grid
-        counts = [sorted(set(each)) for each in zip(*grids, strict=True)]
-        axes = [[axis_of(grid, k, count, 1) for count in each] for k, each in enumerate(counts)]
+        counts = [sorted(set(along)) for along in zip(*grids, strict=True)]
+        axes = [[axis_of(grid, k, count, 1) for count in along] for k, along in enumerate(counts)]
         for i, j in itertools.combinations(range(self.dim), 2):
             is_alike = counts[i] == counts[j] and grids[0][i] == grids[0][j]
             if not is_alike or not all(map(alike, axes[i], axes[j])):
@@ -127,18 +129,21 @@ class Symmetry:
                 return parts
             # A symmetric problem can have unsymmetric solutions, at which its parts differ too.
             mirrored = solution.permuted(composed([pair], self.dim), with_components)
-            parts = parts and own.differences(
-                fingerprint_of(cells, mirrored), pair, with_components
-            )
+            if parts:
+                parts = own.differences(fingerprint_of(cells, mirrored), pair, with_components)
+            if parts:
+                return parts
             is_lopsided = np.abs(solution.values - mirrored.values) > _LOPSIDED * own.state_sizes
-            return parts or ([_SOLUTION] if anywhere(own.comm, is_lopsided.any()) else [])
+            return [_SOLUTION] if anywhere(own.comm, is_lopsided.any()) else []
 
+        # Let a vector's components move or stay, whichever breaks fewer swaps.
         choices = (True, False) if self.moves_components is None else (self.moves_components,)
         verdicts = {
             choice: {pair: changed_parts(pair, choice) for pair in pairs} for choice in choices
         }
-        with_components = min(choices, key=lambda each: sum(map(bool, verdicts[each].values())))
+        with_components = min(choices, key=lambda choice: sum(map(bool, verdicts[choice].values())))
         self.moves_components = with_components
+
         for pair, parts in verdicts[with_components].items():
             if parts and self.is_tested:
                 self.broken[pair] = parts
@@ -162,6 +167,7 @@ class Symmetry:
         for cells, swaps in mirrors if self.is_tested else ():
             if swaps not in self._confirmed[cells] and not self._universal.issuperset(swaps):
                 untested[cells].update(swaps[: end + 1] for end in range(len(swaps)))
+
         for cells, orbit in untested.items():
             # Each grid is compared with the one that is a single swap closer to the solved one.
             # Sorted, that one comes earlier, and only the chain that leads there has to be kept.
@@ -169,9 +175,8 @@ class Symmetry:
             for swaps in sorted(orbit):
                 image = permuted(cells, composed(swaps, self.dim))
                 chain[len(swaps) :] = [fingerprint_of(image, self.mirrored(solved[cells], swaps))]
-                if parts := chain[-2].differences(
-                    chain[-1], swaps[-1], bool(self.moves_components)
-                ):
+                parts = chain[-2].differences(chain[-1], swaps[-1], bool(self.moves_components))
+                if parts:
                     self.broken[swaps[-1]] = parts
                     self._fingerprints[cells] = chain[0]
                     return False

@@ -9,6 +9,7 @@ _MEMORY_FILES = {
     1: ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
     2: ("memory.max", "memory.current", ""),
 }
+"""For each version: the files of the limit and of the usage, and the prefix of the statistics."""
 
 
 def free_memory(root: Path = ROOT) -> float:
@@ -16,16 +17,17 @@ def free_memory(root: Path = ROOT) -> float:
     free = math.inf
     for version, folder in _groups(root, "memory"):
         limit_file, usage_file, prefix = _MEMORY_FILES[version]
-        limit, usage, statistics = (
-            _words(folder / name) for name in (limit_file, usage_file, "memory.stat")
-        )
+        limit = _words(folder / limit_file)
+        usage = _words(folder / usage_file)
+        statistics = _words(folder / "memory.stat")
         if limit and limit[0].isdigit():
             # The kernel drops cached files before it kills, however often they have been read.
             counts = dict(zip(statistics[::2], statistics[1::2], strict=False))
             cached = sum(
                 int(counts.get(prefix + name, 0)) for name in ("inactive_file", "active_file")
             )
-            free = min(free, int(limit[0]) - max(int(usage[0] if usage else 0) - cached, 0))
+            used = int(usage[0]) if usage else 0
+            free = min(free, int(limit[0]) - max(used - cached, 0))
     return free
 
 
@@ -50,8 +52,10 @@ def _groups(root: Path, controller: str) -> Iterator[tuple[int, Path]]:
         _, controllers, path = line.split(":", 2)
         if not controllers or controller in controllers.split(","):
             group = Path(path.lstrip("/"))
+            version = 1 if controllers else 2
             top = mount / controller if controllers else mount
-            yield from ((1 if controllers else 2, top / each) for each in (group, *group.parents))
+            for folder in group, *group.parents:
+                yield version, top / folder
 
 
 def _words(path: Path) -> list[str]:

@@ -12,14 +12,14 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_symts._parallel.errors import is_from_callback
+from dolfinx_symts._parallel.errors import is_from_callback, mark_as_from_callback
 from dolfinx_symts._tensor.arrays import Array
 
 _PATIENCE = 60.0
-"""Seconds that a rank which has failed waits for the others."""
+"""A rank that has failed waits this many seconds for the others, which may still be at work."""
 
 _FORWARDING_TIME = 2.0
-"""Seconds between printing and aborting: mpirun drops the output it has not yet passed on."""
+"""These seconds pass before an abort, since mpirun drops the output it has not yet passed on."""
 
 _DUPLICATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, duplicate: duplicate.Free())
 T = TypeVar("T")
@@ -50,7 +50,7 @@ def private(comm: MPI.Comm) -> MPI.Comm:
     return duplicate
 
 
-def anywhere(comm: MPI.Comm, condition: Any) -> bool:
+def anywhere(comm: MPI.Comm, condition: object) -> bool:
     """Tell whether ``condition`` holds on any rank. Collective."""
     return bool(comm.allreduce(bool(condition), op=MPI.LOR))
 
@@ -85,6 +85,8 @@ def shared_errors(comm: MPI.Comm) -> Iterator[None]:
         yield
     except Exception as error:
         failure = error
+
+    # Agree on the first rank that has failed, without blocking in case the others never come.
     first = np.array([comm.size if failure is None else comm.rank])
     request = comm.Iallreduce(MPI.IN_PLACE, first, op=MPI.MIN)
     if failure is not None:
@@ -93,6 +95,8 @@ def shared_errors(comm: MPI.Comm) -> Iterator[None]:
     root = int(first[0])
     if root == comm.size:
         return
+
+    # Send its error to the ranks that have none of their own.
     remote = comm.bcast(portable(failure) if failure is not None else None, root=root)
     if failure is not None:
         raise failure
@@ -115,9 +119,10 @@ def _abort_unless_joined(comm: MPI.Comm, request: MPI.Request, failure: Exceptio
 
 def portable(error: BaseException) -> BaseException:
     """Return the error, or a stand-in if it cannot be sent to other ranks."""
-    with suppress(Exception):  # a user's exception may fail to be pickled in any way
+    with suppress(Exception):  # A user's exception may fail to be pickled in any way.
         if vars(pickle.loads(pickle.dumps(error))).keys() >= vars(error).keys():
             return error
     stand_in = RuntimeError(f"{type(error).__name__}: {error}")
-    vars(stand_in).update({"_is_from_callback": True} if is_from_callback(error) else {})
+    if is_from_callback(error):
+        mark_as_from_callback(stand_in)
     return stand_in

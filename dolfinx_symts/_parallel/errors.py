@@ -47,11 +47,9 @@ class ResolutionWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Give a `ResolutionWarning` that points at the user's own line."""
-    package = str(Path(__file__).parents[1])
-    frames = traceback.walk_stack(sys._getframe())
-    inside = itertools.takewhile(
-        lambda each: each[0].f_code.co_filename.startswith(package + os.sep), frames
-    )
+    package = str(Path(__file__).parents[1]) + os.sep
+    files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe()))
+    inside = itertools.takewhile(lambda file: file.startswith(package), files)
     warnings.warn(message, ResolutionWarning, stacklevel=1 + len(list(inside)))
 
 
@@ -61,8 +59,13 @@ def calling_back() -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        vars(error)["_is_from_callback"] = True
+        mark_as_from_callback(error)
         raise
+
+
+def mark_as_from_callback(error: BaseException) -> None:
+    """Note on an exception that the user's code has raised it."""
+    vars(error)["_is_from_callback"] = True
 
 
 def is_from_callback(error: BaseException) -> bool:

@@ -11,6 +11,7 @@ from dolfinx_symts._parallel import cgroups
 from dolfinx_symts._parallel.collective import anywhere
 
 _NEGLIGIBLE = 64e6
+"""Any machine has this many bytes, and asking the system for its free memory takes time."""
 
 
 def has_room(comm: MPI.Comm, total_bytes: float, memory_limit: float | None) -> bool:

@@ -8,7 +8,6 @@ import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 from mpi4py import MPI
 
@@ -17,8 +16,14 @@ import tqdm
 from dolfinx_symts._parallel.collective import T, anywhere
 
 _QUIET_SECONDS = 3.0
+"""A solve that ends within this many seconds needs no bar."""
+
 _REPAINT = 0.2
-_REPAINT_LOG = 1.0  # seconds; a log keeps every line
+"""On a terminal the bar is drawn again after this many seconds, so that it looks alive."""
+
+_REPAINT_LOG = 1.0
+"""A log keeps every line, so there the bar is drawn less often."""
+
 _LAYOUT = "{n}/{total} {unit} |{bar:12}| {elapsed}{postfix}"
 
 
@@ -59,8 +64,8 @@ class Progress:
     def through(self, items: Sequence[T]) -> Iterator[T]:
         """Count items as they are worked on."""
         self.plan(len(items))
-        for each in items:
-            yield each
+        for item in items:
+            yield item
             self.finish()
 
     def step(self, comm: MPI.Comm, text: str) -> None:
@@ -76,9 +81,9 @@ class Progress:
             yield
             return
 
-        def defer(number: int, frame: Any) -> None:
+        def defer(number: int, frame: object) -> None:
             self._is_interrupted = True
-            signal.signal(signal.SIGINT, signal.SIG_DFL)  # a second one ends the process
+            signal.signal(signal.SIGINT, signal.SIG_DFL)  # A second one ends the process.
 
         self._is_interrupted = False
         signal.signal(signal.SIGINT, defer)
@@ -99,7 +104,7 @@ class Progress:
             while not finished.wait(interval):
                 show(self._line(time.time() - started))
                 interval = _REPAINT if _is_watched() else _REPAINT_LOG
-            show(self._line(time.time() - started))  # the final count
+            show(self._line(time.time() - started))  # This shows the final count.
             print(file=sys.stderr)
 
     def _line(self, elapsed: float) -> str:

@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from mpi4py import MPI
 from mpi4py.util import pkl5
@@ -13,15 +12,19 @@ import numpy as np
 from dolfinx_symts._parallel.collective import T, anywhere, portable, shares
 
 _FIXED_COST = 2e4
-"""What any grid costs on any number of ranks, in nodes."""
+"""Any grid costs as much as this many nodes, on any number of ranks."""
+
+_OVERHEAD = 0.2
+"""Communication adds this part to the work each time that the ranks are doubled."""
 
 
 def divide_work(sizes: Sequence[int], ranks: int) -> tuple[list[int], list[list[int]]]:
     """Return the tasks for all ranks together and those for each group, for the earliest end."""
 
     def cost(task: int, helpers: int) -> float:
-        return _FIXED_COST + sizes[task] / helpers * (1 + 0.2 * math.log2(helpers))
+        return _FIXED_COST + sizes[task] / helpers * (1 + _OVERHEAD * math.log2(helpers))
 
+    # Let all ranks share the few largest tasks, and give each other to the group that ends first.
     order = sorted(range(len(sizes)), key=lambda task: -sizes[task])
     best: tuple[float, list[int], list[list[int]]]
     best = sum(cost(task, ranks) for task in order), order, []
@@ -33,7 +36,8 @@ def divide_work(sizes: Sequence[int], ranks: int) -> tuple[list[int], list[list[
             group = min(range(len(helpers)), key=lambda j: ends[j] + cost(task, helpers[j]))
             groups[group].append(task)
             ends[group] += cost(task, helpers[group])
-        if (total := sum(cost(task, ranks) for task in order[:shared]) + ends.max()) < best[0]:
+        total = sum(cost(task, ranks) for task in order[:shared]) + ends.max()
+        if total < best[0]:
             best = total, order[:shared], groups
     return best[1:]
 
@@ -56,10 +60,12 @@ def side_by_side(
     except (Exception, KeyboardInterrupt) as error:
         failure = error
     part.Free()
+
+    # Share the failures first, and then the results.
     failures = comm.allgather(failure and portable(failure))
     if first := failure or next(filter(None, failures), None):
         raise first
-    large = pkl5.Intracomm(comm)  # an ordinary message holds 2 GiB at most
+    large = pkl5.Intracomm(comm)  # An ordinary message holds 2 GiB at most.
     return {
         task: large.bcast(results.get(task), root=int(leader))
         for leader, tasks in zip(leaders, groups, strict=False)
@@ -67,7 +73,7 @@ def side_by_side(
     }
 
 
-def needs_all_ranks(comm: MPI.Comm, work: Callable[[], Any], patience: float) -> bool:
+def needs_all_ranks(comm: MPI.Comm, work: Callable[[], object], patience: float) -> bool:
     """Tell whether ``work`` fails or waits when a rank does it alone. Collective.
 
     A user's callback may well reduce over ``COMM_WORLD``. So one rank goes ahead, and the others
@@ -86,6 +92,8 @@ def needs_all_ranks(comm: MPI.Comm, work: Callable[[], Any], patience: float) ->
             work()
         except Exception:
             is_needy = True
-        (signals.Ibarrier() if comm.rank == ahead else request).Wait()
+        if comm.rank == ahead:
+            request = signals.Ibarrier()
+        request.Wait()
     signals.Free()
     return anywhere(comm, is_needy)

@@ -12,6 +12,7 @@ from dolfinx_symts._parallel.collective import own_share, private, shares, summe
 from dolfinx_symts._tensor.arrays import Array, folded, outer, pick
 from dolfinx_symts._tensor.grids.axis import Axis
 from dolfinx_symts._tensor.grids.faces import Face
+from dolfinx_symts._tensor.grids.grid import Cells
 from dolfinx_symts._tensor.grids.space import SpaceKind
 from dolfinx_symts._tensor.kernels.terms import Quadrature
 
@@ -34,8 +35,11 @@ class Slab:
         self.kind = kind
         self.components = kind.components
         self.shape = tuple(axis.size - (k in kind.periodic) for k, axis in enumerate(axes))
-        self._wrapped = sorted(kind.periodic - {longest_axis([axis.cells for axis in axes])})
-        self.long = long = longest_axis([axis.cells for axis in axes])
+        self.long = longest_axis([axis.cells for axis in axes])
+        long = self.long
+        self._wrapped = sorted(kind.periodic - {long})
+
+        # Divide the cells of the longest axis, and with them the planes of nodes.
         bounds = shares(axes[long].cells, comm.size)
         degree = axes[long].degree
         trim = axes[long].trim[0]
@@ -47,12 +51,19 @@ class Slab:
         self.owned = self._box(first, stop, self.shape)
         planes = 0 if self.is_empty else self.local_axes[long].size
         self.closed = self._box(first, first + planes, [axis.size for axis in axes])
-        self.owned_shape = (self.components, *(each.stop - each.start for each in self.owned))
-        self.closed_shape = (self.components, *(each.stop - each.start for each in self.closed))
+        self.owned_shape = (self.components, *(side.stop - side.start for side in self.owned))
+        self.closed_shape = (self.components, *(side.stop - side.start for side in self.closed))
+
+        # The neighbours are the nearest ranks that have cells.
         busy = np.flatnonzero(np.diff(bounds))
         ends = busy[[-1, 0]] if long in kind.periodic else [MPI.PROC_NULL] * 2
         self._before = int(max(busy[busy < comm.rank], default=ends[0]))
         self._after = int(min(busy[busy > comm.rank], default=ends[1]))
+
+    @property
+    def grid_cells(self) -> Cells:
+        """The number of cells along each axis of the whole grid."""
+        return tuple(axis.cells for axis in self.axes)
 
     @property
     def volume(self) -> float:
@@ -131,6 +142,8 @@ class Slab:
         """Return the index of each node of these planes in a vector of all ranks' owned arrays."""
         planes = planes % self.shape[self.long]
         owner = np.searchsorted(self.plane_bounds, planes, side="right") - 1
+
+        # Number the nodes within their owner's array, in C order, and add where that array begins.
         ranges = [np.arange(axis.size) % self.shape[k] for k, axis in enumerate(self.axes)]
         ranges[self.long] = planes - self.plane_bounds[owner]
         component, *indices = np.ix_(np.arange(self.components), *ranges)

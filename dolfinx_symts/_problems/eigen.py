@@ -11,11 +11,12 @@ from dolfinx_symts._equations.rayleigh import rayleigh_quotient
 from dolfinx_symts._fenics.adapter import zero_on_boundary
 from dolfinx_symts._fenics.discretisation import FormDiscretisation
 from dolfinx_symts._fenics.formulation import Conditions, Formulation
-from dolfinx_symts._method.settings import MAX_NODES, PREFIX, Settings
+from dolfinx_symts._method.settings import MAX_NODES, PREFIX, checked_settings
 from dolfinx_symts._method.solver import CombinationSolver
 from dolfinx_symts._results.estimate import EigenvalueErrorEstimate
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.spectrum import EigenResult
+from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._tensor.checks import positive_integer
 from dolfinx_symts._tensor.grids.adaptive import AdaptiveGrid
 from dolfinx_symts._tensor.grids.grid import Grid
@@ -60,8 +61,21 @@ class EigenProblem:
             ValueError: An argument has a bad value, or does not fit the grid.
             TypeError: An argument is of the wrong kind.
         """
-        settings = Settings.of(locals())
-        formulation = Formulation.of(locals())
+        options = SolverOptions(petsc_options, petsc_options_prefix, memory_limit)
+        settings = checked_settings(
+            grid,
+            options,
+            degree=degree,
+            method=method,
+            check_symmetry=check_symmetry,
+            comm=comm,
+            progress=progress,
+            shape=shape,
+            periodic=periodic,
+        )
+        formulation = Formulation(
+            grid.dim, forms, bcs, assembly, form_compiler_options, jit_options, settings.kind
+        )
         self._formulation = formulation
         self._equation = EigenEquation(FormDiscretisation(formulation, eigen=True))
         self._solver = CombinationSolver(self._equation, settings)

@@ -2,10 +2,10 @@
 
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import ufl
@@ -13,31 +13,30 @@ from dolfinx import fem
 
 from dolfinx_symts._equations.linear import LinearEquation
 from dolfinx_symts._equations.nonlinear import NonlinearEquation
-from dolfinx_symts._fenics.discretisation import FormDiscretisation, residual_system
+from dolfinx_symts._fenics.discretisation import FormDiscretisation
 from dolfinx_symts._fenics.existing.adapter import ExistingAdapter
 from dolfinx_symts._fenics.existing.forms import data_of, digest, with_named_faces
 from dolfinx_symts._fenics.existing.quadrature import with_dolfinx_quadrature
 from dolfinx_symts._fenics.existing.transplant import Transplant
 from dolfinx_symts._fenics.forms import with_components
-from dolfinx_symts._fenics.formulation import Formulation, MeshedGrid
-from dolfinx_symts._method.equation import Equation
+from dolfinx_symts._fenics.formulation import Conditions, Formulation
+from dolfinx_symts._method.prepared import PreparedGrid
 from dolfinx_symts._method.scheduler import Scheduler
 from dolfinx_symts._method.settings import Settings
 from dolfinx_symts._method.solver import CombinationSolver
-from dolfinx_symts._parallel.collective import Scope, anywhere
+from dolfinx_symts._parallel.collective import anywhere
 from dolfinx_symts._parallel.errors import warn
 from dolfinx_symts._results.estimate import ErrorEstimate
 from dolfinx_symts._results.report import Report, record_of
-from dolfinx_symts._solvers.linear.newton import solve_nonlinear
-from dolfinx_symts._solvers.linear.source import SourceSolver
 from dolfinx_symts._solvers.options import SolverOptions
-from dolfinx_symts._solvers.system import GridSystem
-from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.checks import cell_counts
+from dolfinx_symts._tensor.checks import cell_counts, element_degree
 from dolfinx_symts._tensor.grids.ladder import doubled
 
-_UNSEEN = 0.1  # of the data. Sampling a round inclusion on a few cells misses less than half of it
-_NOISE = 1e-6  # what the nudge of the sampled points leaves
+_UNSEEN = 0.1
+"""The small grids may miss this part of the data. On a round inclusion they miss half as much."""
+
+_NOISE = 1e-6
+"""The nudge of the sampled points leaves this relative difference."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +55,7 @@ class Script:
         """Return the forms in the shape that the kernels take best. Collective."""
         unknowns = [] if self.is_linear else [self.u]
         named = (with_named_faces(form, adapter.mesh, adapter.V) for form in self.forms)
-        forms = [with_components(each, unknowns) for each in named]
+        forms = [with_components(form, unknowns) for form in named]
         if unknowns and self.u not in forms[0].coefficients():
             raise ValueError("The residual F must depend on u.")
         return forms
@@ -65,27 +64,19 @@ class Script:
         """Return the settings that have the mesh as their fine grid."""
         grid = adapter.mesh.grid(coarse)
         slab = adapter.slab
-        degree = slab.axes[0].degree
-        shape = slab.kind.shape
+        degree = element_degree(slab.axes[0].degree)
         return Settings(
-            grid,
-            degree,
-            method,
-            slab.comm,
-            self.options,
-            None,
-            True,
-            None,
-            shape,
-            needs_all_ranks=True,
+            grid, degree, slab.kind, method, slab.comm, self.options, needs_all_ranks=True
         )
 
-    def formulation(self, adapter: ExistingAdapter, forms: Any, bcs: Any) -> Formulation:
+    def formulation(
+        self, adapter: ExistingAdapter, forms: Callable[..., Any], bcs: Conditions
+    ) -> Formulation:
         """Return a formulation with these callbacks."""
         options = self.form_compiler_options, self.jit_options
         return Formulation(adapter.mesh.dim, forms, bcs, "auto", *options, adapter.slab.kind)
 
-    def equation(self, formulation: Formulation) -> Equation[Any, Any, Any]:
+    def equation(self, formulation: Formulation) -> LinearEquation | NonlinearEquation:
         """Return the equation for a `formulation`."""
         if self.is_linear:
             return LinearEquation(FormDiscretisation(formulation, eigen=False), None)
@@ -98,14 +89,15 @@ class OnItsOwnMesh:
     def __init__(self, script: Script, adapter: ExistingAdapter) -> None:
         self._script = script
         self._adapter = adapter
-        self._scope = Scope()
         exact = replace(script, forms=list(map(with_dolfinx_quadrature, script.forms)))
         self._forms = exact.forms_on(adapter)
-        self._bcs = list[fem.DirichletBC]()
+        self._bcs: list[fem.DirichletBC] = []
         forms = partial(_with_state, self._forms, script.u)
-        self._formulation = script.formulation(adapter, forms, partial(_same, self._bcs))
+        formulation = script.formulation(adapter, forms, partial(_same, self._bcs))
+        self._equation = script.equation(replace(formulation, adapter=adapter))
         self._scheduler = Scheduler(script.settings(adapter, adapter.mesh.cells, "standard"))
-        self._linear: _PreparedSystem | None = None
+        self._grid: PreparedGrid | None = None
+        self._operator_data = b""
 
     def solve(self, bcs: Sequence[fem.DirichletBC]) -> Report:
         """Fill the script's Function with the solution."""
@@ -113,14 +105,17 @@ class OnItsOwnMesh:
         started = time.perf_counter()
         with self._scheduler.working():
             try:
-                owned = self._solve_linear() if self._script.is_linear else self._solve_nonlinear()
+                grid = self._current_grid()
+                found, _ = self._equation.solve_locally(grid)
             except BaseException:
                 self.close()
                 raise
-        self._adapter.store(owned, self._script.u)
-        record = record_of(self._context.cells, self._context.statistics)
+            if not self._script.is_linear:
+                self.close()  # The next solve starts from another Jacobian.
+        self._adapter.store(found.owned, self._script.u)
+        record = record_of(grid.monitor.cells, grid.monitor.statistics)
         report = Report("standard", None, (record,), {"total": time.perf_counter() - started}, ())
-        return self._context.comm.bcast(report)
+        return grid.slab.comm.bcast(report)
 
     def estimate_error(self) -> ErrorEstimate:
         """Refuse, since there are no other grids."""
@@ -128,61 +123,30 @@ class OnItsOwnMesh:
 
     def close(self) -> None:
         """Destroy PETSc's objects."""
-        self._scope.close()
-        self._linear = None
+        if self._grid is not None:
+            self._grid.close()
+        self._grid = None
 
-    def _new_grid(self) -> MeshedGrid:
+    def _current_grid(self) -> PreparedGrid:
+        """Return the last grid with the present data, unless its operator has changed."""
+        operator_data = digest(data_of(self._forms[0])) if self._script.is_linear else b""
+        if self._grid is not None:
+            grid = self._grid
+            grid.monitor.statistics.restart()
+            boundary, load = grid.system.current_data()
+            has_other_nodes = np.any(boundary.fixed != grid.system.boundary.fixed)
+            if not anywhere(
+                grid.slab.comm, has_other_nodes or operator_data != self._operator_data
+            ):
+                grid.system = replace(grid.system, boundary=boundary, load=load)
+                return grid
+
         self.close()
         cells = self._adapter.mesh.cells
-        equation = self._script.equation(self._formulation)
-        self._scheduler.require_room(equation, cells, math.inf)
-        with self._scheduler.context(cells) as context:
-            self._context = replace(context, scope=self._scope)
-        self._context.statistics.ranks = context.comm.size
-        return MeshedGrid(self._formulation, self._context, self._adapter)
-
-    def _solve_linear(self) -> Array:
-        data = digest(data_of(self._forms[0]))
-        known = self._linear
-        if known:
-            self._context.statistics.restart()
-            boundary = known.grid.boundary()
-            has_changed = data != known.data or np.any(boundary.fixed != known.fixed)
-            known = None if anywhere(self._context.comm, has_changed) else known
-        if known is None:
-            grid = self._new_grid()
-            (a, L) = grid.forms(a=2, L=1)
-            boundary = grid.boundary()
-            system = GridSystem(grid.slab, boundary, grid.operator(a, "the operator a"))
-            system.check(self._context.statistics)
-            with self._context.phase("set up"):
-                solver = SourceSolver(system, self._context, None)
-            known = self._linear = _PreparedSystem(grid, L, solver, data, boundary.fixed)
-        with self._context.phase("assemble"):
-            load = known.grid.load(known.L, "the load L").checked()
-        with self._context.phase("solve"):
-            return known.solver.solve(load, boundary.values)[0]
-
-    def _solve_nonlinear(self) -> Array:
-        problem = residual_system(self._new_grid(), None, has_jacobian=len(self._forms) > 1)
-        system = problem.system
-        context = self._context
-        start = problem.state.owned
-        system.check(context.statistics)
-        with context.phase("solve"):
-            system.load.checked()
-            owned, _ = solve_nonlinear(system, problem.move_to, start, context, None)
-        self.close()  # the next solve starts from another Jacobian
-        return owned
-
-
-class _PreparedSystem(NamedTuple):
-    grid: MeshedGrid
-    L: ufl.Form | None
-    solver: SourceSolver
-    data: bytes
-    """The `digest` of the Functions and Constants of the operator."""
-    fixed: Array
+        self._scheduler.require_room(self._equation, cells, math.inf)
+        self._grid = self._scheduler.prepare(self._equation, cells)
+        self._operator_data = operator_data
+        return self._grid
 
 
 def _same(bcs: list[fem.DirichletBC], V: fem.FunctionSpace) -> list[fem.DirichletBC]:
@@ -202,7 +166,9 @@ def _with_state(
 class OnTwoScales:
     """Takes the mesh for the fine grid of the paper's method. Collective."""
 
-    def __init__(self, script: Script, adapter: ExistingAdapter, coarse: Any) -> None:
+    def __init__(
+        self, script: Script, adapter: ExistingAdapter, coarse: int | Sequence[int]
+    ) -> None:
         self._script = script
         self._adapter = adapter
         self._forms = script.forms_on(adapter)
@@ -216,10 +182,12 @@ class OnTwoScales:
         slab = self._adapter.slab
         started = time.perf_counter()
         unknown = None if script.is_linear else script.u
-        self._data = data = Transplant(adapter, self._forms, bcs, unknown)
+        data = Transplant(adapter, self._forms, bcs, unknown)
         equation = script.equation(script.formulation(adapter, data.forms, data.bcs))
+        self._data = data
         self._solver = CombinationSolver(equation, self._settings)
-        self._result = result = self._solver.solve()
+        result = self._solver.solve()
+        self._result = result
         if cause := _loss(data.unseen(self._settings.grid), _UNSEEN):
             warn(f"The grids do not resolve the problem: {cause}. Raise coarse, or leave it out.")
         adapter.store(slab.owned_values(lambda points: result.sample(*points)), script.u)

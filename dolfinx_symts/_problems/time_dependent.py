@@ -12,10 +12,11 @@ from dolfinx_symts._equations.nonlinear import checked_guess
 from dolfinx_symts._equations.time_dependent import EvolutionEquation, time_share
 from dolfinx_symts._fenics.adapter import zero_on_boundary
 from dolfinx_symts._fenics.formulation import Conditions, Formulation
-from dolfinx_symts._method.settings import MAX_NODES, PREFIX, Settings
+from dolfinx_symts._method.settings import MAX_NODES, PREFIX, checked_settings
 from dolfinx_symts._method.solver import CombinationSolver
 from dolfinx_symts._results.estimate import ErrorEstimate
 from dolfinx_symts._results.series import TimeSeries
+from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.checks import checked_times
 from dolfinx_symts._tensor.grids.adaptive import AdaptiveGrid
@@ -74,8 +75,21 @@ class TimeDependentProblem:
             ValueError: An argument has a bad value, or does not fit the grid.
             TypeError: An argument is of the wrong kind.
         """
-        settings = Settings.of(locals())
-        formulation = Formulation.of(locals())
+        options = SolverOptions(petsc_options, petsc_options_prefix, memory_limit)
+        settings = checked_settings(
+            grid,
+            options,
+            degree=degree,
+            method=method,
+            check_symmetry=check_symmetry,
+            comm=comm,
+            progress=progress,
+            shape=shape,
+            periodic=periodic,
+        )
+        formulation = Formulation(
+            grid.dim, forms, bcs, assembly, form_compiler_options, jit_options, settings.kind
+        )
         if initial is None:
             raise TypeError("initial must be a function of x, not None.")
         rates = [] if initial_rate is None else [checked_guess(initial_rate, "initial_rate")]

@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 import numpy.typing as npt
 
+from dolfinx_symts._fenics.output import Frames
 from dolfinx_symts._results.paraview import write_for_paraview
 from dolfinx_symts._results.plotting import plot_slice
 from dolfinx_symts._results.points import checked_points, sampled
@@ -103,5 +104,7 @@ class DerivedField:
             ValueError: The suffix is unknown, or the box has more than three dimensions.
             MemoryError: The format needs a mesh, which does not fit.
         """
-        frames = {None: {"field": self._values}}
-        write_for_paraview(self._comm, Path(path), self.grid, cells, frames, memory_limit)
+        frames: Frames = {None: {"field": self._values}}
+        write_for_paraview(
+            self._comm, Path(path), self.grid, cells, frames, memory_limit=memory_limit
+        )

@@ -16,9 +16,8 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     if target.exists() and not target.is_file():
         raise OSError(f"Cannot write {path}: something other than a file is in the way.")
     target.parent.mkdir(parents=True, exist_ok=True)
-    temporary = target.with_name(
-        f".{uuid.uuid4().hex}"
-    )  # the target's name may be the longest legal one
+    # The target's own name may already be the longest legal one.
+    temporary = target.with_name(f".{uuid.uuid4().hex}")
     try:
         with temporary.open("xb") as file:
             if target.exists():

@@ -66,7 +66,7 @@ class TwoScaleFunction:
         self._comm = state.pop("_ranks")
         vars(self).update(state)
 
-    def __copy__(self, memo: Any = None) -> "TwoScaleFunction":
+    def __copy__(self, memo: object = None) -> "TwoScaleFunction":
         """Share the values, which never change, and keep the communicator, as no pickle can."""
         return TwoScaleFunction(self._combination, self.grid, self.report, self._comm)
 
@@ -249,7 +249,9 @@ class TwoScaleFunction:
             raise TypeError(f"The {norm} error needs the exact gradient: pass gradient=...")
 
         def rows(x: Array) -> list[Array]:
-            found = [checked_callback(exact, x, self.shape, "exact")] if None in derivatives else []
+            found = []
+            if None in derivatives:
+                found.append(checked_callback(exact, x, self.shape, "exact"))
             if norm != "L2" and gradient is not None:
                 slopes = checked_callback(gradient, x, (*self.shape, self.grid.dim), "gradient")
                 found.extend(np.moveaxis(slopes, -2, 0))
@@ -295,9 +297,8 @@ class TwoScaleFunction:
             ValueError: The box has more than three dimensions.
             MemoryError: The mesh does not fit.
         """
-        u = Adapter(
-            Slab(self._comm, self._mesh_axes(cells, memory_limit), SpaceKind(self.shape))
-        ).interpolate(self._combination)
+        slab = Slab(self._comm, self._mesh_axes(cells, memory_limit), SpaceKind(self.shape))
+        u = Adapter(slab).interpolate(self._combination)
         u.name = "u"
         return u
 
@@ -320,7 +321,12 @@ class TwoScaleFunction:
             MemoryError: The format needs a mesh, which does not fit.
         """
         write_for_paraview(
-            self._comm, Path(path), self.grid, cells, {None: {"u": self._combination}}, memory_limit
+            self._comm,
+            Path(path),
+            self.grid,
+            cells,
+            {None: {"u": self._combination}},
+            memory_limit=memory_limit,
         )
 
     def plot(self, *coordinates: float | None, ax: "Axes | None" = None) -> "Axes":
@@ -353,7 +359,9 @@ class TwoScaleFunction:
     def _contents(self) -> Contents:
         return Contents(self.grid, self.report, [self._combination])
 
-    def _mesh_axes(self, cells: Any, memory_limit: float | None) -> tuple[Axis, ...]:
+    def _mesh_axes(
+        self, cells: int | Sequence[int] | None, memory_limit: float | None
+    ) -> tuple[Axis, ...]:
         counts = output.checked_cells(self.grid, cells)
         output.require_room_for_mesh(
             self._comm, counts, self.degree, math.prod(self.shape), memory_limit
@@ -362,10 +370,14 @@ class TwoScaleFunction:
 
 
 def _derivatives(norm: str, dim: int) -> list[int | None]:
-    parts: dict[str, Any] = {"L2": [None], "H1": [None, *range(dim)], "H1-seminorm": range(dim)}
+    parts: dict[str, Sequence[int | None]] = {
+        "L2": [None],
+        "H1": [None, *range(dim)],
+        "H1-seminorm": range(dim),
+    }
     one_of(norm, parts, "norm")
     return list(parts[norm])
 
 
 def _norm(u: Combination, norm: str) -> float:
-    return math.sqrt(sum(squared_norm(u, each) for each in _derivatives(norm, u.dim)))
+    return math.sqrt(sum(squared_norm(u, derivative) for derivative in _derivatives(norm, u.dim)))

@@ -16,6 +16,7 @@ from dolfinx_symts._results.files import replacing
 from dolfinx_symts._results.rectilinear import Sampler, write_rectilinear
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.functions.derived import Evaluable
+from dolfinx_symts._tensor.grids.axis import Axis
 from dolfinx_symts._tensor.grids.grid import Grid, axes_of
 
 
@@ -25,44 +26,53 @@ def write_for_paraview(
     grid: Grid,
     cells: int | Sequence[int] | None,
     frames: Frames,
+    *,
     memory_limit: float | None,
 ) -> None:
     """Write functions in the format that the suffix names. Collective."""
     if path.suffix not in (".vtr", *output.SUFFIXES):
         raise ValueError(f"Cannot write {path}: the suffix must be .vtr, .bp, .pvd or .xdmf.")
     counts = output.checked_cells(grid, cells)
+
+    # What is no vector or tensor to VTK is written as scalars.
     first = output.first_function(frames)
-    known = [(), (grid.dim,), *[(grid.dim, grid.dim)] * (path.suffix == ".vtr")]
-    if first.shape not in known:  # no vector or tensor to VTK
-        frames = {
-            t: {
-                f"{name}_{c}": each
-                for name, u in named.items()
-                for c, each in enumerate[Evaluable](u.scalars)
-            }
-            for t, named in frames.items()
-        }
+    known_shapes: list[tuple[int, ...]] = [(), (grid.dim,)]
+    if path.suffix == ".vtr":
+        known_shapes.append((grid.dim, grid.dim))
+    if first.shape not in known_shapes:
+        frames = {t: _components(named) for t, named in frames.items()}
+
     if path.suffix != ".vtr":
-        output.write(comm, path, grid, counts, frames, memory_limit)
+        output.write(comm, path, grid, counts, frames, memory_limit=memory_limit)
         return
-    paths = [path.with_stem(f"{path.stem}_{j:04}") for j in range(len(frames))]
-    paths = [path] if None in frames else paths
     with shared_errors(comm):
         if comm.rank == 0:
-            points = [axis.equispaced_nodes for axis in axes_of(grid, counts, first.degree)]
-            for each, named in zip(paths, frames.values(), strict=True):
-                write_rectilinear(
-                    each,
-                    points,
-                    dict(_real_fields(named)),
-                    len(first.shape) if first.shape in known else 0,
-                )
-            if None not in frames:
-                files = [
-                    {"name": path.name, "time": t} for path, t in zip(paths, frames, strict=True)
-                ]
-                with replacing(path.with_name(f"{path.name}.series")) as file:
-                    file.write(json.dumps({"file-series-version": "1.0", "files": files}).encode())
+            _write_vtr(path, axes_of(grid, counts, first.degree), frames)
+
+
+def _components(named: Mapping[str, Evaluable]) -> dict[str, Evaluable]:
+    return {
+        f"{name}_{c}": scalar
+        for name, u in named.items()
+        for c, scalar in enumerate[Evaluable](u.scalars)
+    }
+
+
+def _write_vtr(path: Path, axes: Sequence[Axis], frames: Frames) -> None:
+    """Write one file, or else one for each time and the list of them."""
+    points = [axis.equispaced_nodes for axis in axes]
+    rank = len(output.first_function(frames).shape)
+    if None in frames:
+        write_rectilinear(path, points, dict(_real_fields(frames[None])), rank)
+        return
+
+    files = []
+    for j, (t, named) in enumerate(frames.items()):
+        numbered = path.with_stem(f"{path.stem}_{j:04}")
+        write_rectilinear(numbered, points, dict(_real_fields(named)), rank)
+        files.append({"name": numbered.name, "time": t})
+    with replacing(path.with_name(f"{path.name}.series")) as file:
+        file.write(json.dumps({"file-series-version": "1.0", "files": files}).encode())
 
 
 def _real_fields(named: Mapping[str, Evaluable]) -> Iterator[tuple[str, Sampler]]:
@@ -70,7 +80,7 @@ def _real_fields(named: Mapping[str, Evaluable]) -> Iterator[tuple[str, Sampler]
         return take(u.sample(points))
 
     for name, u in named.items():
-        if u.dtype.kind == "c":  # under the names that DOLFINx gives them
+        if u.dtype.kind == "c":  # DOLFINx gives the parts these names.
             yield f"{name}_real", partial(part, np.real, u)
             yield f"{name}_imag", partial(part, np.imag, u)
         else:

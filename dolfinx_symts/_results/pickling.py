@@ -46,15 +46,16 @@ def pickle_as(
 ) -> None:
     """Pickle a class as data that ``make``, by default the class itself, takes as keywords."""
     _MAKERS[name] = make or kind
-    copyreg.pickle(kind, lambda each: (_unpickle, (VERSION, name, dict(data_of(each)))))
+    copyreg.pickle(kind, lambda instance: (_unpickle, (VERSION, name, dict(data_of(instance)))))
 
 
 def _result_data(result: Any) -> dict[str, Any]:
-    if isinstance(result, TimeSeries) and not result:  # a file cannot be empty
+    if isinstance(result, TimeSeries) and not result:  # A file cannot be empty.
         return {"report": result.report}
     first = result[0] if isinstance(result, TimeSeries) else result
     first = first.eigenfunctions[0] if isinstance(first, EigenResult) else first
-    write_archive(file := io.BytesIO(), result._contents())
+    file = io.BytesIO()
+    write_archive(file, result._contents())
     comm = first._comm
     is_shared = comm not in (MPI.COMM_NULL, MPI.COMM_SELF) and comm.size == MPI.COMM_WORLD.size
     # The file only tabulates a grading, so the grid itself goes along.

@@ -12,7 +12,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _PIXELS = 256
-_ROUND_OFF = 1e-9  # an imaginary part that is this much smaller is not worth showing
+"""A slice is sampled on this many cells along each axis, about as many as a figure shows."""
+
+_ROUND_OFF = 1e-9
+"""An imaginary part that is this much smaller is not worth showing."""
 
 
 def plot_slice(
@@ -39,15 +42,16 @@ def plot_slice(
             for k, coordinate in enumerate(coordinates)
         )
     )
-    is_real = (
-        values.ndim == len(free) and np.abs(values.imag).max() <= _ROUND_OFF * np.abs(values).max()
-    )
-    values = (
-        values
-        if values.ndim == len(free)
-        else np.linalg.norm(values.reshape(-1, *values.shape[-len(free) :]), axis=0)
-    )
-    name, values = (name, values.real) if is_real else (f"|{name}|", np.abs(values))
+
+    # Of a vector or a complex function, show the magnitude.
+    if values.ndim > len(free):
+        name = f"|{name}|"
+        values = np.linalg.norm(values.reshape(-1, *values.shape[-len(free) :]), axis=0)
+    elif np.abs(values.imag).max() <= _ROUND_OFF * np.abs(values).max():
+        values = values.real
+    else:
+        name = f"|{name}|"
+        values = np.abs(values)
 
     if ax is None:
         _, ax = plt.subplots(layout="constrained")

@@ -5,7 +5,7 @@ import json
 import math
 import zipfile
 import zlib
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any, BinaryIO
 
@@ -33,10 +33,13 @@ from dolfinx_symts._tensor.kernels.expression import number
 from dolfinx_symts._tensor.ordering import as_permutation, inverse, permuted
 
 _LARGEST_HEADER = 2**28
+"""No real header is larger than this many bytes, so a larger one is not inflated."""
+
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ArithmeticError),
     *(LookupError, TypeError, ValueError, AttributeError, SyntaxError, MemoryError),
 )
+"""A damaged file makes the libraries that read it raise any of these."""
 
 
 def read_archive(file: BinaryIO, name: str) -> Contents:
@@ -69,7 +72,7 @@ def _member(archive: zipfile.ZipFile, name: str, most_bytes: int) -> bytes:
         return member.read(size + 1)
 
 
-def _require(condition: Any, problem: str) -> None:
+def _require(condition: object, problem: str) -> None:
     if not condition:
         raise ValueError(problem)
 
@@ -95,16 +98,18 @@ class _Reader:
         grading = list(map(self._grading, stored["grading"], self._fine))
         options = {"dim": self._dim, "box": stored["box"], "grading": grading}
         levels = stored.get("levels")
-        self._grid: Grid = (
-            TwoScaleGrid(stored["coarse"], self._fine, **options)
-            if levels is None
-            else SparseGrid(stored["coarse"], levels, **options)
-        )
+        self._grid: Grid
+        if levels is None:
+            self._grid = TwoScaleGrid(stored["coarse"], self._fine, **options)
+        else:
+            self._grid = SparseGrid(stored["coarse"], levels, **options)
         _require(self._grid.fine == self._fine, "the levels do not fit the grid")
 
     def contents(self) -> Contents:
         header = self._header
         functions = list(map(self._function, header["functions"]))
+
+        # Eigenvalues or times, if there are any, tell how many functions there must be.
         eigenvalues = header["eigenvalues"]
         energies = header["energies"]
         if eigenvalues is not None:
@@ -118,6 +123,7 @@ class _Reader:
         _require(
             0 < len(functions) == expected, f"it has {len(functions)} function(s), not {expected}"
         )
+
         report = report_from_dict(header["report"])
         _require(str(report), "the report does not print")
         return Contents(self._grid, report, functions, eigenvalues, energies, times)
@@ -134,8 +140,10 @@ class _Reader:
 
     def _term(self, entry: Mapping[str, Any]) -> tuple[complex, GridFunction]:
         _require(len(entry["axes"]) == self._dim, "a grid function does not fit the grid")
-        axes = tuple(self._basis(k, each) for k, each in enumerate(entry["axes"]))
+        axes = tuple(self._basis(k, axis) for k, axis in enumerate(entry["axes"]))
         sigma = as_permutation(entry["transpose"], self._dim)
+
+        # Mirror images share the array of their source.
         own = permuted(axes, inverse(sigma))
         name = entry["values"]
         if (name, own) not in self._sources:
@@ -148,7 +156,7 @@ class _Reader:
 
     def _basis(self, k: int, entry: Mapping[str, Any]) -> Basis:
         if (key := json.dumps([k, entry])) not in self._bases:
-            low, high = (int(each) for each in entry.get("trim", (0, 0)))
+            low, high = (int(end) for end in entry.get("trim", (0, 0)))
             axis = Axis(
                 self._vertices(k, entry["vertices"]), element_degree(entry["degree"]), (low, high)
             )
@@ -168,7 +176,7 @@ class _Reader:
         )
         return vertices
 
-    def _grading(self, name: str | None, fine: int) -> Any:
+    def _grading(self, name: str | None, fine: int) -> Callable[..., Any] | None:
         if name is None:
             return None
         points, images = self._array(name, 4 * (fine + 1), "f")
@@ -178,16 +186,14 @@ class _Reader:
     def _array(self, name: str, most_entries: int, kinds: str) -> Array:
         if name not in self._arrays:
             data = io.BytesIO(_member(self._archive, name, 4096 + 32 * most_entries))
-            is_first_version = np.lib.format.read_magic(data) == (1, 0)
             npy = np.lib.format
-            read_header = (
-                npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
-            )
-            shape, is_fortran, dtype = read_header(data)
+            if npy.read_magic(data) == (1, 0):
+                shape, is_fortran, dtype = npy.read_array_header_1_0(data)
+            else:
+                shape, is_fortran, dtype = npy.read_array_header_2_0(data)
             _require(dtype.kind in "fc" and dtype.itemsize >= 8, f"{name} has the type {dtype}")
             flat = np.frombuffer(data.getbuffer()[data.tell() :], dtype)
-            self._arrays[name] = flat.reshape(shape, order="F" if is_fortran else "C").astype(
-                dtype.newbyteorder("=")
-            )
+            stored = flat.reshape(shape, order="F" if is_fortran else "C")
+            self._arrays[name] = stored.astype(dtype.newbyteorder("="))
         _require(self._arrays[name].dtype.kind in kinds, f"{name} is not real")
         return self._arrays[name]

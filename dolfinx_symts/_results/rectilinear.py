@@ -24,11 +24,12 @@ def write_rectilinear(
     ``rank`` is 0 for scalars, 1 for vectors and 2 for tensors.
     """
     coordinates = [*points, np.zeros(1)][:3]
-    shape = [len(each) for each in points]
+    shape = [len(along) for along in points]
+
+    # Each array is appended in raw form, after its length in 8 bytes.
     widths = [3**rank] * len(fields) + [1] * 3
-    sizes = [8 * widths[0] * math.prod(shape)] * len(fields) + [
-        8 * len(coordinate) for coordinate in coordinates
-    ]
+    sizes = [8 * widths[0] * math.prod(shape)] * len(fields)
+    sizes += [8 * len(along) for along in coordinates]
     offsets = np.cumsum([0, *sizes]) + 8 * np.arange(len(sizes) + 1)
     tags = [
         f'<DataArray type="Float64" Name={quoteattr(name)} NumberOfComponents="{width}" '
@@ -46,7 +47,7 @@ def write_rectilinear(
     ]
 
     def pieces(sampler: Sampler) -> Iterator[Array]:
-        for block in blocks(shape[::-1]):  # x runs fastest
+        for block in blocks(shape[::-1]):  # x runs fastest.
             values = sampler(pick(points, block[::-1]))
             padded = np.pad(values, [(0, 3 - len(values))] * rank + [(0, 0)] * len(shape))
             yield padded.reshape(3**rank, *padded.shape[rank:]).T

@@ -148,7 +148,7 @@ def report_from_dict(data: Mapping[str, Any]) -> Report:
     def build(kind: type, fields: Mapping[str, Any]) -> Any:
         return kind(**{name: frozen(value) for name, value in fields.items()})
 
-    solves = [build(SolveRecord, each) for each in data["solves"]]
-    history = [build(Refinement, each) for each in data["history"]]
+    solves = [build(SolveRecord, solve) for solve in data["solves"]]
+    history = [build(Refinement, step) for step in data["history"]]
     report: Report = build(Report, {**data, "solves": solves, "history": history})
     return report

@@ -54,8 +54,8 @@ def write_archive(file: BinaryIO, contents: Contents) -> None:
             "levels": grid.levels if isinstance(grid, SparseGrid) else None,
             "box": grid.box,
             "grading": [
-                None if each is None else arrays.name(_tabulated(each, coarse, fine))
-                for each, coarse, fine in zip(grid.grading, grid.coarse, grid.fine, strict=True)
+                None if grading is None else arrays.name(_tabulated(grading, coarse, fine))
+                for grading, coarse, fine in zip(grid.grading, grid.coarse, grid.fine, strict=True)
             ],
         },
         "functions": [[arrays.term(*term) for term in u.terms] for u in contents.functions],

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_symts._fenics.output import Frames
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.paraview import write_for_paraview
 from dolfinx_symts._results.report import Report
@@ -80,8 +81,12 @@ class TimeSeries(Sequence[TwoScaleFunction]):
             MemoryError: The format needs a mesh, which does not fit.
         """
         first = self._first()
-        frames = {float(t): {"u": u._combination} for t, u in zip(self.times, self, strict=True)}
-        write_for_paraview(first._comm, Path(path), first.grid, cells, frames, memory_limit)
+        frames: Frames = {
+            float(t): {"u": u._combination} for t, u in zip(self.times, self, strict=True)
+        }
+        write_for_paraview(
+            first._comm, Path(path), first.grid, cells, frames, memory_limit=memory_limit
+        )
 
     def save(self, path: str | PathLike[str]) -> None:
         """Store the whole series, atomically, for `load`. One rank is enough.
@@ -94,7 +99,7 @@ class TimeSeries(Sequence[TwoScaleFunction]):
         """
         save(path, self._contents())
 
-    def __copy__(self, memo: Any = None) -> "TimeSeries":
+    def __copy__(self, memo: object = None) -> "TimeSeries":
         return replace(self, times=self.times.copy())
 
     __deepcopy__ = __copy__

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import numpy.typing as npt
@@ -69,7 +69,9 @@ class EigenResult:
         """
         first = self.eigenfunctions[0]
         named = {f"u{j}": u._combination for j, u in enumerate(self.eigenfunctions)}
-        write_for_paraview(first._comm, Path(path), first.grid, cells, {None: named}, memory_limit)
+        write_for_paraview(
+            first._comm, Path(path), first.grid, cells, {None: named}, memory_limit=memory_limit
+        )
 
     def save(self, path: str | PathLike[str]) -> None:
         """Store the whole result, atomically, for `load`. One rank is enough.
@@ -82,7 +84,7 @@ class EigenResult:
         """
         save(path, self._contents())
 
-    def __copy__(self, memo: Any = None) -> Self:
+    def __copy__(self, memo: object = None) -> Self:
         return replace(self, **{name: copy.copy(value) for name, value in vars(self).items()})
 
     __deepcopy__ = __copy__

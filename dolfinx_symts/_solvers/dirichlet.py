@@ -21,7 +21,8 @@ from dolfinx_symts._tensor.arrays import Array, pick
 from dolfinx_symts._tensor.grids.faces import Faces, checked_faces
 from dolfinx_symts._tensor.grids.space import SpaceKind
 
-_SEAM_TOLERANCE = 1e-6  # data that differ by less at the ends of a periodic axis count as periodic
+_SEAM_TOLERANCE = 1e-6
+"""Data that differ by less than this part at the ends of a periodic axis count as periodic."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +58,7 @@ def takes_time(condition: Dirichlet) -> bool:
     """Tell whether the value is a function of (x, t). Other parameters must have defaults."""
     try:
         _, second, *_ = inspect.signature(condition.value).parameters.values()
-    except (TypeError, ValueError):  # a number, a function of x alone, or a built-in one
+    except (TypeError, ValueError):  # It is a number, a function of x alone, or a built-in one.
         return False
     is_positional = second.kind in (second.POSITIONAL_ONLY, second.POSITIONAL_OR_KEYWORD)
     return is_positional and (second.default is second.empty or second.name in ("t", "time"))
@@ -82,16 +83,15 @@ def boundary_of(conditions: Sequence[Dirichlet], slab: Slab, time: Sequence[floa
     """Evaluate conditions on the owned nodes, at a time if there is one. Collective."""
     dim = len(slab.axes)
     nodes = pick([axis.nodes for axis in slab.axes], slab.owned)
-    fixed, values = (np.zeros(slab.owned_shape, dtype) for dtype in (bool, PETSc.ScalarType))
+    fixed = np.zeros(slab.owned_shape, bool)
+    values = np.zeros(slab.owned_shape, PETSc.ScalarType)
     held = np.zeros((dim, 2, slab.components), bool)
     seams = np.zeros(slab.components)
     with shared_errors(slab.comm):
         for condition in conditions:
-            rows = (
-                slice(None)
-                if condition.component is None
-                else slice(condition.component, condition.component + 1)
-            )
+            rows = slice(None)
+            if condition.component is not None:
+                rows = slice(condition.component, condition.component + 1)
             for face in checked_faces(condition.faces, dim, slab.kind.periodic):
                 held[(*face, rows)] = True
                 window = slab.on_face(face)
@@ -100,16 +100,21 @@ def boundary_of(conditions: Sequence[Dirichlet], slab: Slab, time: Sequence[floa
                     fixed[rows, *window] = True
                     values[rows, *window] = _values(condition, points, slab.kind, time)
                     seams[rows] += _seam(condition, points, slab, time)
+
     scale = component_sizes(slab.comm, values)
     if np.any(component_sizes(slab.comm, seams.reshape(scale.shape)) > _SEAM_TOLERANCE * scale):
         raise ValueError("The boundary data differ between the two ends of a periodic axis.")
     return Boundary(fixed, values, scale, held)
 
 
-def _seam(condition: Dirichlet, points: list[Array], slab: Slab, time: Sequence[float]) -> Any:
+def _seam(
+    condition: Dirichlet, points: list[Array], slab: Slab, time: Sequence[float]
+) -> Array | float:
     """Return how far a value differs between the ends of the periodic axes."""
-    gap: Any = 0.0
-    for k in slab.kind.periodic if callable(condition.value) else ():
+    gap: Array | float = 0.0
+    if not callable(condition.value):
+        return gap
+    for k in slab.kind.periodic:
         ends = [*points[:k], slab.axes[k].vertices[[0, -1]], *points[k + 1 :]]
         gaps = np.abs(np.diff(_values(condition, ends, slab.kind, time), axis=1 + k))
         gap = gap + gaps.reshape(len(gaps), -1).max(axis=1)
@@ -134,7 +139,7 @@ def _values(
 def _shaped(condition: Dirichlet, value: Any, kind: SpaceKind, points: int | None) -> Array:
     """Return a row for each component that is held, and a column for each point."""
     shape = kind.shape if condition.component is None else ()
-    if points and shape and isinstance(value, list | tuple):  # such as (0, x[1])
+    if points and shape and isinstance(value, list | tuple):  # It may be (0, x[1]).
         value = np.broadcast_arrays(*value, np.empty(points))[:-1]
     values = np.asarray(value)
     if values.dtype.kind not in "biufc" or values.shape not in ((), shape, (*shape, points)):

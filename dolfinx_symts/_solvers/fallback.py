@@ -7,7 +7,7 @@ from dolfinx_symts._parallel.errors import ConvergenceError
 from dolfinx_symts._solvers.statistics import Statistics
 
 Choice = TypeVar("Choice")
-Outcome = TypeVar("Outcome")
+Result = TypeVar("Result")
 
 
 class AttemptError(Exception):
@@ -35,19 +35,19 @@ class Fallbacks(Generic[Choice]):
         """What would be tried if the present choice failed."""
         return next(iter(self._choices[1:]), None)
 
-    def run(self, attempt: Callable[[Choice], Outcome]) -> Outcome:
-        """Return the outcome of the first attempt that raises no `AttemptError`. Collective."""
+    def run(self, attempt: Callable[[Choice], Result]) -> Result:
+        """Return the result of the first attempt that raises no `AttemptError`. Collective."""
         statistics = self._statistics
         while self._choices:
             try:
-                outcome = attempt(self._choices[0])
+                result = attempt(self._choices[0])
             except AttemptError as failure:
                 self._failures.append(f"{statistics.solver} {failure}")
                 self._choices = [] if failure.is_final else self._choices[1:]
             else:
                 if self._failures:
                     statistics.note(f"fallback, because {'; '.join(self._failures)}")
-                return outcome
+                return result
         raise ConvergenceError(
             f"{self._subject} did not converge on {statistics.unknowns} unknowns: "
             f"{'; '.join(self._failures)}. {self._cure}"

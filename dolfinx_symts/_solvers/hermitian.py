@@ -9,8 +9,11 @@ from dolfinx_symts._solvers.operator import AnyOperator
 from dolfinx_symts._solvers.scaling import geometric_means, only_component
 from dolfinx_symts._tensor.arrays import Array
 
-ROW_NOISE = 1e-12  # the round-off of a row sum, relative to the diagonal
-_ASYMMETRY = 1e-10  # far above the round-off of two products
+ROW_NOISE = 1e-12
+"""The round-off of a row sum is up to this part of the diagonal."""
+
+_ASYMMETRY = 1e-10
+"""This relative difference is far above the round-off of two products."""
 
 
 def is_hermitian(operator: AnyOperator, free: Array) -> bool:
@@ -20,6 +23,7 @@ def is_hermitian(operator: AnyOperator, free: Array) -> bool:
     comm = operator.slab.comm
     count = len(free)
     diagonal = np.abs(operator.diagonal)
+
     # Where a coefficient changes its sign, the diagonal is round-off and tells nothing of the row.
     neighbours = scipy.ndimage.maximum_filter(diagonal, [1, *[3] * (free.ndim - 1)])
     diagonal = np.where(diagonal > ROW_NOISE * neighbours, diagonal, neighbours)
@@ -27,14 +31,17 @@ def is_hermitian(operator: AnyOperator, free: Array) -> bool:
     x, y = np.random.default_rng(comm.rank).standard_normal((2, *free.shape)) * weights
 
     def blocks(left: Array, right: Array) -> tuple[Array, Array]:
+        """Return the product for each two components, and the sum of its squared terms."""
         images = (left * operator.apply(only_component(right, d)) for d in range(count))
         terms = (image.reshape(count, -1) for image in images)
         found = [(term.sum(axis=1), np.sum(np.abs(term) ** 2, axis=1)) for term in terms]
         sums, squares = summed(comm, np.array(found)).transpose(1, 0, 2)
         return sums, squares.real
 
+    # Compare y·Ax with x·Ay.
     (one, squares) = blocks(y, x)
     (other, _) = blocks(x, y)
+
     # A block that is round-off alone is measured against the two on the diagonal.
     sizes = np.sqrt(squares + np.sqrt(np.outer(squares.diagonal(), squares.diagonal())))
     return not anywhere(comm, np.any(np.abs(one - other.conj().T) > _ASYMMETRY * sizes))

@@ -14,8 +14,14 @@ from dolfinx_symts._parallel.memory import has_room
 IS_COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
 SCALAR_BYTES = np.dtype(PETSc.ScalarType).itemsize
 _LINEAR_CELL_BYTES = 250
-_NODE_BYTES = 100  # of a mesh and space, rounded up from measured peaks
-_CELL_BYTES = 1000  # above degree 1, DOLFINx creates edges and faces too
+"""A mesh of degree 1 takes this many bytes for each cell, rounded up from measured peaks."""
+
+_NODE_BYTES = 100
+"""A mesh and its space take this many bytes for each node, rounded up likewise."""
+
+_CELL_BYTES = 1000
+"""Above degree 1 a cell takes this many bytes, since DOLFINx creates edges and faces too."""
+
 _INDEX_BYTES = np.dtype(PETSc.IntType).itemsize
 
 
@@ -89,6 +95,8 @@ def require_room(
     """Raise a ``MemoryError`` on every rank unless the work fits. Collective."""
     total = memory.total(comm.size)
     needs = f"{what} has {memory.nodes:.3g} nodes and needs about {total / 1e9:.3g} GB of memory"
+
+    # No amount of memory helps if an index overflows.
     overflows = []
     if max(memory.nodes, memory.local_entries) / comm.size > np.iinfo(np.int32).max:
         overflows.append(
@@ -103,6 +111,7 @@ def require_room(
             f"{needs}. Whatever the memory_limit, that overflows {'; and '.join(overflows)}. Or "
             "use fewer cells."
         )
+
     if not has_room(comm, total, memory_limit):
         limit = "is available" if memory_limit is None else f"memory_limit={memory_limit:.3g} bytes"
         raise MemoryError(

@@ -12,11 +12,12 @@ from petsc4py import PETSc
 import numpy as np
 import numpy.typing as npt
 
+from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._parallel.errors import calling_back
 from dolfinx_symts._parallel.slab import Slab
-from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._solvers.memory import IS_COMPLEX, MemoryEstimate
+from dolfinx_symts._solvers.monitor import Monitor
 from dolfinx_symts._solvers.operator import Integrals, Load, Operator, plain_mass
 from dolfinx_symts._solvers.system import Boundary, GridSystem
 from dolfinx_symts._tensor.arrays import Array
@@ -32,7 +33,8 @@ from dolfinx_symts._tensor.kernels.quadrature import Block, Data
 from dolfinx_symts._tensor.kernels.terms import Slot, Term
 from dolfinx_symts._tensor.kernels.tracing import traced
 
-_KERNEL_VECTORS = 20  # stored point values and the temporaries of a product
+_KERNEL_VECTORS = 20
+"""The stored point values and the temporaries of a product take as much as this many vectors."""
 
 Coefficient: TypeAlias = complex | Callable[[Sequence[Array]], npt.ArrayLike]
 
@@ -46,14 +48,14 @@ class MeshFreeDiscretisation:
     quadrature_degree: int
     periodic: frozenset[int]
 
-    def system(self, context: GridContext) -> GridSystem:
+    def system(self, slab: Slab, monitor: Monitor, scope: Scope) -> GridSystem:
+        # The boundary nodes are left out altogether, since in many dimensions most lie there.
         axes = [
-            axis if k in context.kind.periodic else axis.interior()
-            for k, axis in enumerate(context.axes)
+            axis if k in slab.kind.periodic else axis.interior() for k, axis in enumerate(slab.axes)
         ]
-        slab = Slab(context.comm, axes, context.kind)
-        dim = len(context.axes)
-        exact = 2 * context.axes[0].degree + 1
+        slab = Slab(slab.comm, axes, slab.kind)
+        dim = len(axes)
+        exact = 2 * axes[0].degree + 1
         data: Data = {
             name: partial(_called, name, coefficient)
             for name, coefficient in self.coefficients.items()
@@ -71,7 +73,8 @@ class MeshFreeDiscretisation:
             return Integrals(" or ".join(names), slab, own, data)
 
         terms = [("diffusion", Slot(0, k), Slot(0, k)) for k in range(dim)]
-        terms += [("potential", Slot(), Slot())] if "potential" in known else []
+        if "potential" in known:
+            terms.append(("potential", Slot(), Slot()))
         zero = np.broadcast_to(PETSc.ScalarType(0), slab.owned_shape)
         findings = Findings(has_jumps=any(map(may_have_jump, known.values())))
         boundary = Boundary(slab.on_boundary(), zero)
@@ -92,8 +95,9 @@ class MeshFreeDiscretisation:
             return number(coefficient)
         found = traced(coefficient, dim)
         # The call on arrays explains what is wrong with complex values in a real build.
-        is_usable = found is not None and (IS_COMPLEX or not has_complex_number(found))
-        return found if found is not None and is_usable else symbol(Symbol(name), range(dim))
+        if found is None or (has_complex_number(found) and not IS_COMPLEX):
+            return symbol(Symbol(name), range(dim))
+        return found
 
     def __post_init__(self) -> None:
         for name, coefficient in self.coefficients.items():
@@ -105,11 +109,11 @@ class MeshFreeDiscretisation:
 
 def _called(name: str, function: Any, block: Block, which: Symbol) -> Array:
     """Evaluate a function that could not be traced."""
-    x = tuple(each.copy() for each in block.x)  # the function may change its argument
+    x = tuple(coordinate.copy() for coordinate in block.x)  # The function may change them.
     with calling_back():
         values = np.asarray(function(x))
     fits = values.ndim in (0, len(x)) and all(
-        size in (1, each.size) for size, each in zip(values.shape, x, strict=False)
+        size in (1, coordinate.size) for size, coordinate in zip(values.shape, x, strict=False)
     )
     if not fits or values.dtype.kind not in "biufc":
         raise ValueError(

@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial, reduce
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 from petsc4py import PETSc
 
@@ -68,9 +68,8 @@ class Integrals:
     @property
     def varies(self) -> bool:
         """Whether it depends on a variable."""
-        return any(each.varies for each in self.rest) or any(
-            isinstance(name, VariableName) for name in self._names
-        )
+        has_variable = any(isinstance(name, VariableName) for name in self._names)
+        return has_variable or any(assembly.varies for assembly in self.rest)
 
     @property
     def _names(self) -> set[Hashable]:
@@ -117,7 +116,9 @@ class Load:
             kernel = integrals.kernel(shift)
             dtype = PETSc.ScalarType
             closed = kernel.load(dtype) if kernel else np.zeros(slab.closed_shape, dtype)
-        return sum((each.owned(shift) for each in integrals.rest), start=slab.add_up(closed))
+        return sum(
+            (assembly.owned(shift) for assembly in integrals.rest), start=slab.add_up(closed)
+        )
 
     def checked(self) -> Array:
         """Return the `vector`, unless it has a NaN or has sampled a singularity."""
@@ -161,7 +162,7 @@ class Operator:
     def apply(self, owned: Array) -> Array:
         """Return the product with values on the owned nodes."""
         owned = np.asarray(owned, PETSc.ScalarType)
-        parts = [_assembled_product(each, owned) for each in self.rest]
+        parts = [_assembled_product(assembly, owned) for assembly in self.rest]
         if self.has_kernel:
             closed = self.slab.spread(owned)
             kernel = self._kernel()
@@ -185,8 +186,8 @@ class Operator:
             self._summary = self._summarise(self._kernel)
             for assembly in self.rest:
                 _add_assembled(self._summary, assembly, self.slab)
-            for each in *self._summary.along, self._summary.totals:
-                summed(self.slab.comm, each)
+            for array in *self._summary.along, self._summary.totals:
+                summed(self.slab.comm, array)
         return self._summary
 
     @property
@@ -197,10 +198,13 @@ class Operator:
             terms = self.integrals.terms
             with shared_errors(slab.comm):
                 closed = stencil_of(self._kernel(), terms, slab.closed_shape, PETSc.ScalarType)
-            edges = [np.array(list(map(slab.add_up, e))) if e.ndim else e for e in closed[:2]]
+            conductances = np.array(list(map(slab.add_up, closed.conductances)))
+            drifts = closed.drifts
+            if drifts.ndim:
+                drifts = np.array(list(map(slab.add_up, drifts)))
             ones = np.ones(slab.owned_shape)
-            facets = sum(_assembled_product(each, ones) for each in self.rest)
-            self._stencil = Stencil(edges[0], edges[1], slab.add_up(closed.potential) + facets)
+            facets = sum(_assembled_product(assembly, ones) for assembly in self.rest)
+            self._stencil = Stencil(conductances, drifts, slab.add_up(closed.potential) + facets)
         return self._stencil
 
     @cached_property
@@ -211,10 +215,12 @@ class Operator:
     @property
     def may_have_drift(self) -> bool:
         """Whether it may have terms with one derivative, such as those of a magnetic field."""
-        terms: Sequence[Any] = self.integrals.terms
-        is_odd = any((t.test.derivative is None) != (t.trial.derivative is None) for t in terms)
-        return (is_odd or self.integrals.has_assembled_cells) and (
-            IS_COMPLEX or self.slab.components > 1
+        if self.slab.components == 1 and not IS_COMPLEX:
+            return False
+        return self.integrals.has_assembled_cells or any(
+            (term.test.derivative is None) != (term.trial.derivative is None)
+            for term in self.integrals.terms
+            if term.trial is not None
         )
 
     def check(self) -> None:
@@ -222,7 +228,7 @@ class Operator:
 
         def shifted(shift: Array) -> Array:
             own = self._summarise(partial(self.integrals.kernel, shift)).diagonal
-            return sum((each.owned(shift) for each in self.rest), start=own)
+            return sum((assembly.owned(shift) for assembly in self.rest), start=own)
 
         # The diagonal does not see how components are coupled.
         ones = np.broadcast_to(1.0, self.slab.owned_shape)
@@ -253,29 +259,29 @@ class Operator:
 class OperatorSum:
     """A weighted sum of operators as they are now, such as stiffness plus a multiple of mass."""
 
-    def __init__(self, parts: Sequence[tuple[Any, Operator]]) -> None:
+    def __init__(self, parts: Sequence[tuple[complex, Operator]]) -> None:
         self.parts = parts
         self.slab = parts[0][1].slab
-        self.has_alike_terms = all(each.has_alike_terms for _, each in parts)
+        self.has_alike_terms = all(part.has_alike_terms for _, part in parts)
 
     def apply(self, owned: Array) -> Array:
         """Return the product with values on the owned nodes. Collective."""
-        return reduce(np.add, (weight * each.apply(owned) for weight, each in self.parts))
+        return reduce(np.add, (weight * part.apply(owned) for weight, part in self.parts))
 
     @cached_property
     def diagonal(self) -> Array:
         """The diagonal, on the owned nodes. Collective."""
-        return reduce(np.add, (weight * each.diagonal for weight, each in self.parts))
+        return reduce(np.add, (weight * part.diagonal for weight, part in self.parts))
 
     @cached_property
     def summary(self) -> Summary:
         """The sum of the summaries. Collective."""
-        return weighted_sum([(weight, each.summary) for weight, each in self.parts])
+        return weighted_sum([(weight, part.summary) for weight, part in self.parts])
 
     @cached_property
     def stencil(self) -> Stencil:
         """The sum of the stencils. Collective."""
-        scaled = ([weight * array for array in each.stencil] for weight, each in self.parts)
+        scaled = ([weight * array for array in part.stencil] for weight, part in self.parts)
         return Stencil(*(reduce(np.add, same) for same in zip(*scaled, strict=True)))
 
 
@@ -313,6 +319,7 @@ def _add_assembled(summary: Summary, assembly: Assembly, slab: Slab) -> None:
         width = along.shape[-1]
         rows = np.arange(size)[slab.owned[k]]
         across = tuple(j for j in range(len(slab.shape)) if j != k)
+
         # Columns that are further apart than the band do not meet, so about 2p + 1 products find
         # all. Those before a periodic seam get colours of their own.
         regular = size - size % width if k in slab.kind.periodic else size
@@ -321,9 +328,12 @@ def _add_assembled(summary: Summary, assembly: Assembly, slab: Slab) -> None:
         exists = (columns >= 0) & (columns < size)
         if k in slab.kind.periodic:
             exists = np.arange(width) < size
+
+        # Each product gives the entries in the columns of one colour.
         for colour in np.unique(colours):
             x = np.zeros(slab.owned_shape)
             x[component] = np.expand_dims(colours[rows] == colour, across)
             sums = _assembled_product(assembly, x)[component].sum(axis=across)
             along[component, rows] += sums[:, None] * (exists & (colours[columns % size] == colour))
-            summary.totals[component] += sums.sum() if k == 0 else 0
+            if k == 0:
+                summary.totals[component] += sums.sum()

@@ -15,7 +15,7 @@ from dolfinx_symts._parallel.errors import ConvergenceError
 PETSC_ERRORS = (PETSc.Error, SystemError)
 """Some builds of slepc4py wrap PETSc's errors in a SystemError."""
 _NOT_CONVERGED = (71, 81, 82, 91)
-"""PETSc's error codes for a zero pivot in LU or Cholesky, and for a failed iteration."""
+"""These are PETSc's error codes for a zero pivot in LU or Cholesky, and for a failed iteration."""
 
 TIME_STEP = "ts_time_step" if PETSc.Sys.getVersion() >= (3, 25) else "ts_dt"
 _SPELLING = {"ts_dt": TIME_STEP, "ts_time_step": TIME_STEP}
@@ -23,14 +23,22 @@ _SPELLING = {"ts_dt": TIME_STEP, "ts_time_step": TIME_STEP}
 
 
 class SolverOptions:
-    """Options under one prefix. They override the defaults, which are set in code."""
+    """What the user has asked of the solvers. It overrides the defaults, which are set in code.
 
-    def __init__(self, given: Mapping[str, Any] | None, prefix: str) -> None:
+    Attributes:
+        prefix: That of the options in PETSc's database.
+        memory_limit: The bytes that a matrix may take, if the user has said.
+    """
+
+    def __init__(
+        self, given: Mapping[str, Any] | None, prefix: str, memory_limit: float | None = None
+    ) -> None:
         if given is not None and not isinstance(given, Mapping):
             raise TypeError(f"petsc_options must be a dict, not {type(given).__name__}.")
         if not isinstance(prefix, str) or not prefix:
             raise ValueError(f"petsc_options_prefix must be a non-empty string, not {prefix!r}.")
         self.prefix = prefix
+        self.memory_limit = memory_limit
         self._given = {name.lstrip("-"): value for name, value in (given or {}).items()}
 
     @contextmanager
@@ -75,8 +83,8 @@ class SolverOptions:
 
     def names(self, *beginnings: str) -> set[str]:
         """Return the names of the user's options, or of those that begin in one of these ways."""
-        full = tuple(self.prefix + each for each in beginnings or [""])
-        found = filter(self.has, (each[len(self.prefix) :] for each in _all_names(full)))
+        full = tuple(self.prefix + beginning for beginning in beginnings or [""])
+        found = filter(self.has, (name[len(self.prefix) :] for name in _all_names(full)))
         return set(found)
 
     def _values(self) -> dict[str, str | None]:
@@ -91,7 +99,7 @@ class SolverOptions:
         """Return what the user has set an option to."""
         return str(PETSc.Options(self.prefix).getString(name, "")) if self.has(name) else None
 
-    def apply_to(self, solver: Any) -> None:
+    def apply_to(self, solver: PETSc.Object) -> None:
         """Let the options override what has been set on a KSP, SNES or EPS."""
         solver.setOptionsPrefix(self.prefix)
         with self.blamed():

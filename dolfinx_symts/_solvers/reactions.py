@@ -1,7 +1,6 @@
 """The residual on the constrained nodes, face by face."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -21,14 +20,18 @@ def reactions_of(residual: Array, boundary: Boundary, slab: Slab) -> Array:
     faces = all_faces(len(slab.axes), slab.kind.periodic)
     across = tuple(range(1, residual.ndim))
     windows = {face: (slice(None), *slab.on_face(face)) for face in faces}
+
+    # Count the faces that touch each node, and those of them that are held.
     touching, holding = np.zeros((2, *residual.shape), np.int8)
     for window in windows.values():
         touching[window] += 1
-    held = (
-        _held(boundary.fixed, touching, windows, slab) if boundary.held is None else boundary.held
-    )
+    held = boundary.held
+    if held is None:
+        held = _held(boundary.fixed, touching, windows, slab)
     for face, window in windows.items():
         holding[window] += np.expand_dims(held[face], across)
+
+    # Add up each face's shares of the residual, and the shares themselves.
     sums = np.zeros((2, *held.shape), residual.dtype)
     for face, window in windows.items():
         own = np.expand_dims(held[face], across) / np.maximum(holding[window], 1)
@@ -38,7 +41,9 @@ def reactions_of(residual: Array, boundary: Boundary, slab: Slab) -> Array:
     return np.where(counts != 0, totals, np.nan)
 
 
-def _held(fixed: Array, touching: Array, windows: Mapping[Face, Any], slab: Slab) -> Array:
+def _held(
+    fixed: Array, touching: Array, windows: Mapping[Face, tuple[slice, ...]], slab: Slab
+) -> Array:
     """A face is held if a node in its interior is, or if it has none and all its nodes are."""
     counts = np.zeros((3, len(slab.axes), 2, slab.components), int)
     for face, window in windows.items():

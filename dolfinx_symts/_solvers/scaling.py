@@ -5,8 +5,10 @@ problem of order one, and a result is judged row by row and component by compone
 *sizes* has one number for each component, in a shape that broadcasts against nodal values.
 """
 
-from functools import cached_property
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -19,17 +21,44 @@ from dolfinx_symts._solvers.operator import AnyOperator
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.grids.grid import label
 
-TINY = float(np.finfo(float).tiny)  # keeps 0/0 at zero, and is far below any physical number
-NOISE = 1e-4  # the largest relative error from round-off that a result may have
-BIAS = np.finfo(float).eps / 20  # the part of a row's round-off that does not average out
-_NEGLIGIBLE = 1e-2  # of the size that the other components would give a component at random
+TINY = float(np.finfo(float).tiny)
+"""Adding this keeps 0/0 at zero, and it is far below any physical number."""
+
+NOISE = 1e-4
+"""Round-off may cause at most this relative error in a result."""
+
+BIAS = np.finfo(float).eps / 20
+"""This part of a row's round-off does not average out."""
+
+_NEGLIGIBLE = 1e-2
+"""A component below this part of what the others would give it at random may be their error."""
 
 
 class Scaling(NamedTuple):
     """PETSc sees ``rows * A * columns``, and unknowns that are divided by ``columns``."""
 
-    rows: Any = 1.0
-    columns: Any = 1.0
+    rows: Array | float = 1.0
+    columns: Array | float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class SizeFloor:
+    """For each component of a solution, the size below which it may be the others' error.
+
+    The lateral displacement of a stretched bar is such a component, so its own size is no
+    yardstick for its error. The concentration of a rare species is not.
+    """
+
+    least: Array | float = 0.0
+
+    @classmethod
+    def highest(cls, floors: Iterable["SizeFloor"]) -> "SizeFloor":
+        """Return the floor that lies above all of these."""
+        return cls(reduce(np.maximum, (floor.least for floor in floors)))
+
+    def raised(self, sizes: Array, factor: float = 1.0) -> Array:
+        """Return a flat array of sizes, none of them below ``factor`` times its floor."""
+        return np.maximum(sizes, factor * np.ravel(self.least))
 
 
 def component_sizes(comm: MPI.Comm, owned: Array) -> Array:
@@ -45,7 +74,8 @@ def geometric_means(comm: MPI.Comm, owned: Array) -> Array:
     across = tuple(range(1, owned.ndim))
     is_there = owned != 0
     logs = np.log(np.abs(owned), out=np.zeros(owned.shape), where=is_there)
-    total, count = summed(comm, np.array([e.sum(across, keepdims=True) for e in (logs, is_there)]))
+    sums = [logs.sum(across, keepdims=True), is_there.sum(across, keepdims=True)]
+    total, count = summed(comm, np.array(sums))
     return np.asarray(np.exp(total / np.maximum(count, 1)))
 
 
@@ -66,6 +96,8 @@ class Magnitudes:
         self._reach = np.zeros((count, count))
         if count == 1 and operator.has_alike_terms:
             return
+
+        # Probe the entries off the diagonal, by a random vector in one component at a time.
         noise = np.random.default_rng(slab.comm.rank).uniform(-1, 1, free.shape)
         for d in range(count):
             self._others.append(np.abs(operator.apply(only_component(noise, d))))
@@ -84,16 +116,20 @@ class Magnitudes:
         coupled = (other * size for other, size in zip(self._others, sizes, strict=False))
         return sum(coupled, start=self.own * sizes + TINY)
 
-    def negligible(self, sizes: Array) -> Array:
-        """Return the size below which each component may be the others' error and nothing else.
+    def floor(self, sizes: Array) -> SizeFloor:
+        """Return the floor for a solution whose components have these sizes."""
+        return SizeFloor(self._negligible(sizes))
 
-        The lateral displacement of a stretched bar is such a component. A species is not.
-        """
+    def floored(self, sizes: Array) -> Array:
+        """Raise each size to its `floor`."""
+        return np.maximum(sizes, self._negligible(sizes))
+
+    def _negligible(self, sizes: Array) -> Array:
         return np.asarray(_NEGLIGIBLE * self._reach @ sizes.ravel()).reshape(sizes.shape)
 
     def units(self, sizes: Array) -> Array:
         """Return a positive size for each component, against which its errors count."""
-        sizes = np.maximum(sizes, self.negligible(sizes))
+        sizes = self.floored(sizes)
         if sizes.all():
             return sizes
         # Any unit suits a component that vanishes. Equal energies suit conjugate gradients.
@@ -104,8 +140,8 @@ class Magnitudes:
         """Return a scaling that brings the entries to order one. It keeps a symmetry."""
         roots = np.sqrt(self.typical)
         sizes = 1 / roots
-        for _ in self._others[1:]:  # a coupling that goes one way may be arbitrarily strong
-            sizes = np.maximum(sizes, self.negligible(sizes))
+        for _ in self._others[1:]:  # A coupling that goes one way may be arbitrarily strong.
+            sizes = self.floored(sizes)
         factors = 1 / np.where(self.own > 0, np.sqrt(self.own), roots) if by_node else 1 / roots
         return Scaling(factors / (sizes * roots), factors * (sizes * roots))
 
@@ -132,7 +168,7 @@ def require_precision(error: float, slab: Slab) -> None:
     """Raise a `ConvergenceError` if round-off causes too large a relative error."""
     if not error <= NOISE:
         raise ConvergenceError(
-            f"Double precision cannot give the answer on {label([a.cells for a in slab.axes])} "
+            f"Double precision cannot give the answer on {label(slab.grid_cells)} "
             f"cells: round-off changes it by about {min(1, error):.0e} of its size. Check that the "
             "problem has a unique solution. If a stiff part is held only by a soft one, lower the "
             "contrast, which beyond 1e6 hardly changes the result."

@@ -15,10 +15,17 @@ from dolfinx_symts._tensor.arrays import Array
 _SPIKE = 1e6
 """Entries this far above the median may come from a quadrature point on a singularity."""
 
-_ONE_CELL = 0.4  # where a cell has this part of the nodes, a spike has nothing to stand out from
-_SHIFT = 1e-6  # of the narrowest cell: far beyond round-off, and too little to change other data
+_ONE_CELL = 0.4
+"""Where one cell has this part of the nodes, a spike has nothing to stand out from."""
+
+_SHIFT = 1e-6
+"""This part of the narrowest cell is far beyond round-off, and too little to change other data."""
+
 _NEAR_TOP = 0.1
-_COLLAPSE = 1e-3  # entries among the largest that fall by this when shifted
+"""Only entries above this part of the largest can be the spike."""
+
+_COLLAPSE = 1e-3
+"""An entry that falls to this part of itself when the grid is shifted has sampled a singularity."""
 
 _CURE = (
     "choose cell counts that put it on a vertex (even ones for the centre of the box), or a "
@@ -49,8 +56,11 @@ def checked_entries(
     sizes = np.abs(entries)
     top = largest(comm, sizes)
     is_tiny = math.prod(min(1, (axis.degree + 1) / axis.size) for axis in axes) > _ONE_CELL
-    if is_tiny or anywhere(comm, 2 * np.count_nonzero(_SPIKE * sizes < top) > sizes.size):
-        shift = _SHIFT * min(axis.widths.min() for axis in axes) * np.sqrt(1 + np.arange(len(axes)))
+    has_spike = 2 * np.count_nonzero(_SPIKE * sizes < top) > sizes.size
+    if is_tiny or anywhere(comm, has_spike):
+        # The shift follows no diagonal, along which a singularity might lie too.
+        direction = np.sqrt(1 + np.arange(len(axes)))
+        shift = _SHIFT * min(axis.widths.min() for axis in axes) * direction
         shifted = np.abs(assemble_shifted(shift))
         if anywhere(comm, np.any((sizes > _NEAR_TOP * top) & (shifted < _COLLAPSE * sizes))):
             raise SingularDataError(f"A quadrature point lies on a singularity of {name}: {_CURE}")

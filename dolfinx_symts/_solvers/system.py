@@ -1,16 +1,19 @@
 """The algebraic problem on one grid, whichever way it was discretised."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
+from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._parallel.slab import Slab
-from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._solvers.memory import MemoryEstimate
-from dolfinx_symts._solvers.operator import Operator
+from dolfinx_symts._solvers.monitor import Monitor
+from dolfinx_symts._solvers.operator import Load, Operator
+from dolfinx_symts._solvers.scaling import SizeFloor
 from dolfinx_symts._solvers.statistics import Statistics
 from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.kernels.expression import Expression
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +22,7 @@ class Boundary:
 
     fixed: Array
     values: Array
-    scale: Any = 0.0
+    scale: Array | float = 0.0
     """For each component, the size of the data that ``values`` came from, and so of their noise."""
     held: Array | None = None
     """Whether each ``[axis, side, component]`` has a condition, if the faces were named."""
@@ -38,20 +41,34 @@ class GridSystem:
     """The `Load` of a source problem."""
     findings: Findings = field(default_factory=Findings)
     is_mesh_free: bool = False
+    formulas: Callable[[], list[Expression]] = list
+    """Returns the coefficients of its terms, whoever assembles them. Collective."""
+    current_data: Callable[[], tuple[Boundary, Load]] | None = None
+    """Reads the conditions and the load again, in case the user has changed them. Collective."""
 
     def check(self, statistics: Statistics) -> None:
         """Evaluate the operators' data, and refuse NaN and sampled singularities. Collective."""
         with statistics.phase("assemble"):
-            for each in self.operator, self.mass:
-                if each is not None:
-                    each.check()
+            for operator in self.operator, self.mass:
+                if operator is not None:
+                    operator.check()
+
+
+class LocalSolution(NamedTuple):
+    """What a solver has found for a source problem."""
+
+    owned: Array
+    """The values on this rank's nodes."""
+    floor: SizeFloor = SizeFloor()
+    unbalanced: float = 0.0
+    """The part of the load that lay in the null space."""
 
 
 class Discretisation(Protocol):
     """Builds the systems of one linear problem."""
 
-    def system(self, context: GridContext) -> GridSystem:
-        """Return the system on a grid. Collective."""
+    def system(self, slab: Slab, monitor: Monitor, scope: Scope) -> GridSystem:
+        """Return the system on a grid. ``scope`` will own its PETSc objects. Collective."""
 
     def memory(self, cells: Sequence[int], degree: int) -> MemoryEstimate:
         """Estimate what `system` allocates."""

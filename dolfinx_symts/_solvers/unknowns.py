@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from petsc4py import PETSc
 
@@ -20,7 +20,8 @@ from dolfinx_symts._tensor.arrays import Array
 Solve: TypeAlias = Callable[[Array], Array]
 """A linear map of values on the owned nodes. Collective."""
 
-_ROUND_OFF = 1e-13  # a mass matrix is so well conditioned that this comes cheaply
+_ROUND_OFF = 1e-13
+"""A mass matrix is so well conditioned that solving down to this tolerance comes cheaply."""
 
 
 class Unknowns:
@@ -38,11 +39,15 @@ class Unknowns:
         self.count = sum(counts)
         self._first = sum(counts[: slab.comm.rank])
         self.sizes = (counts[slab.comm.rank], self.count)
-        # Slices are several times quicker than a mask.
-        box = scipy.ndimage.find_objects(self.free.view(np.int8)) if self.sizes[0] else [()]
-        self._where: Any = box[0] if box[0] and self.free[box[0]].all() else self.free
 
-    def scaled(self, rows: Any = 1.0, columns: Any = 1.0) -> "Unknowns":
+        # Slices are several times quicker than a mask, so use them if the unknowns fill a box.
+        self._where: tuple[slice, ...] | Array = self.free
+        if self.sizes[0]:
+            (box,) = scipy.ndimage.find_objects(self.free.view(np.int8))
+            if self.free[box].all():
+                self._where = box
+
+    def scaled(self, rows: Array | float = 1.0, columns: Array | float = 1.0) -> "Unknowns":
         """Return the same unknowns with another `Scaling`."""
         other = copy.copy(self)
         other.scaling = Scaling(rows, columns)
@@ -73,11 +78,13 @@ class Unknowns:
 
     def expand(self, vector: PETSc.Vec) -> Array:
         """Return the function that a vector stands for, with zeros on the fixed nodes."""
-        return np.multiply(owned := self._on_nodes(vector), self.scaling.columns, out=owned)
+        owned = self._on_nodes(vector)
+        return np.multiply(owned, self.scaling.columns, out=owned)
 
     def expand_load(self, vector: PETSc.Vec) -> Array:
         """Do the same for a load or a residual."""
-        return np.divide(owned := self._on_nodes(vector), self.scaling.rows, out=owned)
+        owned = self._on_nodes(vector)
+        return np.divide(owned, self.scaling.rows, out=owned)
 
     def _on_nodes(self, vector: PETSc.Vec) -> Array:
         owned = np.zeros(self.free.shape, PETSc.ScalarType)
@@ -103,8 +110,9 @@ class Unknowns:
             if assembled and operator.whole is not None:
                 parts = [self._restricted(operator.whole)]
             else:
-                parts = [self._restricted(each) for each in operator.rest]
-                parts += [self._from_kernel(operator)] if operator.has_kernel or not parts else []
+                parts = [self._restricted(assembly) for assembly in operator.rest]
+                if operator.has_kernel or not parts:
+                    parts.append(self._from_kernel(operator))
             for part in parts[1:]:
                 parts[0].axpy(1.0, scope.own(part), PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
             return self.rescale(parts[0])
@@ -119,6 +127,7 @@ class Unknowns:
         return matrix
 
     def _restricted(self, assembly: Assembly) -> PETSc.Mat:
+        """Return Pᵀ A P, where P takes the unknowns to DOLFINx's DOFs."""
         comm = self.slab.comm
         prolongation = assembly.prolongation
         with Scope() as scope:
@@ -126,9 +135,9 @@ class Unknowns:
             rows = scope.own(PETSc.IS().createStride(stop - start, start, 1, comm=comm))
             free = prolongation.getOwnershipRangeColumn()[0] + np.flatnonzero(self.free)
             columns = scope.own(PETSc.IS().createGeneral(free.astype(PETSc.IntType), comm=comm))
-            product = scope.own(
-                assembly.matrix().ptap(scope.own(prolongation.createSubMatrix(rows, columns)))
-            )
+            prolongation = scope.own(prolongation.createSubMatrix(rows, columns))
+            product = scope.own(assembly.matrix().ptap(prolongation))
+
             # The product itself lives on the mesh's communicator, and holds on to its factors.
             offsets, indices, values = product.getValuesCSR()
             return PETSc.Mat().createAIJ(
@@ -145,14 +154,14 @@ class Unknowns:
             matrix.setPreallocationCOO(rows, columns)
             matrix.setValuesCOO(values)
             return matrix
+
         # The petsc4py of DOLFINx 0.9 has no such methods.
         kept = (rows >= 0) & (columns >= 0)
         entries = scipy.sparse.csr_array(
             (values[kept], (rows[kept], columns[kept])), shape=(self.count, self.count)
         )
-        offsets, indices = (
-            each.astype(PETSc.IntType) for each in (entries.indptr, entries.indices)
-        )
+        offsets = entries.indptr.astype(PETSc.IntType)
+        indices = entries.indices.astype(PETSc.IntType)
         matrix.setUp()
         matrix.setValuesIJV(
             offsets, indices, entries.data, True, np.arange(self.count, dtype=PETSc.IntType)
@@ -197,7 +206,8 @@ def equilibrated(unknowns: Unknowns, diagonal: Array) -> Unknowns:
 
 def solve_with_mass(mass: Operator, unknowns: Unknowns, moments: Array) -> Array:
     """Return the function with these products in a mass form; zero on fixed nodes. Collective."""
-    unknowns, comm = equilibrated(unknowns, mass.diagonal.real), unknowns.slab.comm
+    comm = unknowns.slab.comm
+    unknowns = equilibrated(unknowns, mass.diagonal.real)
     size = largest(comm, unknowns.of(moments * unknowns.scaling.rows)) or 1.0
     with Scope() as scope:
         ksp = scope.own(PETSc.KSP().create(comm))

@@ -18,7 +18,8 @@ from dolfinx_symts._tensor.kernels.terms import Slot, Term
 from dolfinx_symts.kohn_sham._model import Molecule, Nucleus, distance
 from dolfinx_symts.kohn_sham._points import Points
 
-_CLOUD_RATE = 4.5  # per distance from the walls; then 1e-8 of a cloud is outside the box
+_CLOUD_RATE = 4.5
+"""At this rate, over the distance from the walls, only 1e-8 of a cloud lies outside the box."""
 
 
 def gaussian_sum(least: float, most: float, step: float) -> tuple[Array, Array]:
@@ -28,7 +29,7 @@ def gaussian_sum(least: float, most: float, step: float) -> tuple[Array, Array]:
     """
     rates = least * np.exp(np.arange(0, math.log(most / least), step))
     weights = 2 / math.sqrt(math.pi) * step * rates
-    weights[0] /= -math.expm1(-step)  # the first stands for all that are slower
+    weights[0] /= -math.expm1(-step)  # The first stands for all that are slower.
     return rates, weights
 
 
@@ -40,7 +41,9 @@ def nuclear_potential(nuclei: Sequence[Nucleus], points: Points) -> Array:
     """
     rates, weights = gaussian_sum(1e-3 / points.diameter, 1e6, 0.25)
     potential = np.zeros(points.shape)
-    for charge, position in nuclei if potential.size else ():
+    if not potential.size:
+        return potential
+    for charge, position in nuclei:
         a, b, c = (
             _projected(line, at, rates) for line, at in zip(points.lines, position, strict=True)
         )
@@ -52,17 +55,20 @@ def _projected(line: Line, centre: float, rates: Array) -> Array:
     """Return the projection of each Gaussian about ``centre``, with a row for each point."""
     vertices = line.axis.vertices
     count = len(line.points) // line.axis.cells
+
+    # Integrate on pieces of the cells that shrink towards the centre, as the Gaussians do.
     offsets = np.geomspace(0.1 / rates[-1], np.abs(vertices - centre).max(), 50)
     ends = np.clip([*vertices, *centre - offsets, *centre + offsets], vertices[0], vertices[-1])
     ends = np.unique(ends)
     x, weights = gauss_rule(ends, count + 6)
     cells = np.repeat(np.searchsorted(vertices, ends[:-1], side="right") - 1, count + 6)
     widths = np.diff(vertices)[cells]
+
+    # Project onto each cell's Legendre polynomials, and evaluate those at the Gauss points.
     legendre = np.polynomial.legendre
     modes = legendre.legvander(2 * (x - vertices[cells]) / widths - 1, count - 1)
-    at_points = legendre.legvander(legendre.leggauss(count)[0], count - 1) * (
-        2 * np.arange(count) + 1
-    )
+    gauss_points, _ = legendre.leggauss(count)
+    at_points = legendre.legvander(gauss_points, count - 1) * (2 * np.arange(count) + 1)
     projector = np.zeros((line.axis.cells, count, len(x)))
     projector[cells, :, np.arange(len(x))] = (weights / widths)[:, None] * modes @ at_points.T
     return np.asarray(projector.reshape(-1, len(x)) @ np.exp(-(np.outer(x - centre, rates) ** 2)))
@@ -79,6 +85,8 @@ class Hartree:
     def __init__(self, molecule: Molecule, points: Points) -> None:
         self._points = points
         slab = points.slab
+
+        # Make the clouds as wide as the box allows.
         ends = np.array([axis.vertices[[0, -1]] for axis in slab.axes]).T
         clearance = min(np.abs(ends - position).min() for _, position in molecule.nuclei)
         rate = _CLOUD_RATE / clearance
@@ -88,11 +96,14 @@ class Hartree:
             r = distance(points.x, position)
             self._cloud_potential += share * charge * scipy.special.erf(rate * r) / r
             self._cloud += share * charge * (rate**2 / math.pi) ** 1.5 * np.exp(-((rate * r) ** 2))
+
+        # The rest needs a Poisson solve, for which fast diagonalisation is exact.
         self._laplacian = Operator(Integrals("the Laplacian", slab, gradient_terms(1.0, slab)))
         self._free = ~slab.on_boundary()
         self._inverse = SeparablePreconditioner(Unknowns(slab, ~self._free))
         self._inverse.fit(self._laplacian.summary)
         self._inverse.factor(0.0)
+
         # Next to no charge is so close to the boundary that it would need faster Gaussians.
         rates, self._weights = gaussian_sum(0.03 / points.diameter, 2 * rate, 0.5)
         self._gaussians = [
@@ -117,6 +128,7 @@ class Hartree:
         )
 
     def _on_boundary(self, charges: Array) -> Array:
+        """Return the potential of nodal charges on the faces of the box, and zero inside."""
         slab = self._points.slab
         owned = np.zeros(slab.owned_shape)
         for k, normal in enumerate(self._gaussians):
@@ -124,7 +136,7 @@ class Hartree:
             layers = np.tensordot(normal[:, [0, -1]], charges, axes=(2, k))
             spread = a[:, None] @ layers @ b[:, None].swapaxes(2, 3)
             faces = summed(slab.comm, np.tensordot(self._weights, spread, axes=1))
-            across = tuple(each for j, each in enumerate(slab.owned) if j != k)
+            across = tuple(side for j, side in enumerate(slab.owned) if j != k)
             planes = np.arange(slab.shape[k])[slab.owned[k]]
             for face, end in zip(faces, (0, slab.shape[k] - 1), strict=True):
                 np.moveaxis(owned[0], k, 0)[planes == end] = face[across]

@@ -30,6 +30,7 @@ def evaluate(molecule: Molecule, spectrum: Spectrum, slab: Slab) -> Spectrum:
         products = summed(slab.comm, np.array([rows @ operator.apply(u).ravel() for u in orbitals]))
         return products.T if np.iscomplexobj(orbitals) else products.real
 
+    # Orthonormalise the orbitals, and find the potentials of their density.
     normalising = inverse_square_root(matrix(plain_mass(slab)))
     orbitals = rotated(orbitals, normalising)
     points = Points(slab, slab.axes[0].degree + 2)
@@ -38,6 +39,7 @@ def evaluate(molecule: Molecule, spectrum: Spectrum, slab: Slab) -> Spectrum:
     electrostatics = Hartree(molecule, points)
     hartree = electrostatics.potential(density)
     energy_per_electron, potential = molecule.exchange_correlation(density)
+
     kinetic = matrix(Operator(Integrals("the kinetic energy", slab, gradient_terms(0.5, slab))))
     energies = {
         "kinetic": 2 * float(np.trace(kinetic).real),
@@ -47,6 +49,8 @@ def evaluate(molecule: Molecule, spectrum: Spectrum, slab: Slab) -> Spectrum:
     }
     if molecule.repulsion:
         energies["repulsion"] = molecule.repulsion
+
+    # Diagonalise the Hamiltonian within the span of the orbitals.
     potential += nuclear + hartree
     eigenvalues, basis = scipy.linalg.eigh(kinetic + matrix(points.operator([], potential)))
     result = replace(spectrum, eigenvalues=eigenvalues, energies=energies)

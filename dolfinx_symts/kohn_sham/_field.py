@@ -7,8 +7,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_symts._parallel.slab import Slab
-from dolfinx_symts._solvers.context import GridContext
+from dolfinx_symts._method.prepared import PreparedGrid
 from dolfinx_symts._solvers.eigen.eps import ROUGH, EigenSolver
 from dolfinx_symts._solvers.operator import plain_mass
 from dolfinx_symts._solvers.system import Boundary, GridSystem
@@ -20,32 +19,46 @@ from dolfinx_symts.kohn_sham._orbitals import OrbitalSolver
 from dolfinx_symts.kohn_sham._points import Points
 
 _LEAST_GAP = 0.005
-"""In hartree. Grids split the levels of an open shell by less."""
+"""Grids split the levels of an open shell by less than this many hartree."""
+
 _PATIENCE = 10
+"""A closed shell has nearly settled after this many steps."""
+
+_UNSETTLED = 1e-4
+"""A residual above this after those steps suggests that the shell is open."""
+
 _MOST_SMALL_GAPS = 3
+"""A gap may be small by chance on the way, but not in this many steps."""
+
 _SPARES = 2
+"""This many spare orbitals show whether a level lies close above the occupied ones."""
+
 _FEWEST_NODES = 1000
+"""On fewer nodes than this, a block of orbitals has too little room, and SLEPc solves."""
 
 
 class Field:
     """The state is the Hartree and exchange-correlation potential at this rank's points."""
 
-    def __init__(self, molecule: Molecule, context: GridContext, guess: Modes | None) -> None:
+    def __init__(self, molecule: Molecule, grid: PreparedGrid, guess: Modes | None) -> None:
         self._molecule = molecule
-        self._context = context
+        self._grid = grid
         self._is_first = guess is None
-        slab = Slab(context.comm, context.axes, context.kind)
-        self._points = points = Points(slab, max(context.axes[0].degree + 1, 3))
-        with context.phase("potential"):
+        slab = grid.slab
+        points = Points(slab, max(slab.axes[0].degree + 1, 3))
+        self._points = points
+        with grid.monitor.phase("potential"):
             self._nuclear = nuclear_potential(molecule.nuclei, points)
             self._hartree = Hartree(molecule, points)
-        self.state = (
-            molecule.screening_guess(points.x)
-            if guess is None
-            else self._potential(guess.functions.transfer(context.axes))[0]
-        )
+
+        if guess is None:
+            self.state = molecule.screening_guess(points.x)
+        else:
+            self.state, _ = self._potential(guess.functions.transfer(slab.axes))
         self._total = self._nuclear + self.state
         self._small_gaps = 0
+
+        # The Hamiltonian reads the total potential, which `move_to` changes in place.
         boundary = Boundary(slab.on_boundary(), np.zeros(slab.owned_shape, PETSc.ScalarType))
         operator = points.operator(gradient_terms(0.5, slab), self._total)
         self.system = GridSystem(slab, boundary, operator, plain_mass(slab), is_mesh_free=True)
@@ -56,25 +69,26 @@ class Field:
 
     def response(self, modes: Modes) -> tuple[Array, Array]:
         potential, density = self._potential(modes.vectors)
-        return potential, np.sqrt(density * self._points.weights)  # where the electrons are
+        return potential, np.sqrt(density * self._points.weights)  # Only the electrons feel it.
 
     def solver(self) -> EigenSolver | OrbitalSolver:
-        context = self._context
+        grid = self._grid
         slab = self.system.slab
-        is_chosen = context.options.has(
-            "eps_type", "eps_tol", "eps_max_it", "st_type", "st_pc_type"
-        )
+        is_chosen = grid.options.has("eps_type", "eps_tol", "eps_max_it", "st_type", "st_pc_type")
         if is_chosen or math.prod(slab.shape) < _FEWEST_NODES:
-            return EigenSolver(self.system, context, is_repeated=True)
+            return EigenSolver(
+                self.system, grid.options, grid.monitor, grid.scope, is_repeated=True
+            )
         x = np.ix_(*(axis.nodes[own] for axis, own in zip(slab.axes, slab.owned, strict=True)))
         envelope = sum(np.exp(-distance(x, at)) for _, at in self._molecule.nuclei)
-        return OrbitalSolver(self.system, context, np.asarray(envelope), _SPARES * self._is_first)
+        spares = _SPARES if self._is_first else 0
+        return OrbitalSolver(self.system, grid.monitor.statistics, np.asarray(envelope), spares)
 
     def inspect(self, solver: Any, modes: Modes, is_final: bool) -> None:
         """Refuse an open shell on the first grid. Its iteration would hardly ever end."""
-        history = self._context.statistics.history
+        history = self._grid.monitor.statistics.history
         count = len(modes)
-        is_stuck = len(history) >= _PATIENCE and history[-1] > 1e-4
+        is_stuck = len(history) >= _PATIENCE and history[-1] > _UNSETTLED
         if not self._is_first or not (is_final or is_stuck):
             return
         highest = modes.eigenvalues[-1]
@@ -91,7 +105,7 @@ class Field:
                 )
 
     def _potential(self, orbitals: Array) -> tuple[Array, Array]:
-        with self._context.phase("potential"):
+        with self._grid.monitor.phase("potential"):
             density = self._points.density(map(self._points.slab.local, orbitals))
             exchange = self._molecule.exchange_correlation(density)[1]
             return self._hartree.potential(density) + exchange, density

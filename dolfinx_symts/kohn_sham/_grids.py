@@ -18,7 +18,7 @@ from dolfinx_symts.kohn_sham._model import checked_nuclei
 _CORE = 0.4
 """Cells stop shrinking at this distance from a proton, and Z^(4/3) times closer to a nucleus."""
 _STEP = 1.4
-"""The logarithm of the factor by which coarse cells may grow."""
+"""Coarse cells may grow by the exponential of this, which elements of degree 4 still resolve."""
 
 
 def atom_grid(charge: float, coarse: int = 16, fine: int = 48) -> TwoScaleGrid:
@@ -60,10 +60,10 @@ def molecule_grid(
     checked = checked_nuclei(nuclei)
     step = _STEP / positive_number(resolution, "resolution")
     positive_number(margin, "margin")
-    cores = [(each.position, _CORE / each.charge ** (4 / 3)) for each in checked]
+    cores = [(nucleus.position, _CORE / nucleus.charge ** (4 / 3)) for nucleus in checked]
     maps = [_axis_map([(at[k], core) for at, core in cores], margin, step) for k in range(3)]
-    low, high = zip(*(each.ends for each in maps), strict=True)
-    coarse = [each.cells for each in maps]
+    low, high = zip(*(axis_map.ends for axis_map in maps), strict=True)
+    coarse = [axis_map.cells for axis_map in maps]
     return TwoScaleGrid(coarse, [2 * count for count in coarse], box=(low, high), grading=maps)
 
 
@@ -102,13 +102,14 @@ pickle_as("piece of a molecule grading", _Piece)
 def _axis_map(marks: Sequence[tuple[float, float]], margin: float, step: float) -> _PiecewiseMap:
     """``marks`` holds the coordinate and the core of each nucleus."""
     kept: list[tuple[float, float]] = []
-    for x, core in sorted(marks, key=lambda each: each[::-1]):
+    for x, core in sorted(marks, key=lambda mark: mark[::-1]):
         # Coordinates that all but agree share the vertex of the heavier nucleus.
         if all(abs(x - other) > 0.01 * core for other, _ in kept):
             kept.append((x, min(math.hypot(x - other, own) for other, own in marks)))
     kept.sort()
 
     def stretch(*parts: tuple[float, float, float, float]) -> list[_Piece]:
+        """Divide a whole number of cells among parts (nucleus, core, from, to) of the axis."""
         limits = [
             (math.asinh((a - x) / core), math.asinh((b - x) / core)) for x, core, a, b in parts
         ]
@@ -120,6 +121,7 @@ def _axis_map(marks: Sequence[tuple[float, float]], margin: float, step: float) 
             if stop > start
         ]
 
+    # Go from the wall to the first nucleus, from each to the next, and on to the other wall.
     low = kept[0][0] - margin
     high = kept[-1][0] + margin
     pieces = stretch((*kept[0], low, kept[0][0]))

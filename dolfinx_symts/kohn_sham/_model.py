@@ -12,6 +12,7 @@ from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.checks import positive_number
 
 _CLOSEST = 1e-3
+"""Nuclei that are closer than this many bohr are a mistake, such as one that is listed twice."""
 
 
 class Nucleus(NamedTuple):
@@ -27,7 +28,7 @@ def checked_nuclei(nuclei: Iterable[Any]) -> tuple[Nucleus, ...]:
         found = [Nucleus(charge, (float(x), float(y), float(z))) for charge, (x, y, z) in nuclei]
     except (TypeError, ValueError):
         found = []
-    if not found or not np.isfinite([each.position for each in found]).all():
+    if not found or not np.isfinite([nucleus.position for nucleus in found]).all():
         raise ValueError(f"nuclei must be a list of finite (Z, (x, y, z)), not {nuclei!r}.")
     for one, other in itertools.combinations(found, 2):
         if math.dist(one.position, other.position) < _CLOSEST:

@@ -2,6 +2,8 @@
 
 This is LOBPCG with a preconditioner (T - ε)⁻¹ for each orbital. SLEPc has one for all, which
 takes four times the steps when the levels lie between -100 and -0.4 hartree.
+
+See A. V. Knyazev, SIAM J. Sci. Comput. 23 (2001), 517-541.
 """
 
 import itertools
@@ -15,9 +17,9 @@ import numpy as np
 
 from dolfinx_symts._parallel.collective import summed
 from dolfinx_symts._parallel.errors import ConvergenceError
-from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.linear.separable import NAME, SeparablePreconditioner
 from dolfinx_symts._solvers.operator import Integrals, Operator
+from dolfinx_symts._solvers.statistics import Statistics
 from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._solvers.unknowns import Unknowns
 from dolfinx_symts._tensor.arrays import Array
@@ -25,21 +27,27 @@ from dolfinx_symts._tensor.functions.alignment import Modes, ritz_pairs
 from dolfinx_symts.kohn_sham._coulomb import gradient_terms
 
 _ITERATIONS = 300
+"""The method takes tens of steps, so one that needs this many has failed."""
+
 _SPARE_TOLERANCE = 1e-2
-_SPARE_STEPS = 10
 """Spare orbitals only have to show a level that is close to the occupied ones."""
+
+_SPARE_STEPS = 10
+"""After the first solve, spare orbitals follow the potential for this many steps."""
+
 _LEAST_SHIFT = 0.1
+"""The shifts of the preconditioners are this many hartree, doubled as often as a level needs."""
 
 
 class OrbitalSolver:
     """Stands in for an `EigenSolver`. Everything is collective."""
 
     def __init__(
-        self, system: GridSystem, context: GridContext, envelope: Array, spares: int
+        self, system: GridSystem, statistics: Statistics, envelope: Array, spares: int
     ) -> None:
         """Orbitals without a guess start as noise times ``envelope``, on the owned nodes."""
         self._system = system
-        self._context = context
+        self._statistics = statistics
         self._envelope = envelope
         self._spares = spares
         self._unknowns = Unknowns(system.slab, system.boundary.fixed)
@@ -47,8 +55,8 @@ class OrbitalSolver:
         self._inverse = cache(self._shifted_inverse)
         self._vectors: Array | None = None
         self._room: Array | None = None
-        context.statistics.unknowns = self._unknowns.count
-        context.statistics.solver = f"lobpcg + {NAME}"
+        statistics.unknowns = self._unknowns.count
+        statistics.solver = f"lobpcg + {NAME}"
 
     def refresh(self) -> None:
         """Nothing depends on the potential between two solves."""
@@ -56,9 +64,10 @@ class OrbitalSolver:
     def solve(self, count: int, guess: Modes | None, tolerance: float) -> Modes:
         """Return the lowest orbitals, starting from the last ones, or at first from ``guess``."""
         size = count + self._spares
-        comm = self._context.comm
+        comm = self._system.slab.comm
         limits = np.array([100 * tolerance] * count + [_SPARE_TOLERANCE] * self._spares)
         start = self._start(size, guess) if self._vectors is None else self._vectors
+
         # Each holds vectors, and their products with H and with M. New arrays would cost as much
         # time as the arithmetic does.
         if self._room is None:
@@ -67,32 +76,38 @@ class OrbitalSolver:
         active = np.ones(size, bool)
         basis = self._fill(new, start)
         for step in range(_ITERATIONS):
+            # Take the best vectors in the span of the basis.
             values, mixtures = comm.bcast(ritz_pairs(*summed(comm, basis[1:] @ basis[0].T)))
             values = values[:size]
             mixtures = mixtures[:, :size].T
             active[count:] &= step < _SPARE_STEPS or self._vectors is None
             chosen = np.flatnonzero(active)
-            if step:  # the direction of the last step
-                mixtures = np.vstack(
-                    [mixtures, mixtures[chosen] * (np.arange(basis.shape[1]) >= size)]
-                )
-            new, spare, used = spare, new, len(mixtures)
+
+            # Keep them, and the direction of the last step of each that is still active.
+            if step:
+                is_correction = np.arange(basis.shape[1]) >= size
+                mixtures = np.vstack([mixtures, mixtures[chosen] * is_correction])
+            new, spare = spare, new
+            used = len(mixtures)
             np.matmul(mixtures, basis, out=new[:, :used])
             if not active[:count].any() and (step >= _SPARE_STEPS or not active.any()):
                 break
+
+            # Add the preconditioned residuals. An orbital whose correction is small rests.
             residuals = ((values[j], new[1, j] - values[j] * new[2, j]) for j in chosen)
             corrections = self._fill(new[:, used:], itertools.starmap(self._correction, residuals))
             squares = summed(comm, np.einsum("ij,ij->i", corrections[0], corrections[2]))
             active[chosen] = comm.bcast(squares > limits[chosen] ** 2)
             basis = new[:, : used + len(chosen)]
-            self._context.statistics.iterations += 1
+            self._statistics.iterations += 1
         else:
             raise ConvergenceError(f"The orbitals did not converge in {_ITERATIONS} steps.")
+
         self._vectors = new[0, :size].copy()
         slab = self._system.slab
         vectors, duals = (
-            np.array([slab.gather(self._shaped(u)) for u in each[:count]], PETSc.ScalarType)
-            for each in (new[0], new[2])
+            np.array([slab.gather(self._shaped(u)) for u in rows[:count]], PETSc.ScalarType)
+            for rows in (new[0], new[2])
         )
         following = values[count] if self._spares else None
         return Modes(slab.axes, values[:count], vectors, duals, following, self._inverse(0).spacing)
@@ -105,11 +120,9 @@ class OrbitalSolver:
         x = np.ix_(*(axis.nodes[own] for axis, own in zip(slab.axes, slab.owned, strict=True)))
         while len(known) < size:
             waves = random.normal(0, 1, (4, 4))
-            known.append(
-                self._envelope
-                * sum(np.sin(3 * d + a * x[0] + b * x[1] + c * x[2]) for a, b, c, d in waves)
-            )
-        return np.array([(each.real * free).ravel() for each in known])
+            noise = sum(np.sin(3 * d + a * x[0] + b * x[1] + c * x[2]) for a, b, c, d in waves)
+            known.append(self._envelope * noise)
+        return np.array([(orbital.real * free).ravel() for orbital in known])
 
     def _fill(self, out: Array, vectors: Iterable[Array]) -> Array:
         """Store vectors and their products at the front of ``out``, and return that part."""

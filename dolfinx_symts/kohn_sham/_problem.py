@@ -9,16 +9,18 @@ import numpy as np
 import numpy.typing as npt
 
 from dolfinx_symts._equations.self_consistent import Iteration
-from dolfinx_symts._method.settings import PREFIX, Settings
+from dolfinx_symts._method.settings import PREFIX, checked_settings
 from dolfinx_symts._method.solver import CombinationSolver
 from dolfinx_symts._results.estimate import EigenvalueErrorEstimate
 from dolfinx_symts._results.spectrum import KohnShamResult
+from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._tensor.checks import one_of, positive_number
 from dolfinx_symts._tensor.grids.grid import Grid
 from dolfinx_symts.kohn_sham._equation import KohnShamEquation
-from dolfinx_symts.kohn_sham._model import Molecule, checked_nuclei
+from dolfinx_symts.kohn_sham._model import Molecule, Nucleus, checked_nuclei
 
 _HELIUM_ALPHA = 0.77298
+"""This is the α that the paper uses for helium."""
 
 
 class KohnShamProblem:
@@ -70,7 +72,16 @@ class KohnShamProblem:
             ValueError: A nucleus is outside the box, or the number of electrons is odd.
             TypeError: Both ``charge`` and ``nuclei`` are given, or neither.
         """
-        settings = Settings.of(locals())
+        options = SolverOptions(petsc_options, petsc_options_prefix, memory_limit)
+        settings = checked_settings(
+            grid,
+            options,
+            degree=degree,
+            method=method,
+            check_symmetry=check_symmetry,
+            comm=comm,
+            progress=progress,
+        )
         settings.refuse_adaptive("kohn_sham", "molecule_grid places the vertices for a molecule.")
         one_of(xc, ("xalpha", "lda"), "xc")
         if xc == "lda" and alpha is not None:
@@ -80,17 +91,12 @@ class KohnShamProblem:
         if (charge is None) == (nuclei is None):
             raise TypeError("Give either charge, for an atom at the origin, or nuclei.")
         checked = checked_nuclei([(charge, (0, 0, 0))] if nuclei is None else nuclei)
-        for _, at in checked:
-            if grid.dim != 3 or not np.all(np.less(grid.box[0], at) & np.less(at, grid.box[1])):
-                raise ValueError(
-                    f"The nucleus at {at if any(at) else 'the origin'} must lie inside a 3D box, "
-                    f"such as that of molecule_grid; this one is {grid.box}."
-                )
-        neutral = sum(each.charge for each in checked)
+        _require_inside(checked, grid)
+        neutral = sum(nucleus.charge for nucleus in checked)
         pairs = _paired(neutral if electrons is None else electrons)
         molecule = Molecule(checked, pairs, positive_number(alpha, "alpha"), xc == "lda")
         iteration = Iteration(scf_tol, max_iterations, damping)
-        self._solver = CombinationSolver(KohnShamEquation(molecule, iteration, grid.fine), settings)
+        self._solver = CombinationSolver(KohnShamEquation(molecule, iteration, grid), settings)
 
     def solve(self) -> KohnShamResult:
         """Find the ground state. Collective.
@@ -111,6 +117,15 @@ class KohnShamProblem:
             An array with one error for each eigenvalue, and the attributes of an `ErrorEstimate`.
         """
         return self._solver.estimate_error()
+
+
+def _require_inside(nuclei: Iterable[Nucleus], grid: Grid) -> None:
+    for _, at in nuclei:
+        if grid.dim != 3 or not np.all(np.less(grid.box[0], at) & np.less(at, grid.box[1])):
+            raise ValueError(
+                f"The nucleus at {at if any(at) else 'the origin'} must lie inside a 3D box, "
+                f"such as that of molecule_grid; this one is {grid.box}."
+            )
 
 
 def _paired(electrons: float) -> int:

@@ -7,7 +7,8 @@ import pytest
 from helpers import COMM
 
 import dolfinx_symts as symts
-from dolfinx_symts._equations.linear import FUNCTIONS
+from dolfinx_symts._equations.linear import LinearEquation
+from dolfinx_symts._method.equation import Outcome
 from dolfinx_symts._method.fingerprint import Fingerprint, Sample
 from dolfinx_symts._method.settings import Settings
 from dolfinx_symts._method.solver import CombinationSolver
@@ -17,6 +18,7 @@ from dolfinx_symts._solvers.memory import MemoryEstimate
 from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._solvers.statistics import Statistics
 from dolfinx_symts._tensor.functions.grid_function import GridFunction
+from dolfinx_symts._tensor.grids.space import SpaceKind
 
 pytestmark = pytest.mark.serial
 
@@ -33,17 +35,22 @@ class Interpolation:
 
     f: object
     solved: list = field(default_factory=list)
-    has_callbacks, combiner = False, FUNCTIONS
+    has_callbacks = False
+    norm = LinearEquation.norm
+    result = LinearEquation.result
+    suffices = LinearEquation.suffices
+    add_up = LinearEquation.add_up
+    concern = LinearEquation.concern
 
     def memory(self, cells, degree):
         return MemoryEstimate(int(np.prod(cells)), 0)
 
-    def build(self, context):
-        return Samples(self.f(np.meshgrid(*(each.nodes for each in context.axes), indexing="ij")))
+    def build(self, slab, monitor, scope):
+        return Samples(self.f(np.meshgrid(*(axis.nodes for axis in slab.axes), indexing="ij")))
 
-    def solve(self, system, context, warm):
-        self.solved.append(context.cells)
-        return GridFunction(context.axes, system.values), system.findings
+    def solve(self, grid, warm):
+        self.solved.append(grid.slab.grid_cells)
+        return Outcome(GridFunction(grid.slab.axes, grid.system.values))
 
     def fingerprint(self, system, solution):
         return Fingerprint(COMM, 3, {}, {"f": lambda: [Sample(system.values[None], 1e-12)]})
@@ -52,7 +59,9 @@ class Interpolation:
 def solver(equation, method="auto"):
     options = SolverOptions(None, "symts_")
     grid = symts.TwoScaleGrid(4, 16)
-    return CombinationSolver(equation, Settings(grid, 1, method, COMM, options, None, True, False))
+    return CombinationSolver(
+        equation, Settings(grid, 1, SpaceKind(), method, COMM, options, progress=False)
+    )
 
 
 @pytest.mark.parametrize(

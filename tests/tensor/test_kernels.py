@@ -17,8 +17,8 @@ from dolfinx_symts._fenics.discretisation import FormDiscretisation
 from dolfinx_symts._fenics.formulation import Formulation
 from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._parallel.progress import Progress
-from dolfinx_symts._solvers.context import GridContext
-from dolfinx_symts._solvers.options import SolverOptions
+from dolfinx_symts._parallel.slab import Slab
+from dolfinx_symts._solvers.monitor import Monitor
 from dolfinx_symts._solvers.unknowns import Unknowns
 from dolfinx_symts._tensor.grids.axis import Axis
 from dolfinx_symts._tensor.grids.space import SpaceKind
@@ -92,9 +92,9 @@ def system_of(forms, axes, assembly, kind):
         len(axes), forms, None, assembly, None, {"cffi_extra_compile_args": ["-O0"]}
     )
     with Scope() as scope:
-        options, quiet = SolverOptions(None, "test_"), Progress(COMM, False)
-        context = GridContext(axes, kind, COMM, options, scope, quiet)
-        yield FormDiscretisation(formulation, eigen=False).system(context)
+        slab = Slab(COMM, axes, kind)
+        quiet = Monitor(slab.grid_cells, COMM, Progress(COMM, False))
+        yield FormDiscretisation(formulation, eigen=False).system(slab, quiet, scope)
 
 
 def everything_about(system):

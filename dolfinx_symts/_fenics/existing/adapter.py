@@ -20,7 +20,8 @@ from dolfinx_symts._tensor.grids.axis import Axis
 from dolfinx_symts._tensor.grids.grid import axes_of
 from dolfinx_symts._tensor.grids.space import SpaceKind
 
-_SAME_POINT = 1e-12  # on the reference cell
+_SAME_POINT = 1e-12
+"""Points of the reference cell that are closer than this differ by round-off alone."""
 
 
 class ExistingAdapter:
@@ -35,7 +36,8 @@ class ExistingAdapter:
         _require_lagrange(V)
         cells = self.mesh.cells
         axes = axes_of(self.mesh.grid(cells), cells, V.ufl_element().degree)
-        self.slab = slab = Slab(V.mesh.comm, axes, SpaceKind(tuple(V.value_shape)))
+        slab = Slab(V.mesh.comm, axes, SpaceKind(tuple(V.value_shape)))
+        self.slab = slab
         if math.prod(slab.shape) != V.dofmap.index_map.size_global:
             raise ValueError("The mesh has a crack: some of its vertices lie on top of others.")
         strides = _strides(slab.shape, slab.long)
@@ -86,7 +88,7 @@ class ExistingAdapter:
         nodal = _unflattened(rows, slab.owned_shape[1:], slab.long)
         return np.ascontiguousarray(np.moveaxis(nodal, -1, 0))
 
-    summed_over_copies = owned  # no axis is periodic
+    summed_over_copies = owned  # No axis is periodic.
 
     def prolongation(self) -> PETSc.Mat:
         slab = self.slab

@@ -3,8 +3,8 @@
 import hashlib
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
 
+import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -18,7 +18,7 @@ from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.grids.faces import all_faces
 
 
-def space_of(form: Any, name: str, rank: int) -> fem.FunctionSpace:
+def space_of(form: object, name: str, rank: int) -> fem.FunctionSpace:
     """Return the space of a form's arguments, or say why the form cannot be taken."""
     if isinstance(form, Sequence):
         raise ValueError(
@@ -46,7 +46,7 @@ def space_of(form: Any, name: str, rank: int) -> fem.FunctionSpace:
     return spaces[0]
 
 
-def checked_conditions(bcs: Any, V: fem.FunctionSpace) -> list[fem.DirichletBC]:
+def checked_conditions(bcs: object, V: fem.FunctionSpace) -> list[fem.DirichletBC]:
     """Refuse anything but a list of conditions on this space or its sub-spaces."""
     if not isinstance(bcs, Sequence) or not all(isinstance(bc, fem.DirichletBC) for bc in bcs):
         raise TypeError(f"bcs must be a list of DirichletBC, not {bcs!r}.")
@@ -66,21 +66,24 @@ def with_named_faces(form: ufl.Form, mesh: TensorMesh, V: fem.FunctionSpace) -> 
             integral.integral_type() == "exterior_facet" and integral.subdomain_id() != "everywhere"
         )
         faces = _whole_faces(integral, mesh) if is_marked and not face_of(integral) else []
-        integrals += [
-            integral.reconstruct(
-                subdomain_id=own.subdomain_id(), subdomain_data=own.subdomain_data()
-            )
-            for own in (ds(V, face) for face in faces)
-        ] or [integral]
+        if not faces:
+            integrals.append(integral)
+        for face in faces:
+            measure = ds(V, face)
+            marker = measure.subdomain_id()
+            tags = measure.subdomain_data()
+            integrals.append(integral.reconstruct(subdomain_id=marker, subdomain_data=tags))
     return ufl.Form(integrals)
 
 
-def _whole_faces(integral: Any, mesh: TensorMesh) -> list[str]:
+def _whole_faces(integral: ufl.Integral, mesh: TensorMesh) -> list[str]:
     """Return the faces that an integral is over, or none if it covers a part of one."""
     tags = integral.subdomain_data()
     faces = all_faces(mesh.dim)
     if getattr(tags, "dim", None) != mesh.dim - 1:
         return []
+
+    # Count the marked facets on each face.
     steps = marked_entities(tags, integral.subdomain_id(), mesh)
     own = [np.count_nonzero(steps[k] == 2 * side * mesh.cells[k]) for k, side in faces]
     counts = summed(mesh.mesh.comm, np.array(own))
@@ -88,7 +91,7 @@ def _whole_faces(integral: Any, mesh: TensorMesh) -> list[str]:
     return [] if counts[~is_whole].any() else [str(faces[j]) for j in np.flatnonzero(is_whole)]
 
 
-def marked_entities(tags: Any, marker: int, mesh: TensorMesh) -> Array:
+def marked_entities(tags: dolfinx.mesh.MeshTags, marker: int, mesh: TensorMesh) -> Array:
     """Return the `half_steps` of this rank's own entities with a marker. Collective."""
     mesh.mesh.topology.create_entities(tags.dim)
     owned = tags.indices < mesh.mesh.topology.index_map(tags.dim).size_local

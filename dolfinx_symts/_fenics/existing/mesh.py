@@ -1,9 +1,7 @@
 """Recognising a tensor grid in an existing mesh, whatever its numbering and partition."""
 
-import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 from mpi4py import MPI
 
@@ -17,8 +15,12 @@ from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.grids.adaptive import VertexMap
 from dolfinx_symts._tensor.grids.grid import TwoScaleGrid
 
-_SAME_PLANE = 1e-11  # of a side: the noise of a mesh generator, which no result can show
-_ROUND_OFF = 8 * np.finfo(float).eps  # of a coordinate
+_SAME_PLANE = 1e-11
+"""This part of a side is the noise of a mesh generator, which no result can show."""
+
+_ROUND_OFF = 8 * np.finfo(float).eps
+"""A coordinate may be off by this part, after the few operations that made it."""
+
 _NO_GRID = (
     "The cells of the mesh do not form a tensor grid: it must fill a box that is aligned with the "
     "axes, and its vertices must lie on planes across the whole box. They may be graded."
@@ -38,13 +40,20 @@ class TensorMesh:
         self.mesh = mesh
         self.dim = mesh.topology.dim
         comm = mesh.comm
+
+        # The distinct coordinates along each axis must span all cells.
         x = np.ascontiguousarray(mesh.geometry.x[:, : self.dim].T)
-        self._tolerances = [_tolerance(comm, each) for each in x]
-        self.vertices = [distinct(comm, *each) for each in zip(x, self._tolerances, strict=True)]
-        self.cells = tuple(len(each) - 1 for each in self.vertices)
+        self._tolerances = [_tolerance(comm, coordinates) for coordinates in x]
+        self.vertices = [
+            distinct(comm, coordinates, tolerance)
+            for coordinates, tolerance in zip(x, self._tolerances, strict=True)
+        ]
+        self.cells = tuple(len(along) - 1 for along in self.vertices)
         if math.prod(self.cells) != mesh.topology.index_map(self.dim).size_global:
             raise ValueError(_NO_GRID)
-        # With a spare plane, no step past the end of an axis lands on a vertex.
+
+        # Every cell must be a box of that grid. With a spare plane, no step past the end of an
+        # axis lands on a vertex.
         padded = np.add(self.cells, 2)
         numbers = np.ravel_multi_index(tuple(nearest_nodes(x, self.vertices)), padded)
         corners = numbers[compat.geometry_dofmap(mesh).T]
@@ -53,7 +62,7 @@ class TensorMesh:
             raise ValueError(_NO_GRID)
         self.positions = np.array(np.unravel_index(corners.min(axis=0), padded), np.int32)
 
-    def _frames_of(self, corners: Array, strides: Array) -> list[tuple[Array, Any, Any]]:
+    def _frames_of(self, corners: Array, strides: Array) -> list[tuple[Array, Array, Array]]:
         """Group the cells that are boxes of the grid by how they are turned.
 
         Each group has, for each axis of the reference cell, the axis along which it runs, and
@@ -63,7 +72,7 @@ class TensorMesh:
         frames = []
         bits = np.arange(1, len(corners))[:, None] >> np.arange(self.dim) & 1
         unseen = np.arange(offsets.shape[1])
-        while len(unseen):  # at most once for each way to turn a cell
+        while len(unseen):  # This runs at most once for each way to turn a cell.
             steps = offsets[2 ** np.arange(self.dim) - 1, 0]
             is_alike = (offsets == (bits @ steps)[:, None]).all(axis=0)
             if not is_alike[0] or sorted(np.abs(steps)) != sorted(strides):
@@ -82,10 +91,8 @@ class TensorMesh:
 
     def grid(self, coarse: Sequence[int]) -> TwoScaleGrid:
         """Return the grid whose fine cells are those of the mesh."""
-        box = [[each[end] for each in self.vertices] for end in (0, -1)]
-        grading = list(
-            itertools.starmap(_grading, zip(self.vertices, self._tolerances, strict=True))
-        )
+        box = [[along[end] for along in self.vertices] for end in (0, -1)]
+        grading = list(map(_grading, self.vertices, self._tolerances))
         return TwoScaleGrid(coarse, self.cells, box=box, grading=grading)
 
 
@@ -111,9 +118,7 @@ def _require_boxes(mesh: dolfinx.mesh.Mesh) -> None:
             f"The mesh has dimension {dim} in a space of dimension {mesh.geometry.dim}, but it "
             "must be a rectangle in 2D or a box in 3D."
         )
-    wanted, maker = (
-        ("quadrilateral", "create_rectangle") if dim == 2 else ("hexahedron", "create_box")
-    )
+    wanted, maker = {2: ("quadrilateral", "create_rectangle"), 3: ("hexahedron", "create_box")}[dim]
     if name != wanted:
         raise ValueError(
             f"The mesh has cells of the type {name}, which do not form a tensor grid. Pass "

@@ -15,20 +15,23 @@ from dolfinx_symts._tensor.grids.scheme import two_scale_scheme
 from dolfinx_symts._tensor.kernels.quadrature import Field
 
 NUDGE = 1e-7
-"""Of the narrowest cell. A point on a vertex goes to the cell above it, whatever the round-off."""
-_NO_WEIGHT = 1e-6  # what round-off gives a basis function at the other nodes
+"""A point moves up by this part of the narrowest cell, so one on a vertex is in the cell above."""
+
+_NO_WEIGHT = 1e-6
+"""Round-off gives a basis function less than this weight at the other nodes."""
 
 
 def bases_like(axes: Sequence[Axis], degree: int, is_continuous: bool) -> list[Basis]:
     """Return the bases of a Lagrange space on these cells."""
-    return [(Axis if is_continuous else BrokenAxis)(axis.vertices, degree) for axis in axes]
+    kind = Axis if is_continuous else BrokenAxis
+    return [kind(axis.vertices, degree) for axis in axes]
 
 
 def points_of(basis: Basis) -> Array:
     """Return the points at which the coefficients of a basis are values."""
-    return (
-        basis.nodes if isinstance(basis, Axis) else gauss_rule(basis.vertices, basis.degree + 1)[0]
-    )
+    if isinstance(basis, Axis):
+        return basis.nodes
+    return gauss_rule(basis.vertices, basis.degree + 1)[0]
 
 
 def sampled(field: Field, slab: Slab, bases: Sequence[Basis], as_mask: bool = False) -> Array:
@@ -42,11 +45,13 @@ def sampled(field: Field, slab: Slab, bases: Sequence[Basis], as_mask: bool = Fa
     ]
     dtype = complex if slab.comm.allreduce(np.iscomplexobj(field.values)) else float
     whole = np.zeros((len(field.values), *map(len, points)), dtype)
+
+    # Each rank evaluates the points that lie in its own layers.
     layers = slab.axes[slab.long].locate(points[slab.long])
     (own,) = np.nonzero((slab.cells.start <= layers) & (layers < slab.cells.stop))
     if len(own):
         points[slab.long] = points[slab.long][own]
-        matrices = [basis.matrix(each) for basis, each in zip(field.bases, points, strict=True)]
+        matrices = [basis.matrix(along) for basis, along in zip(field.bases, points, strict=True)]
         if as_mask:
             matrices = [(abs(matrix) > _NO_WEIGHT).astype(float) for matrix in matrices]
         whole[(slice(None),) * (1 + slab.long) + (own,)] = apply_kronecker(matrices, field.values)
@@ -61,6 +66,8 @@ def unseen_part(field: Field, slab: Slab, is_continuous: bool, grid: Grid) -> fl
     """
     coarse = axes_of(grid, grid.coarse, 1)
     scheme = two_scale_scheme(grid.coarse, grid.fine)
+
+    # Take the true mean over each coarse cell.
     errors = np.zeros((len(field.values), *grid.coarse), complex)
     sizes = np.zeros(len(field.values))
     if not slab.is_empty:
@@ -72,10 +79,14 @@ def unseen_part(field: Field, slab: Slab, is_continuous: bool, grid: Grid) -> fl
         sizes += apply_kronecker([a.widths[None] for a in slab.local_axes], np.abs(means)).ravel()
     errors = summed(slab.comm, errors)
     sizes = summed(slab.comm, sizes)
+
+    # Subtract the combination of the means that the grids see.
     for weight, counts in zip(scheme.weights, scheme.grids, strict=True):
         bases = bases_like(axes_of(grid, counts, 1), field.bases[0].degree, is_continuous)
         matrices = [averaging_matrix(c.vertices, b) for c, b in zip(coarse, bases, strict=True)]
         errors -= weight * apply_kronecker(matrices, sampled(field, slab, bases))
+
+    # Sum over ever larger boxes.
     integrals = errors * outer([axis.widths for axis in coarse])
     largest = np.abs(reduce(np.cumsum, range(1, 1 + grid.dim), integrals)).reshape(len(sizes), -1)
     return float(slab.comm.bcast(np.max(largest.max(axis=1) / np.where(sizes, sizes, np.inf))))

@@ -1,7 +1,6 @@
 """Moving forms, with their data and conditions, from an existing mesh to those of other grids."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import basix.ufl
 import dolfinx
@@ -9,6 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_type
+from ufl.core.expr import Expr
 
 from dolfinx_symts._fenics.adapter import slab_of
 from dolfinx_symts._fenics.dofmap import nearest_nodes
@@ -65,17 +65,20 @@ class Transplant:
         """Return the forms on another space. ``state`` takes the unknown's place and values."""
         mesh = V.mesh
         domain = V.mesh.ufl_domain()
-        new: dict[Any, Any] = {c: fem.Constant(mesh, v) for c, v in self._constants.items()}
+
+        # Make a counterpart on the new mesh of each Constant, Function, argument and geometric
+        # quantity.
+        new: dict[Expr, Expr] = {c: fem.Constant(mesh, v) for c, v in self._constants.items()}
         for old, field in self._fields.items():
             new[old] = state if old is self._unknown else fem.Function(self._space_like(old, V))
             self._fill(new[old], field, V)
         for form in self._forms:
             new |= {argument: ufl.Argument(V, argument.number()) for argument in form.arguments()}
             geometry = extract_type(form, ufl.classes.GeometricQuantity)
-            new |= {each: type(each)(domain) for each in geometry}
+            new |= {quantity: type(quantity)(domain) for quantity in geometry}
         tags = {region: self._tags(region, V) for region in self._marked}
 
-        def moved(integral: Any) -> Any:
+        def moved(integral: ufl.Integral) -> ufl.Integral:
             face = face_of(integral)
             data = ds(V, str(face)).subdomain_data() if face else tags.get(_region(integral))
             integrand = ufl.replace(integral.integrand(), new)
@@ -129,7 +132,7 @@ class Transplant:
         axes = self._slab.local_axes
         return Field(axes, adapter.closed(free)), Field(axes, adapter.closed(values))
 
-    def _marks(self, integral: Any) -> Field | Array:
+    def _marks(self, integral: ufl.Integral) -> Field | Array:
         """Return the indicator of marked cells, or the numbers of all ranks' other entities."""
         tags = integral.subdomain_data()
         marker = integral.subdomain_id()
@@ -145,7 +148,7 @@ class Transplant:
         shape = 2 * np.array(self._adapter.mesh.cells) + 1
         return np.asarray(np.ravel_multi_index(tuple(steps), shape))
 
-    def _tags(self, region: tuple[int, int, int], V: fem.FunctionSpace) -> Any:
+    def _tags(self, region: tuple[int, int, int], V: fem.FunctionSpace) -> dolfinx.mesh.MeshTags:
         """Mark the entities whose midpoints lie in marked ones."""
         (dim, _, marker) = region
         marks = self._marked[region]
@@ -187,12 +190,12 @@ def _is_continuous(function: fem.Function) -> bool:
     return not function.ufl_element().discontinuous
 
 
-def _is_marked(integral: Any) -> bool:
+def _is_marked(integral: ufl.Integral) -> bool:
     has_tags = integral.subdomain_data() is not None and not face_of(integral)
     return has_tags and integral.subdomain_id() != "everywhere"
 
 
-def _region(integral: Any) -> tuple[int, int, int]:
+def _region(integral: ufl.Integral) -> tuple[int, int, int]:
     """Return the dimension and the identity of an integral's tags, and its marker."""
     tags = None if face_of(integral) else integral.subdomain_data()
     return getattr(tags, "dim", 0), id(tags), integral.subdomain_id()

@@ -2,7 +2,8 @@
 
 Self-consistent iteration divides by the gap above the lowest eigenvalue, and can settle on a
 saddle. Descent does neither. The energy itself is not known, but its gradient is the residual
-``A(u) u - λ M u``, and that is all that L-BFGS needs.
+``A(u) u - λ M u``, and that is all that L-BFGS needs. See J. Nocedal and S. J. Wright, Numerical
+Optimization (2006), sections 3.5 and 7.2.
 """
 
 import itertools
@@ -14,12 +15,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_symts._solvers.context import GridContext
+from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._solvers.eigen.pencil import mean_densities
 from dolfinx_symts._solvers.linear.choice import Plan, Preconditioners
 from dolfinx_symts._solvers.linear.separable import NAME, SeparablePreconditioner
 from dolfinx_symts._solvers.linear.survey import survey
+from dolfinx_symts._solvers.monitor import Monitor
 from dolfinx_symts._solvers.operator import OperatorSum
+from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._solvers.scaling import Magnitudes
 from dolfinx_symts._solvers.singularities import require_finite
 from dolfinx_symts._solvers.system import GridSystem
@@ -27,19 +30,38 @@ from dolfinx_symts._solvers.unknowns import Solve, Unknowns
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.grids.axis import gauss_rule
 
-_MEMORY = 12  # pairs that L-BFGS keeps; more gain little
-_LONGEST_STEP = 0.3  # on the unit sphere; a longer one may leave the basin
-_PATIENCE = 60  # steps without progress after which the residual is taken to have no energy
-_REFIT_EVERY = 8  # steps; the operator changes slowly, and a fit costs a few of them
-_MILD_CONTRAST = 10  # in the diffusion coefficient; descent copes with this much
-_MARGIN = 1e-3  # in spacings; it keeps the preconditioner of a floating operator regular
-_PATH_POINTS = 16  # Gauss points that give a difference of energies to round-off
+_MEMORY = 12
+"""L-BFGS keeps this many pairs, since more gain little."""
+
+_LONGEST_STEP = 0.3
+"""A longer step on the unit sphere may leave the basin of the minimum."""
+
+_PATIENCE = 60
+"""After this many steps without progress, the residual is taken to have no energy."""
+
+_REFIT_EVERY = 8
+"""The operator changes slowly and a fit costs a few steps, so it serves for this many."""
+
+_MILD_CONTRAST = 10
+"""Descent copes with this contrast in the diffusion coefficient without multigrid."""
+
+_MARGIN = 1e-3
+"""A shift by this many spacings keeps the preconditioner of a floating operator regular."""
+
+_PATH_POINTS = 16
+"""This many Gauss points give a difference of energies to round-off."""
+
 _TRIALS = 8
+"""A line search need not be exact, so it ends after this many trials."""
+
 _FLATTENED = 0.8
+"""This is Wolfe's curvature constant, in the range that is usual for quasi-Newton methods."""
+
 _GROWTH = 4
+"""The line search extends a step by this factor until it has bracketed the minimum."""
+
 _INSIDE = 0.05
-"""The line search: its trials, Wolfe's curvature constant, the factor by which it extends a step,
-and the part of a bracket that it keeps away from the ends."""
+"""A trial keeps this part of the bracket away from its ends, so that the bracket shrinks."""
 
 
 class Point(NamedTuple):
@@ -55,14 +77,19 @@ class Descent:
     """Works on a system whose operator follows ``move_to``. Every method is collective."""
 
     def __init__(
-        self, system: GridSystem, move_to: Callable[[Array], None], context: GridContext
+        self,
+        system: GridSystem,
+        move_to: Callable[[Array], None],
+        options: SolverOptions,
+        monitor: Monitor,
+        scope: Scope,
     ) -> None:
         self._system = system
         self._move_to = move_to
-        self._comm = context.comm
+        self._comm = system.slab.comm
         self._unknowns = Unknowns(system.slab, system.boundary.fixed)
         self._separable = SeparablePreconditioner(self._unknowns, mean_densities(system.mass))
-        self._others = Preconditioners(self._unknowns, context)
+        self._others = Preconditioners(self._unknowns, options, monitor, scope)
 
     def at(self, u: Array) -> Point:
         """Move to a state."""
@@ -83,17 +110,25 @@ class Descent:
         point = self.at(start)
         pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
         best = math.inf
-        since = 0
+        stalled_steps = 0
         for step in itertools.count():
             if step % _REFIT_EVERY == 0:
                 self._precondition = self._fitted()
+
+            # Take the quasi-Newton direction, along the sphere.
             direction = -self._inverse_hessian(point.gradient, pairs)
             direction -= self._comm.allreduce(np.vdot(point.dual, direction)) * point.u
             length = math.sqrt(max(self._dot(direction, self._system.mass.apply(direction)), 0))
             yield point, length
-            best, since = (length, 0) if length < best else (best, since + 1)
-            if since > _PATIENCE or not length:
+
+            stalled_steps += 1
+            if length < best:
+                best = length
+                stalled_steps = 0
+            if stalled_steps > _PATIENCE or not length:
                 return
+
+            # Step, and learn the curvature along the step.
             following = self._line_search(point, direction, _LONGEST_STEP / length)
             s = following.u - point.u
             y = following.gradient - point.gradient
@@ -137,6 +172,7 @@ class Descent:
     def _inverse_hessian(
         self, gradient: Array, pairs: Sequence[tuple[Array, Array, float]]
     ) -> Array:
+        """Apply the two-loop recursion of L-BFGS, around the scaled preconditioner."""
         vector = gradient.copy()
         factors = []
         for s, y, curvature in reversed(pairs):
@@ -161,13 +197,17 @@ class Descent:
             slope = self._dot(trial.gradient, direction)
             if abs(slope) <= _FLATTENED * abs(first) or (slope < 0 and t >= longest):
                 break
-            low, high = ((t, slope), high) if slope < 0 else (low, (t, slope))
+            if slope < 0:
+                low = (t, slope)
+            else:
+                high = (t, slope)
+
+            # Extend the step until the slope has turned, and then look for its root by secants.
             if high is None:
                 t = min(_GROWTH * t, longest)
             else:
-                t = low[0] + (high[0] - low[0]) * float(
-                    np.clip(low[1] / (low[1] - high[1]), _INSIDE, 1 - _INSIDE)
-                )
+                fraction = np.clip(low[1] / (low[1] - high[1]), _INSIDE, 1 - _INSIDE)
+                t = low[0] + (high[0] - low[0]) * float(fraction)
         return trial
 
     def _dot(self, left: Array, right: Array) -> float:

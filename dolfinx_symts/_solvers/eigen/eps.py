@@ -11,7 +11,6 @@ import numpy as np
 
 from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._parallel.errors import UnresolvedError
-from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.eigen.inverted import inverted_solver, no_positive_eigenvalue
 from dolfinx_symts._solvers.eigen.pencil import Pencil, mean_densities
 from dolfinx_symts._solvers.eigen.requirements import checked_modes, is_density, require_hermitian
@@ -32,8 +31,9 @@ from dolfinx_symts._solvers.linear.factorisation import (
     sparse_matrix,
 )
 from dolfinx_symts._solvers.linear.separable import NAME, SeparablePreconditioner
+from dolfinx_symts._solvers.monitor import Monitor
 from dolfinx_symts._solvers.operator import Operator
-from dolfinx_symts._solvers.options import PETSC_ERRORS, raise_python_cause
+from dolfinx_symts._solvers.options import PETSC_ERRORS, SolverOptions, raise_python_cause
 from dolfinx_symts._solvers.scaling import Magnitudes
 from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._solvers.unknowns import Solve, Unknowns
@@ -42,23 +42,50 @@ from dolfinx_symts._tensor.functions.alignment import Modes
 from dolfinx_symts._tensor.grids.grid import label
 
 TOLERANCE = 1e-10
-"""On the residual, relative to the distance between eigenvalues."""
+"""This bounds the residual, relative to the distance between eigenvalues."""
+
 ROUGH = 1e-3
-"""The tolerance for eigenvalues that only have to show where the gaps are."""
+"""This tolerance suits eigenvalues that only have to show where the gaps are."""
 
 _FEWEST_ITERATIONS = 40
+"""A block method gets at least this many iterations, in which it usually converges."""
+
 _ITERATIONS = 300
-_LAST_ITERATIONS = 3000  # the last if no fallback is left
-_DENSE_FALLBACK = 2000  # LAPACK takes seconds for this many unknowns
+"""A block method that has not converged after this many iterations gives way to the next method."""
+
+_LAST_ITERATIONS = 3000
+"""The last method gets this many iterations, since no fallback is left."""
+
+_DENSE_FALLBACK = 2000
+"""LAPACK takes seconds for this many unknowns, which is still a fair last resort."""
+
 _LEAST_ROOM = 5
-_AMPLE_ROOM = 10  # unknowns for each vector of a block: SLEPc's limit, and ours
-_SCALE_CHANGE = 30  # a solve whose scale was overestimated by more than this is repeated
-_DEFINITE = 1e-3  # the margin below the spectrum, in spacings, of a preconditioner's matrix
-_SPARES_PER_MODE = 1 / 8  # with two more, they keep the rate up if the count cuts through a cluster
+"""SLEPc refuses a block method with fewer unknowns than this for each vector of the block."""
+
+_AMPLE_ROOM = 10
+"""With fewer unknowns than this for each vector, a block method is apt to break down."""
+
+_SCALE_CHANGE = 30
+"""A solve whose scale was overestimated by more than this factor is repeated."""
+
+_DEFINITE = 1e-3
+"""A preconditioner's matrix is shifted this many spacings below the spectrum, to be definite."""
+
+_SPARES_PER_MODE = 1 / 8
+"""This many spare vectors, and two more, keep the rate up if the count cuts through a cluster."""
+
 _BASIS_BLOCKS = 4
-_BASIS_SPARES = 6  # Davidson restarts after this many blocks and further vectors
-_SOLVES = 3  # an eigensolve applies a preconditioner about as often as this many linear ones
-_HARDER = 2.0  # the same for its time, if the plain fit will not do
+"""Davidson's method restarts after this many blocks, which balances its rate against its memory."""
+
+_BASIS_SPARES = 6
+"""These further vectors keep the basis for a single eigenpair from being too small."""
+
+_SOLVES = 3
+"""An eigensolve applies a preconditioner about as often as this many linear solves."""
+
+_HARDER = 2.0
+"""A block method takes this many times as long if the plain separable fit will not do."""
+
 _PRECONDITIONED = ("lobpcg", "gd", "jd", "rqcg")
 _SHIFT_INVERT = "shift-and-invert"
 _INVERTED = "inverted"
@@ -83,23 +110,34 @@ class EigenSolver:
         spacing: The order of the distance between the eigenvalues of the last solve.
     """
 
-    def __init__(self, system: GridSystem, context: GridContext, is_repeated: bool = False) -> None:
+    def __init__(
+        self,
+        system: GridSystem,
+        options: SolverOptions,
+        monitor: Monitor,
+        scope: Scope,
+        *,
+        is_repeated: bool = False,
+    ) -> None:
         """``is_repeated`` announces many solves with small changes, which suits a block method."""
         self._system = system
-        self._context = context
-        self._options = context.options
+        self._monitor = monitor
+        self._options = options
         self._unknowns = Unknowns(system.slab, system.boundary.fixed)
-        self.size = context.statistics.unknowns = self._unknowns.count
+        self.size = self._unknowns.count
+        monitor.statistics.unknowns = self.size
         self.spacing = 0.0
         self._is_repeated = is_repeated
-        self._chosen = context.options.has("eps_type", "eps_max_it", "st_type", "st_pc_type")
+        self._chosen = options.has("eps_type", "eps_max_it", "st_type", "st_pc_type")
         self._fallbacks: Fallbacks[_Strategy] | None = None
-        self._scope = context.scope.enter_context(Scope())
+        self._scope = scope.enter_context(Scope())
         require_hermitian(system)
         self._has_density = self.size > 0 and is_density(system.mass, self._unknowns.free)
         if self._has_density:
             self._separable = SeparablePreconditioner(self._unknowns, mean_densities(system.mass))
-        self._preconditioners = Preconditioners(self._unknowns, context, solves=_SOLVES)
+        self._preconditioners = Preconditioners(
+            self._unknowns, options, monitor, scope, solves=_SOLVES
+        )
         self.refresh()
 
     def refresh(self) -> None:
@@ -119,7 +157,7 @@ class EigenSolver:
         """
         if count - spares <= self.size:
             self._fallbacks = self._fallbacks or Fallbacks(
-                self._strategies(count), self._context.statistics, "The eigensolver", _CURE
+                self._strategies(count), self._monitor.statistics, "The eigensolver", _CURE
             )
             modes = self._fallbacks.run(
                 partial(self._attempt, min(count, self.size), guess, tolerance)
@@ -127,7 +165,7 @@ class EigenSolver:
         if count - spares > self.size:
             raise UnresolvedError(
                 f"{count - spares} eigenpair(s) were asked for, but the grid of "
-                f"{label(self._context.cells)} cells has only {self.size} unknowns that m sees. "
+                f"{label(self._monitor.cells)} cells has only {self.size} unknowns that m sees. "
                 "Ask for fewer, or use a finer coarse grid."
             )
         self.spacing = modes.spacing
@@ -135,36 +173,46 @@ class EigenSolver:
 
     def _strategies(self, count: int) -> list[_Strategy]:
         """Return what to try, in order."""
-        method, transform = map(self._options.value, ("eps_type", "st_type"))
-        if not self._has_density:  # all other methods orthogonalise in m
+        if not self._has_density:  # All other methods orthogonalise in m.
             return [_Strategy(_INVERTED)]
+        method = self._options.value("eps_type")
+        transform = self._options.value("st_type")
         if transform == "sinvert" and method in (None, "krylovschur"):
             return [_Strategy(_SHIFT_INVERT)]
         if self._chosen:
             default = "lobpcg" if transform in (None, "precond") else "krylovschur"
             return [_Strategy(method or default)]
+        return self._default_strategies(count)
+
+    def _default_strategies(self, count: int) -> list[_Strategy]:
+        # The modes of a separable pencil are known, and LOBPCG only has to confirm them.
         iterative = [_Strategy("lobpcg")]
         hardness = 1.0
         if not self._pencil.is_separable:
             plans = self._preconditioners.plans(self._pencil.shifted, may_factorise=False)
             iterative = [_Strategy("gd", plan) for plan in plans]
             hardness = 1.0 if plans[0].name == NAME else _HARDER
+
+        # Without room for a factorisation, only other block methods are left to fall back on.
         if not has_room_for_matrix(self._unknowns, is_factorised=True):
             dense = [_Strategy("lapack")] if self.size <= _DENSE_FALLBACK else []
             return list(dict.fromkeys([*iterative, iterative[0]._replace(method="lobpcg"), *dense]))
+
         direct = [_Strategy(_SHIFT_INVERT), _Strategy(_INVERTED)]
         if not self._pencil.has_fit:
             return direct[::-1]
-        is_direct = not self._is_repeated and factorising_is_quicker(
-            self._unknowns, count, hardness
-        )
-        return direct if is_direct and not self._pencil.is_separable else [iterative[0], *direct]
+        suits_block = self._is_repeated or self._pencil.is_separable
+        if not suits_block and factorising_is_quicker(self._unknowns, count, hardness):
+            return direct
+        return [iterative[0], *direct]
 
     def _attempt(
         self, count: int, guess: Modes | None, tolerance: float, strategy: _Strategy
     ) -> Modes:
         if strategy.method == _INVERTED:
             return self._by_factorisation(count, _INVERTED)
+
+        # Choose the size of the block. A grid with too few unknowns for it goes to LAPACK.
         pencil = self._pencil
         block = count
         if count > 1 and tolerance < ROUGH and not pencil.is_separable:
@@ -175,16 +223,19 @@ class EigenSolver:
         is_dense = self.size < fewest or strategy.method == "lapack"
         if strategy.method == _SHIFT_INVERT and not is_dense:
             return self._by_factorisation(count, _SHIFT_INVERT)
+
         scale = pencil.scale(None if guess is None else guess.eigenvalues)
         with Scope() as scope:
             if is_dense:
-                eps = create_eps(self._dense_matrices(scope), self._context, scope)
+                eps = create_eps(self._dense_matrices(scope), self._monitor, scope)
                 eps.setType(SLEPc.EPS.Type.LAPACK)
             else:
-                eps = self._iterative(strategy, count, block, guess, tolerance * scale, scope)
+                eps = self._iterative(strategy, count, block, scope)
+                self._start(eps, strategy, pencil.start(block, guess), tolerance * scale, scope)
             values, vectors = self._run(eps, count, strategy.plan.name, scope)
         accuracy = max(tolerance, float(self._options.value("eps_tol") or 0))
         modes = checked_modes(self._system, values, vectors, accuracy, scale)
+
         # Large coefficients inflate the first idea of the scale, and so the tolerance.
         modes = replace(modes, spacing=pencil.scale(values))
         is_done = modes.spacing > scale / _SCALE_CHANGE
@@ -193,19 +244,20 @@ class EigenSolver:
     def _run(
         self, eps: SLEPc.EPS, count: int, ours: str, scope: Scope
     ) -> tuple[Array, list[Array]]:
-        statistics = self._context.statistics
+        statistics = self._monitor.statistics
         unknowns = self._pencil.for_mass
         with self._options.blamed():
             eps.setUp()
         statistics.solver = _describe(eps, ours)
         try:
             eps.solve()
-        except PETSC_ERRORS as error:  # the basis for the Ritz step has become singular
+        except PETSC_ERRORS as error:  # The basis for the Ritz step has become singular.
             raise_python_cause(error)
             raise AttemptError("broke down") from None
         statistics.iterations += eps.getIterationNumber()
         if eps.getConverged() < count:
             raise failure(eps, count)
+
         found = np.array([eps.getEigenvalue(j).real for j in range(eps.getConverged())])
         lowest = np.argsort(found, kind="stable")[:count]
         x = scope.own(unknowns.vector())
@@ -217,28 +269,27 @@ class EigenSolver:
         return self._pencil.spacing * found[lowest], list(map(vector, lowest))
 
     def _by_factorisation(self, count: int, method: str) -> Modes:
-        system = self._system
-        context = self._context
-        scope = self._scope
         pencil = self._pencil if self._has_density else None
-        if method not in self._factorised and (method == _INVERTED or pencil is None):
-            self._factorised[method] = inverted_solver(
-                system, self._unknowns, context, scope, pencil
-            )
-        elif method not in self._factorised and pencil:
-            eps = create_eps(self._matrices(scope, by_dolfinx=self._chosen), context, scope)
-            self._factorised[method] = ShiftInvert(
-                eps, pencil.for_mass, context, pencil.target, pencil.spacing
-            )
+        if method not in self._factorised:
+            self._factorised[method] = self._factorise(method, pencil)
         solver = self._factorised[method]
-        context.statistics.solver = _describe(solver.eps, NAME)
+        self._monitor.statistics.solver = _describe(solver.eps, NAME)
         values, vectors = solver.lowest(count)
         self.size = solver.size
         if not self.size:
             raise no_positive_eigenvalue()
         scale = pencil.scale(values) if pencil else (values[-1] - solver.shift) / len(values)
         accuracy = float(self._options.value("eps_tol") or 0)
-        return checked_modes(system, values, vectors, accuracy, scale)
+        return checked_modes(self._system, values, vectors, accuracy, scale)
+
+    def _factorise(self, method: str, pencil: Pencil | None) -> ShiftInvert:
+        options = self._options
+        monitor = self._monitor
+        scope = self._scope
+        if method == _INVERTED or pencil is None:
+            return inverted_solver(self._system, self._unknowns, pencil, options, monitor, scope)
+        eps = create_eps(self._matrices(scope, by_dolfinx=self._chosen), monitor, scope)
+        return ShiftInvert(eps, pencil.for_mass, options, monitor, pencil.target, pencil.spacing)
 
     def _sides(self) -> list[tuple[Operator, Unknowns]]:
         system = self._system
@@ -247,13 +298,14 @@ class EigenSolver:
 
     def _matrices(self, scope: Scope, by_dolfinx: bool) -> list[PETSc.Mat]:
         return [
-            scope.own(sparse_matrix(*side, self._context, by_dolfinx)) for side in self._sides()
+            scope.own(sparse_matrix(*side, self._options, self._monitor, by_dolfinx))
+            for side in self._sides()
         ]
 
     def _shells(self, scope: Scope) -> list[PETSc.Mat]:
         return [
-            scope.own(unknowns.shell(each.apply, partial(getattr, each, "diagonal")))
-            for each, unknowns in self._sides()
+            scope.own(unknowns.shell(operator.apply, partial(getattr, operator, "diagonal")))
+            for operator, unknowns in self._sides()
         ]
 
     def _dense_matrices(self, scope: Scope) -> list[PETSc.Mat]:
@@ -261,45 +313,34 @@ class EigenSolver:
             return self._matrices(scope, by_dolfinx=False)
         return [scope.own(shell.convert("aij", PETSc.Mat())) for shell in self._shells(scope)]
 
-    def _iterative(
-        self,
-        strategy: _Strategy,
-        count: int,
-        block: int,
-        guess: Modes | None,
-        residual: float,
-        scope: Scope,
-    ) -> SLEPc.EPS:
+    def _is_tuned(self, strategy: _Strategy) -> bool:
+        """Tell whether the block size and the convergence test are ours to set."""
+        return strategy.method == "lobpcg" or not self._chosen
+
+    def _iterative(self, strategy: _Strategy, count: int, block: int, scope: Scope) -> SLEPc.EPS:
+        """Return a solver with our defaults, and then the user's options."""
         pencil = self._pencil
         options = self._options
         kind = strategy.method
-        is_tuned = kind == "lobpcg" or not self._chosen
         unit = pencil.spacing
         is_ours = kind in _PRECONDITIONED and not options.has("st_pc_type")
         is_shell = is_ours or not has_entries(self._system.slab)
         matrices = self._shells(scope) if is_shell else self._matrices(scope, by_dolfinx=True)
-        eps = create_eps(matrices, self._context, scope)
-        start = pencil.start(block, guess)
+        eps = create_eps(matrices, self._monitor, scope)
         eps.setDimensions(nev=count)
         with options.blamed():
             eps.setType(kind)
         # SLEPc's other methods lock a vector once it has converged, and stall if it is rough.
         eps.setTolerances(TOLERANCE, self._most_iterations(block))
+
         if kind in _PRECONDITIONED:
             shifted = matrices[0]
             if not is_shell:
                 shifted = scope.own(shifted.copy())
                 shifted.axpy(_DEFINITE - pencil.floor / unit, matrices[1])
-            st = eps.getST()
-            st.setType(SLEPc.ST.Type.PRECOND)
-            st.setPreconditionerMat(shifted)
-            # The default, a few steps of GMRES, is slower and stalls on an indefinite operator.
-            # Jacobi-Davidson, though, is defined by its inner iteration.
-            st.getKSP().setType("bcgsl" if kind == "jd" else "preonly")
-            pencil.for_operator.use_as_preconditioner(
-                self._inverse(strategy.plan), st.getKSP().getPC()
-            )
-        if is_tuned:
+            self._precondition(eps.getST(), shifted, strategy)
+
+        if self._is_tuned(strategy):
             _set_block_size(eps, count, block)
             eps.setMonitor(
                 lambda _e, _i, _n, found, _: pencil.aim_at(unit * np.array(found[:count]))
@@ -307,6 +348,7 @@ class EigenSolver:
             # A test relative to the eigenvalue would fail at zero, and change with a shift.
             eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)
         options.apply_to(eps)
+
         # `refuse_other_wishes` has seen to it that the user's options mean the same.
         eps.setDimensions(count, *eps.getDimensions()[1:])
         eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
@@ -314,17 +356,35 @@ class EigenSolver:
         if options.value("st_type") == "sinvert":
             eps.setTarget(pencil.target / unit)
             eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
-        if is_tuned and eps.getConvergenceTest() == SLEPc.EPS.Conv.ABS:
-            wanted = eps.getTolerances()[0] if options.has("eps_tol") else residual / unit
-            eps.setTolerances(max(wanted, pencil.round_off(start[:count])), eps.getTolerances()[1])
+        return eps
+
+    def _precondition(self, st: SLEPc.ST, shifted: PETSc.Mat, strategy: _Strategy) -> None:
+        st.setType(SLEPc.ST.Type.PRECOND)
+        st.setPreconditionerMat(shifted)
+        # The default, a few steps of GMRES, is slower and stalls on an indefinite operator.
+        # Jacobi-Davidson, though, is defined by its inner iteration.
+        st.getKSP().setType("bcgsl" if strategy.method == "jd" else "preonly")
+        solve = self._inverse(strategy.plan)
+        self._pencil.for_operator.use_as_preconditioner(solve, st.getKSP().getPC())
+
+    def _start(
+        self, eps: SLEPc.EPS, strategy: _Strategy, start: Array, residual: float, scope: Scope
+    ) -> None:
+        """Give a solver its first vectors, and a tolerance that round-off lets it reach."""
+        pencil = self._pencil
+        count = eps.getDimensions()[0]
+        if self._is_tuned(strategy) and eps.getConvergenceTest() == SLEPc.EPS.Conv.ABS:
+            wanted, most_iterations = eps.getTolerances()
+            if not self._options.has("eps_tol"):
+                wanted = residual / pencil.spacing
+            eps.setTolerances(max(wanted, pencil.round_off(start[:count])), most_iterations)
         vectors = [scope.own(self._unknowns.vector()) for _ in start]
         for vector, values in zip(vectors, start, strict=True):
             vector.array[:] = values
         eps.setInitialSpace(vectors)
-        return eps
 
     def _prepared(self, plan: Plan) -> Solve:
-        if plan.name == NAME:  # the pencil shifts this one as the eigenvalues emerge
+        if plan.name == NAME:  # The pencil shifts this one as the eigenvalues emerge.
             return self._separable.solve
         shifted = self._pencil.shifted
         return self._preconditioners.prepared(

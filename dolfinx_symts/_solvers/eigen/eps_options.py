@@ -2,8 +2,9 @@
 
 from dataclasses import replace
 
-from dolfinx_symts._solvers.context import GridContext
+from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._solvers.eigen.eps import ROUGH, EigenSolver
+from dolfinx_symts._solvers.monitor import Monitor
 from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._solvers.statistics import Statistics
 from dolfinx_symts._solvers.system import GridSystem
@@ -13,28 +14,31 @@ _OTHER_PARTS = [
     *("eps_smallest_imaginary", "eps_target_imaginary", "eps_interval", "eps_all"),
     *("rg_", "eps_threshold", "st_filter"),
 ]
+"""Options that begin like these ask for another part of the spectrum."""
+
+_TARGETS = ("eps_target", "eps_smallest_magnitude", "eps_target_magnitude", "eps_target_real")
+"""These ask for the eigenvalues near a number, which may or may not be the lowest."""
+
 _CURE = "Problems find the lowest eigenvalues only: ask for enough of them with solve(count=...)."
 
 
-def refuse_other_wishes(
-    system: GridSystem, context: GridContext, count: int, is_first: bool
-) -> None:
-    """Raise a ``ValueError`` for options that cannot be honoured. Collective.
-
-    A target is judged on the first grid, by a rough solve without the user's options.
-    """
-    options = context.options
+def refuse_other_wishes(options: SolverOptions, count: int) -> None:
+    """Raise a ``ValueError`` for options that cannot be honoured."""
     for name in sorted(options.names(*_OTHER_PARTS)):
         raise ValueError(f"The option {name} cannot be honoured. {_CURE}")
     if options.value("eps_nev") not in (None, str(count)):
         raise ValueError(f"eps_nev={options.value('eps_nev')} is not the count, {count}. {_CURE}")
-    if not is_first or not options.has(
-        "eps_target", "eps_smallest_magnitude", "eps_target_magnitude", "eps_target_real"
-    ):
+
+
+def refuse_inner_target(
+    system: GridSystem, count: int, options: SolverOptions, monitor: Monitor, scope: Scope
+) -> None:
+    """Judge the user's target by a rough solve without the user's options. Collective."""
+    if not options.has(*_TARGETS):
         return
     target = complex((options.value("eps_target") or "0").replace("i", "j")).real
-    no_options = SolverOptions(None, f"{options.prefix}_")
-    solver = EigenSolver(system, replace(context, options=no_options, statistics=Statistics()))
+    no_options = SolverOptions(None, f"{options.prefix}_", options.memory_limit)
+    solver = EigenSolver(system, no_options, replace(monitor, statistics=Statistics()), scope)
     if solver.size > count:
         lowest, *_, following = solver.solve(count + 1, tolerance=ROUGH).eigenvalues
         if target > (lowest + following) / 2 + ROUGH * solver.spacing:

@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.eigen.requirements import is_density
 from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._solvers.unknowns import Unknowns, solve_with_mass
@@ -17,11 +16,12 @@ from dolfinx_symts._tensor.grids.axis import gram_matrix
 from dolfinx_symts._tensor.grids.scheme import Scheme
 from dolfinx_symts._tensor.grids.space import SpaceKind
 
-_SAME_PRODUCT = 1e-9  # two ways to compute one product differ by round-off alone
+_SAME_PRODUCT = 1e-9
+"""Two ways to compute one product differ by round-off alone, which is less than this part."""
 
 
 def orthonormalised(
-    spectrum: Spectrum, scheme: Scheme, coarse_system: Callable[[], GridSystem], fine: GridContext
+    spectrum: Spectrum, scheme: Scheme, coarse_system: Callable[[], GridSystem], kind: SpaceKind
 ) -> Spectrum:
     """Return the closest functions that are orthonormal in m. Collective.
 
@@ -29,17 +29,15 @@ def orthonormalised(
         spectrum: The combined eigenpairs.
         scheme: Their grids.
         coarse_system: Builds the coarse system again, which only a weighted m needs.
-        fine: The context of adding up.
+        kind: That of the unknown.
     """
     if len(spectrum.modes) == 1:
         return spectrum
-    densities = [
-        _constant_density(fromkey, fine.kind)
-        for fromkey in dict.fromkeys(m.mirrors[0] if m.mirrors else m for m in spectrum.modes)
-    ]
+    solved = dict.fromkeys(modes.mirrors[0] if modes.mirrors else modes for modes in spectrum.modes)
+    densities = [_constant_density(modes, kind) for modes in solved]
     if densities[0] is not None and None not in densities:
         gram = densities[0] * gram_of(spectrum.functions())
-    elif scheme.is_multilevel:  # each grid's modes are orthonormal, so their sums nearly are
+    elif scheme.is_multilevel:  # Each grid's modes are orthonormal, so their sums nearly are.
         return spectrum
     else:
         gram = _weighted_gram(spectrum, coarse_system())
@@ -52,7 +50,7 @@ def _constant_density(modes: Modes, kind: SpaceKind) -> float | None:
     density = len(modes) / np.vdot(modes.vectors, plain).real
     periodic = [k - len(modes.axes) for k in kind.periodic]
     mismatch = np.abs(modes.vectors * folded(density * plain - modes.duals, periodic)).max()
-    size = np.abs(modes.vectors * modes.duals).max()  # each component counts by its share of m
+    size = np.abs(modes.vectors * modes.duals).max()  # Each component counts by its share of m.
     return float(density) if mismatch <= _SAME_PRODUCT * size else None
 
 
@@ -70,6 +68,8 @@ def _weighted_gram(spectrum: Spectrum, system: GridSystem) -> Array:
         rotated(own.duals_on(slab.axes), mixture)
         for own, mixture in zip(modes, spectrum.mixtures, strict=True)
     ]
+
+    # Find the coarse part of each grid's functions.
     if is_density(system.mass, free):
         project = partial(solve_with_mass, system.mass, Unknowns(slab, ~free))
         coarse = [[project(slab.local_dual(moment)) for moment in moments] for moments in tested]
@@ -78,6 +78,8 @@ def _weighted_gram(spectrum: Spectrum, system: GridSystem) -> Array:
         coarse = [list(map(slab.local, part)) for part in parts]
     values = [np.array(list(map(slab.gather, own))) for own in coarse]
     duals = [np.array([slab.gather_dual(system.mass.apply(u)) for u in own]) for own in coarse]
+
+    # Add up the products of all pairs of grids.
     count = len(spectrum.eigenvalues)
     gram = np.zeros((count, count), values[0].dtype)
     for (i, left), (j, right) in itertools.product(enumerate(spectrum.weights), repeat=2):

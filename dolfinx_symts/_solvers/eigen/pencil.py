@@ -21,15 +21,32 @@ from dolfinx_symts._solvers.unknowns import Unknowns
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.functions.alignment import Modes, ritz_pairs
 
-_TARGET_MARGIN = 0.1  # in spacings; closer to the spectrum, a shifted matrix could be singular
-_FAR_SHIFT = 1000  # in spacings; so far out the shifted operator is mostly M
-_EXACT = 1e-7  # the error of an exact inverse, on the worst grids
-_LEAST_SCALE = 1e-7  # in spacings of the fit; an eigenvalue may lie right on the floor
-_REFACTOR = 1.5  # a shift that is off by a smaller factor costs hardly any iterations
-_NOISE = 1e-4  # enough to seed a missing mode, and too little to spoil a good start
-_ROUND_OFF = 50 * np.finfo(float).eps  # of a product, relative to its diagonal part
-_EXTREME = 1e6  # a contrast, or a penalty, beyond which the fit loses the lowest eigenvalues
-_AVOIDED = 1e-2  # of the largest density; where it is less, the modes do not feel the potential
+_TARGET_MARGIN = 0.1
+"""Closer to the spectrum than this many spacings, a shifted matrix could be singular."""
+
+_FAR_SHIFT = 1000
+"""This many spacings out, the shifted operator is mostly M."""
+
+_EXACT = 1e-7
+"""An exact inverse has this error on the worst grids."""
+
+_LEAST_SCALE = 1e-7
+"""The scale is at least this many spacings of the fit, as an eigenvalue may lie on the floor."""
+
+_REFACTOR = 1.5
+"""A shift that is off by a smaller factor than this costs hardly any iterations."""
+
+_NOISE = 1e-4
+"""This much noise is enough to seed a missing mode, and too little to spoil a good start."""
+
+_ROUND_OFF = 50 * np.finfo(float).eps
+"""A product has this round-off, relative to its diagonal part."""
+
+_EXTREME = 1e6
+"""Beyond this contrast, or such a penalty, the fit loses the lowest eigenvalues."""
+
+_AVOIDED = 1e-2
+"""Below this part of the largest density, the modes do not feel the potential."""
 
 
 def mean_densities(mass: Operator) -> Array:
@@ -60,15 +77,18 @@ class Pencil:
         self._margin = 0.0
         self._columns = np.sqrt(math.prod(slab.shape) / slab.volume / mean_densities(system.mass))
         self._potential = self._nodal_potential()
-        ratios = system.operator.diagonal.real / np.where(
-            unknowns.free, system.mass.diagonal.real, 1
-        )
+
+        # Compare the diagonal with a Laplacian's, to see how much the stiffness varies.
+        masses = np.where(unknowns.free, system.mass.diagonal.real, 1)
+        ratios = system.operator.diagonal.real / masses
         speeds = (ratios - self._least(self._potential)) / laplacian_ratios(slab)
         slowest = self._least(speeds)
         fastest = -self._least(-speeds)
         self.has_fit = not 0 < slowest < fastest / _EXTREME
         if self.has_fit:
             separable.fit(system.operator.summary)
+
+        # Without a fit, the spacing is that of the softest material across the whole box.
         longest = max(axis.length for axis in slab.axes)
         softest = slowest * (math.pi / longest) ** 2 if slowest > 0 else math.inf
         self.spacing = separable.spacing if self.has_fit else softest
@@ -102,11 +122,12 @@ class Pencil:
         free = self.unknowns.free
         system = self.system
         floor = self._least(self._potential)
-        if system.operator.may_have_drift:  # a magnetic potential A adds |A|², but not to modes
+        if system.operator.may_have_drift:  # A magnetic potential A adds |A|², but not to modes.
             return floor - largest(self._comm, self._potential[free & (self._potential < np.inf)])
         if len(free) == 1 and self.has_fit:
             ground = np.abs(self.separable.lowest_modes(1)[0]) * free
-            top, bottom = (each.apply(ground).real for each in (system.operator, system.mass))
+            top = system.operator.apply(ground).real
+            bottom = system.mass.apply(ground).real
             with np.errstate(all="ignore"):
                 floor = max(floor, self._least(np.where(bottom > 0, top / bottom, -np.inf)))
         return floor
@@ -126,16 +147,17 @@ class Pencil:
         """Whether the fit is the pencil itself, so that its modes are the eigenvectors."""
         system = self.system
         x = self._noise()
-        for margin in (1, _FAR_SHIFT) if self.has_fit else ():  # two shifts tell A from M
-            self.separable.factor(shift := margin * self.spacing - self.separable.lowest)
+        if not self.has_fit:
+            return False
+        for margin in 1, _FAR_SHIFT:  # Two shifts tell A from M.
+            shift = margin * self.spacing - self.separable.lowest
+            self.separable.factor(shift)
             self._margin = 0.0
             product = system.operator.apply(x) + shift * system.mass.apply(x)
-            if (
-                not largest(self._comm, (self.separable.solve(product) - x) / self._columns)
-                < _EXACT
-            ):
+            error = largest(self._comm, (self.separable.solve(product) - x) / self._columns)
+            if not error < _EXACT:
                 return False
-        return self.has_fit
+        return True
 
     def scale(self, eigenvalues: Array | None) -> float:
         """Return the order of the distance between the lowest eigenvalues, given some of them."""
@@ -163,20 +185,22 @@ class Pencil:
         slab = self.system.slab
         if self.is_separable:
             self.aim_at([np.inf])
-            return np.array(
-                [self._scaled(lowest_mode) for lowest_mode in self.separable.lowest_modes(size)]
-            )
+            return np.array([self._scaled(mode) for mode in self.separable.lowest_modes(size)])
+
+        # Collect the candidates. The guesses alone will do if they come from this very grid.
         self.separable.fit(self.system.operator.summary)
         is_own = guess is not None and guess.axes == slab.axes
         known: Any = [] if guess is None else guess.functions.transfer(slab.axes)[:size]
-        candidates = [slab.local(each) * free for each in known]
+        candidates = [slab.local(mode) * free for mode in known]
         if not is_own or len(candidates) < size:
-            candidates += [lowest_mode * free for lowest_mode in self.separable.lowest_modes(size)]
+            candidates += [mode * free for mode in self.separable.lowest_modes(size)]
+
         values, vectors = self._ritz_pairs(candidates)
         self._margin = 0.0
         self.aim_at(values[:size])
         start = np.zeros((size, vectors.shape[1]), vectors.dtype)
         start[: len(vectors)] = vectors[:size]
+
         # Smooth noise lets in modes of another parity, which all candidates may lack.
         for j in range(len(known) if is_own else 0, size):
             noise = self._scaled(self.separable.solve(self._noise() / self._columns**2))
@@ -185,13 +209,12 @@ class Pencil:
 
     def round_off(self, vectors: Array) -> float:
         """Estimate the residual that rounding leaves in SLEPc, for vectors like these."""
-        stiffness, mass = (
-            self.unknowns.of(np.abs(each.diagonal) * self._columns**2)
-            for each in (self.system.operator, self.system.mass)
-        )
+        weights = self._columns**2
+        stiffness = self.unknowns.of(np.abs(self.system.operator.diagonal) * weights) / self.spacing
+        mass = self.unknowns.of(np.abs(self.system.mass.diagonal) * weights)
         squares = np.abs(vectors) ** 2
-        stiffness = stiffness / self.spacing
-        rounding, norm = (self._comm.allreduce(squares @ each) for each in (stiffness**2, mass))
+        rounding = self._comm.allreduce(squares @ stiffness**2)
+        norm = self._comm.allreduce(squares @ mass)
         return float(_ROUND_OFF * np.sqrt(np.max(rounding / norm)))
 
     def with_potentials(self, modes: Modes) -> Modes:

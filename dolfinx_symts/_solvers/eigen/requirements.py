@@ -21,14 +21,23 @@ from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.functions.alignment import Modes
 
-_ROUND_OFF = 1e-12  # of boundary values, relative to the data that they come from
-_LUMPED = 0.25  # a mass matrix's entries add up to more than its diagonal, a stiffness's to zero
-_SINGULAR = 1e-6  # the least eigenvalue of the components' coupling in a definite m
-_PRODUCT_NOISE = 1e-11  # what solvers and round-off leave of the terms in a row
+_ROUND_OFF = 1e-12
+"""Boundary values below this part of the data that they come from are round-off."""
+
+_LUMPED = 0.25
+"""A mass matrix's entries add up to more than this part of its trace, and a stiffness's to zero."""
+
+_SINGULAR = 1e-6
+"""In a definite m, the coupling of the components has no eigenvalue below this."""
+
+_PRODUCT_NOISE = 1e-11
+"""The solvers and round-off leave this part of the terms in a row."""
+
 _RESIDUAL = 1e-5
+"""A residual of this many spacings is accepted, since the eigenvalue's error is its square."""
+
 _PER_TOLERANCE = 1e3
-"""The residual that is accepted, in spacings: at least this, and this many tolerances. The error
-of the eigenvalue is its square."""
+"""With a looser tolerance, a residual of this many tolerances is accepted."""
 
 
 def require_hermitian(system: GridSystem) -> None:
@@ -51,12 +60,16 @@ def is_density(mass: Operator, free: Array) -> bool:
     count = len(free)
     if anywhere(comm, np.any(mass.diagonal.real[free] <= 0)):
         return False
+
+    # Apply m to constants, in one component at a time, which a stiffness would take to zero.
     ones = np.ones(free.shape)
     images = [mass.apply(only_component(ones, d)) for d in range(count) if count > 1]
     parts = np.array([mass.diagonal, *(images or [mass.row_sums])]).reshape(1 + count, count, -1)
     traces, *totals = summed(comm, parts.sum(axis=2))
     if not np.all(np.diagonal(totals).real > _LUMPED * traces.real):
         return False
+
+    # The components must not be coupled so strongly that m is singular.
     roots = np.sqrt(np.diagonal(totals).real)
     return bool(comm.bcast(np.linalg.eigvalsh(totals / np.outer(roots, roots))[0] > _SINGULAR))
 
@@ -78,6 +91,7 @@ def checked_modes(
         norm = math.sqrt(abs(comm.allreduce(np.vdot(owned, dual)))) or math.nan
         owned = owned / norm
         dual = dual / norm
+
         # Round-off in the stiffest rows says nothing about the others, so it is taken off first.
         terms = stiffness + (abs(value) + scale) * mass
         roots = np.sqrt(geometric_means(comm, terms))
@@ -88,6 +102,7 @@ def checked_modes(
         residual = math.sqrt(comm.allreduce(squares)) / scale
         if not residual <= max(_RESIDUAL, _PER_TOLERANCE * tolerance):
             raise AttemptError(f"left an eigenpair with a relative residual of {residual:.0e}")
+
         energy = comm.allreduce(np.vdot(owned, stiffness * owned).real)
         require_precision(BIAS * energy / (scale + abs(value)), slab)
         pairs.append((slab.gather(owned), slab.gather_dual(dual)))

@@ -10,32 +10,63 @@ from slepc4py import SLEPc
 import numpy as np
 
 from dolfinx_symts._parallel.collective import Scope
-from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.fallback import AttemptError
 from dolfinx_symts._solvers.linear.factorisation import factorisation_seconds, use_lu, useful_ranks
-from dolfinx_symts._solvers.options import reason_name
+from dolfinx_symts._solvers.monitor import Monitor
+from dolfinx_symts._solvers.options import SolverOptions, reason_name
 from dolfinx_symts._solvers.unknowns import Unknowns
 from dolfinx_symts._tensor.arrays import Array
 
 _ROUGH = 1e-4
-_ROUGH_MARGIN = 1e-3  # the tolerance of a look at the next eigenvalue, and its error
-_TOLERANCE = 1e-12
-_RESTARTS = 1000
-DENSE_SIZE = 100  # up to here LAPACK is the quickest
-_INFINITE = 1e-12  # an inverse eigenvalue this far below the first is the round-off of zero
-_SPARE_VECTORS = 15  # SLEPc's own default for the Krylov space
-_SAME = 1e-9  # copies of one eigenvalue differ by less than this
-_STEP_DOWN = 3  # spreads of the found eigenvalues; more of them may lie below
-_USUAL_ITERATIONS = 30  # of a block method
+"""A look at the next eigenvalue has this tolerance, since it only has to show that it is higher."""
 
-# Seconds on one core, for each unknown. Only their ratios matter much.
+_ROUGH_MARGIN = 1e-3
+"""The error of such a look is less than this part of the eigenvalue's height above the shift."""
+
+_TOLERANCE = 1e-12
+"""With a factorisation, each further digit costs so little that the tolerance is this tight."""
+
+_RESTARTS = 1000
+"""Krylov-Schur gives up after this many restarts, which only a failing search reaches."""
+
+DENSE_SIZE = 100
+"""Up to this many unknowns LAPACK is the quickest."""
+
+_INFINITE = 1e-12
+"""An inverse eigenvalue this far below the first is the round-off of zero."""
+
+_SPARE_VECTORS = 15
+"""This many further vectors are SLEPc's own default for the Krylov space."""
+
+_SAME = 1e-9
+"""Copies of one eigenvalue differ by less than this part."""
+
+_STEP_DOWN = 3
+"""A shift that was too high goes down by this many spreads, as more eigenvalues may lie below."""
+
+_USUAL_ITERATIONS = 30
+"""A block method usually takes this many iterations."""
+
 _PRODUCT = 1.2e-7
+"""A product takes this many seconds for each unknown. Only the ratios of these times matter."""
+
 _ORTHOGONALISING = 1e-8
+"""Orthogonalising against one vector takes this many seconds for each unknown."""
+
 _CALL = 4e-4
-_SET_UP = 0.02  # seconds for each vector of a block method, and for its start
+"""A call from SLEPc into Python takes this many seconds."""
+
+_SET_UP = 0.02
+"""A block method takes this many seconds to start."""
+
 _SOLVES = 50
+"""Shift-and-invert solves this often with its factorisation, whatever the count."""
+
 _SOLVES_PER_MODE = 8
-_TINY = 500  # unknowns up to which setting up is all of the time
+"""It solves this many more times for each mode."""
+
+_TINY = 500
+"""Up to this many unknowns, setting up is all of the time."""
 
 
 def factorising_is_quicker(unknowns: Unknowns, block: int, hardness: float) -> bool:
@@ -67,22 +98,26 @@ class ShiftInvert:
         self,
         eps: SLEPc.EPS,
         unknowns: Unknowns,
-        context: GridContext,
+        options: SolverOptions,
+        monitor: Monitor,
         shift: float,
         unit: float,
+        *,
         is_inverted: bool = False,
     ) -> None:
         """``eps`` has the matrices A and M, or if ``is_inverted`` M and the definite A - σM."""
         self.eps = eps
         self._unknowns = unknowns
-        self._context = context
+        self._options = options
+        self._monitor = monitor
         self.shift = shift
         self._unit = unit
         self._is_inverted = is_inverted
         self.size = unknowns.count
         self._complete_below = -math.inf
         self._found: list[tuple[float, Array]] = []
-        self._random = np.random.default_rng(context.comm.rank)
+        self._random = np.random.default_rng(unknowns.slab.comm.rank)
+
         eps.setTolerances(_TOLERANCE, _RESTARTS)
         eps.getST().setType(SLEPc.ST.Type.SHIFT if is_inverted else SLEPc.ST.Type.SINVERT)
         eps.getST().getKSP().setType("preonly")
@@ -91,7 +126,7 @@ class ShiftInvert:
             eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
             eps.setType("lapack" if self.size <= DENSE_SIZE else "krylovschur")
         else:
-            context.options.apply_to(eps)
+            options.apply_to(eps)
             eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
             eps.setTarget(shift / unit)
 
@@ -99,7 +134,9 @@ class ShiftInvert:
         """Return the lowest eigenvalues and their vectors; fewer if there are no more."""
         while len(self._found) < self.size:
             last = self._found[count - 1][0] if len(self._found) >= count else math.inf
-            if last <= self._complete_below or (last < math.inf and self._has_nothing_below(last)):
+            if last <= self._complete_below:
+                break
+            if last < math.inf and self._has_nothing_below(last):
                 break
             self._search(max(count - len(self._found), 1))
         found = self._found[:count]
@@ -134,9 +171,9 @@ class ShiftInvert:
             eps.setInitialSpace([start])
             if self._found:
                 eps.setDeflationSpace([scope.own(unknowns.vector(u)) for _, u in self._found])
-            with self._context.options.blamed():
+            with self._options.blamed():
                 eps.solve()
-        self._context.statistics.iterations += eps.getIterationNumber()
+        self._monitor.statistics.iterations += eps.getIterationNumber()
         return bool(eps.getConverged() >= count)
 
     def _search(self, count: int) -> None:
@@ -151,23 +188,26 @@ class ShiftInvert:
                 if values[-1] < math.inf:
                     eps.getEigenvector(j, vector)
                     self._found.append((values[-1], self._unknowns.expand(vector)))
-        self._found.sort(key=lambda each: each[0])
+        self._found.sort(key=lambda pair: pair[0])
+
+        # An infinite eigenvalue shows that all finite ones have been found.
         if max(values) == math.inf and (min(values) == math.inf or len(values) == self.size):
             self.size = len(self._found)
-        if (lowest := min(values)) < self.shift:  # the floor was too high, so look further down
+        lowest = min(values)
+        if lowest < self.shift:  # The floor was too high, so look further down.
             self.shift = lowest - _STEP_DOWN * (max(values) - lowest) - self._unit
             eps.setTarget(self.shift / self._unit)
         else:
             self._complete_below = min(lowest + _SAME * (lowest - self.shift), sys.float_info.max)
 
 
-def create_eps(matrices: Sequence[PETSc.Mat], context: GridContext, scope: Scope) -> SLEPc.EPS:
+def create_eps(matrices: Sequence[PETSc.Mat], monitor: Monitor, scope: Scope) -> SLEPc.EPS:
     """Return a solver for two Hermitian matrices, of which the second is definite."""
-    eps = scope.own(SLEPc.EPS().create(context.comm))
+    eps = scope.own(SLEPc.EPS().create(monitor.comm))
     eps.setOperators(*matrices)
     eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
     eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
-    eps.setMonitor(context.monitor)
+    eps.setMonitor(monitor.iteration)
     return eps
 
 

@@ -1,7 +1,6 @@
 """Choosing the preconditioners of an operator before the first iteration, and setting them up."""
 
 import math
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,7 +9,6 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_symts._parallel.collective import Scope, anywhere
-from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.linear.factorisation import (
     LU,
     PIVOTED_LU,
@@ -32,7 +30,9 @@ from dolfinx_symts._solvers.linear.separable import (
     scaled_inverse,
 )
 from dolfinx_symts._solvers.linear.survey import Survey, survey
+from dolfinx_symts._solvers.monitor import Monitor
 from dolfinx_symts._solvers.operator import AnyOperator, Integrals, plain_mass
+from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._solvers.scaling import TINY, Magnitudes, Scaling, component_sizes
 from dolfinx_symts._solvers.unknowns import Solve, Unknowns
 
@@ -67,14 +67,21 @@ class Preconditioners:
     """The approximate inverses of an operator that may change. Every method is collective."""
 
     def __init__(
-        self, unknowns: Unknowns, context: GridContext, is_floating: bool = False, solves: int = 1
+        self,
+        unknowns: Unknowns,
+        options: SolverOptions,
+        monitor: Monitor,
+        scope: Scope,
+        is_floating: bool = False,
+        solves: int = 1,
     ) -> None:
         """``solves`` is the number of right-hand sides that each operator is expected to have."""
-        self._unknowns, self._context = unknowns, context
+        self._unknowns = unknowns
+        self._options, self._monitor, self._scope = options, monitor, scope
         self._is_floating, self.solves = is_floating, solves
-        self._entries = Entries(unknowns, context, by_dolfinx=False)
+        self._entries = Entries(unknowns, options, monitor, scope, by_dolfinx=False)
         self._factors: dict[str, MatrixInverse] = {}
-        self._hierarchy = context.scope.enter_context(Scope())
+        self._hierarchy = scope.enter_context(Scope())
 
     @cached_property
     def _separable(self) -> SeparablePreconditioner:
@@ -114,7 +121,12 @@ class Preconditioners:
 
     def prepared(self, plan: Plan, operator: AnyOperator, magnitudes: Magnitudes) -> Solve:
         """Set a preconditioner up."""
-        unknowns, context = self._unknowns, self._context
+        unknowns, options, monitor, scope = (
+            self._unknowns,
+            self._options,
+            self._monitor,
+            self._scope,
+        )
         self._hierarchy.close()
         if plan.name == NAME:
             self._separable.prepare(operator)
@@ -124,9 +136,9 @@ class Preconditioners:
         extra = weak_diagonal(unknowns.slab, magnitudes) if self._is_floating else None
         if plan.name in (LU, PIVOTED_LU):
             if plan.name not in self._factors:
-                pc = context.scope.own(PETSc.PC().create(context.comm))
+                pc = scope.own(PETSc.PC().create(monitor.comm))
                 use_lu(pc, unknowns.slab, needs_pivots=plan.name == PIVOTED_LU)
-                self._factors[plan.name] = MatrixInverse(pc, unknowns, context)
+                self._factors[plan.name] = MatrixInverse(pc, unknowns, options, scope)
             scaling = magnitudes.balanced(by_node=True)
             matrix = self._entries.matrix(operator, scaling, extra)
             return self._factors[plan.name].use(matrix, scaling)
@@ -137,7 +149,7 @@ class Preconditioners:
             matrix = self._hierarchy.own(low_order_matrix(operator.stencil, unknowns, extra))
         else:
             matrix = self._entries.matrix(operator, Scaling(), extra)
-        return multigrid(matrix, unknowns, replace(context, scope=self._hierarchy), plan.has_flow)
+        return multigrid(matrix, unknowns, options, self._hierarchy, plan.has_flow)
 
 
 def _is_uniform(integrals: Integrals) -> bool:

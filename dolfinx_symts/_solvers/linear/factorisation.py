@@ -6,11 +6,13 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._parallel.memory import has_room
 from dolfinx_symts._parallel.slab import Slab
-from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.memory import SCALAR_BYTES, assembled_memory, matrix_bytes, require_room
+from dolfinx_symts._solvers.monitor import Monitor
 from dolfinx_symts._solvers.operator import AnyOperator, Operator
+from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._solvers.scaling import Magnitudes, Scaling
 from dolfinx_symts._solvers.unknowns import Solve, Unknowns
 from dolfinx_symts._tensor.arrays import Array
@@ -29,12 +31,20 @@ WEAK = 1e-5  # of the lowest eigenvalue's order; it makes a floating operator re
 class Entries:
     """The sparse matrix of an operator that changes. The matrices of its parts are kept."""
 
-    def __init__(self, unknowns: Unknowns, context: GridContext, by_dolfinx: bool) -> None:
-        self._unknowns, self._context, self._by_dolfinx = unknowns, context, by_dolfinx
+    def __init__(
+        self,
+        unknowns: Unknowns,
+        options: SolverOptions,
+        monitor: Monitor,
+        scope: Scope,
+        by_dolfinx: bool,
+    ) -> None:
+        self._unknowns, self._by_dolfinx = unknowns, by_dolfinx
+        self._options, self._monitor, self._scope = options, monitor, scope
         self._parts: dict[Operator, tuple[int, PETSc.Mat]] = {}
         self._pattern: list[Operator] = []
         self._matrix: PETSc.Mat = None
-        context.scope.callback(self._destroy)
+        scope.callback(self._destroy)
 
     def matrix(self, operator: AnyOperator, scaling: Scaling, extra: Array | None) -> PETSc.Mat:
         """Return the scaled matrix, with ``extra`` on its diagonal. Collective.
@@ -55,7 +65,7 @@ class Entries:
             total.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             total.destroy()
         else:
-            self._matrix, self._pattern = self._context.scope.own(total), pattern
+            self._matrix, self._pattern = self._scope.own(total), pattern
         return self._matrix
 
     def _part(self, operator: Operator) -> PETSc.Mat:
@@ -66,7 +76,9 @@ class Entries:
         return self._parts[operator][1]
 
     def _assemble(self, operator: Operator) -> PETSc.Mat:
-        return sparse_matrix(operator, self._unknowns, self._context, self._by_dolfinx)
+        return sparse_matrix(
+            operator, self._unknowns, self._options, self._monitor, self._by_dolfinx
+        )
 
     def _destroy(self) -> None:
         for _, matrix in self._parts.values():
@@ -76,9 +88,11 @@ class Entries:
 class MatrixInverse:
     """One of PETSc's preconditioners, as a function of values in the user's units. Collective."""
 
-    def __init__(self, pc: PETSc.PC, unknowns: Unknowns, context: GridContext) -> None:
-        self.pc, self.unknowns, self._options = pc, unknowns, context.options
-        self._load, self._solution = (context.scope.own(unknowns.vector()) for _ in range(2))
+    def __init__(
+        self, pc: PETSc.PC, unknowns: Unknowns, options: SolverOptions, scope: Scope
+    ) -> None:
+        self.pc, self.unknowns, self._options = pc, unknowns, options
+        self._load, self._solution = (scope.own(unknowns.vector()) for _ in range(2))
 
     def use(self, matrix: PETSc.Mat, scaling: Scaling) -> Solve:
         """Take a matrix that has this scaling, and return `solve`."""
@@ -145,15 +159,19 @@ def fill_per_row(slab: Slab) -> float:
 
 
 def sparse_matrix(
-    operator: Operator, unknowns: Unknowns, context: GridContext, by_dolfinx: bool
+    operator: Operator,
+    unknowns: Unknowns,
+    options: SolverOptions,
+    monitor: Monitor,
+    by_dolfinx: bool,
 ) -> PETSc.Mat:
     """Return a new matrix, if there is room for it. Collective."""
-    slab, what = unknowns.slab, f"The matrix on {label(context.cells)} cells"
-    memory = assembled_memory(context.cells, slab.axes[0].degree, _MATRIX_COPIES, slab.components)
-    require_room(context.comm, memory, context.memory_limit, what)
+    slab, what = unknowns.slab, f"The matrix on {label(monitor.cells)} cells"
+    memory = assembled_memory(monitor.cells, slab.axes[0].degree, _MATRIX_COPIES, slab.components)
+    require_room(monitor.comm, memory, options.memory_limit, what)
     if by_dolfinx and operator.whole is not None:
-        context.statistics.assembly = "dolfinx"
-    with context.phase("assemble"):
+        monitor.statistics.assembly = "dolfinx"
+    with monitor.phase("assemble"):
         return unknowns.matrix(operator, by_dolfinx)
 
 

@@ -4,8 +4,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_symts._parallel.collective import largest
-from dolfinx_symts._solvers.context import GridContext
+from dolfinx_symts._parallel.collective import Scope, largest
 from dolfinx_symts._solvers.hermitian import is_hermitian, looks_definite
 from dolfinx_symts._solvers.linear.factorisation import (
     Entries,
@@ -13,7 +12,9 @@ from dolfinx_symts._solvers.linear.factorisation import (
     has_entries,
     weak_diagonal,
 )
+from dolfinx_symts._solvers.monitor import Monitor
 from dolfinx_symts._solvers.operator import AnyOperator
+from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._solvers.scaling import Magnitudes, Scaling
 from dolfinx_symts._solvers.unknowns import Solve, Unknowns
 from dolfinx_symts._tensor.arrays import Array
@@ -30,25 +31,27 @@ class Krylov:
         has_own_pc: Whether the user has left the preconditioner to the package.
     """
 
-    def __init__(self, unknowns: Unknowns, context: GridContext) -> None:
-        self._unknowns, self._context, options = unknowns.scaled(), context, context.options
-        self.ksp = context.scope.own(PETSc.KSP().create(context.comm))
-        self._load, self._solution = (context.scope.own(unknowns.vector()) for _ in range(2))
+    def __init__(
+        self, unknowns: Unknowns, options: SolverOptions, monitor: Monitor, scope: Scope
+    ) -> None:
+        self._unknowns, self._options, self._monitor = unknowns.scaled(), options, monitor
+        self.ksp = scope.own(PETSc.KSP().create(monitor.comm))
+        self._load, self._solution = (scope.own(unknowns.vector()) for _ in range(2))
         self.has_own_pc = options.value("pc_type") in (None, "python")
         self._is_scaled = not options.has("ksp_atol")  # that is in the user's units
-        self._entries = Entries(unknowns, context, by_dolfinx=True)
+        self._entries = Entries(unknowns, options, monitor, scope, by_dolfinx=True)
         self.ksp.setType("gmres")
         self.ksp.setGMRESRestart(_RESTART)
         self.ksp.setTolerances(atol=0.0, divtol=_NO_DIVERGENCE)
-        self.ksp.setMonitor(context.monitor)
+        self.ksp.setMonitor(monitor.iteration)
         self._unknowns.use_as_preconditioner(
             lambda load: self._precondition(load), self.ksp.getPC()
         )
         options.apply_to(self.ksp)
-        self._users = MatrixInverse(context.scope.own(self.ksp.getPC()), unknowns, context)
+        self._users = MatrixInverse(scope.own(self.ksp.getPC()), unknowns, options, scope)
         shell = self._unknowns.shell(lambda u: self._apply(u), lambda: self._operator.diagonal)
-        context.scope.callback(vars(self).clear)  # its cycles would keep large arrays alive
-        self._shell = context.scope.own(shell)
+        scope.callback(vars(self).clear)  # its cycles would keep large arrays alive
+        self._shell = scope.own(shell)
 
     def use(
         self,
@@ -78,14 +81,14 @@ class Krylov:
 
     def solve(self, load: Array, units: Array, reduction: float, most: int) -> Array:
         """Reduce the preconditioned residual by a factor, for a solution of about these sizes."""
-        ksp, unknowns, options, size = self.ksp, self._unknowns, self._context.options, 1.0
+        ksp, unknowns, options, size = self.ksp, self._unknowns, self._options, 1.0
         if self.has_own_pc:
             is_cg = not options.has("ksp_type") and self._suits_cg(units)
             self._set_type("cg" if is_cg else "gmres")
             if self._is_scaled:
                 unknowns.scaling = self._scaling(units, ksp.getType() != "gmres")
         elif self._is_scaled:
-            size = largest(self._context.comm, load * unknowns.scaling.rows) or 1.0
+            size = largest(self._monitor.comm, load * unknowns.scaling.rows) or 1.0
         ksp.setTolerances(rtol=reduction, max_it=None if options.has("ksp_max_it") else most)
         with options.blamed():
             ksp.solve(unknowns.store_load(load / size, self._load), self._solution)
@@ -110,7 +113,7 @@ class Krylov:
         self._is_symmetric = False
 
     def _set_type(self, name: str) -> None:
-        if name != self.ksp.getType() and not self._context.options.has("ksp_type"):
+        if name != self.ksp.getType() and not self._options.has("ksp_type"):
             self.ksp.setType(name)
-            if not self._context.options.has("ksp_gmres_restart"):
+            if not self._options.has("ksp_gmres_restart"):
                 self.ksp.setGMRESRestart(_RESTART)

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_symts._solvers.context import GridContext
+from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._solvers.fallback import AttemptError, Fallbacks
 from dolfinx_symts._solvers.hermitian import ROW_NOISE
 from dolfinx_symts._solvers.linear.choice import Plan, Preconditioners
@@ -16,8 +16,9 @@ from dolfinx_symts._solvers.linear.factorisation import LU, PIVOTED_LU
 from dolfinx_symts._solvers.linear.krylov import Krylov
 from dolfinx_symts._solvers.linear.nullspace import NullSpace
 from dolfinx_symts._solvers.linear.separable import NAME
+from dolfinx_symts._solvers.monitor import Monitor
 from dolfinx_symts._solvers.operator import AnyOperator
-from dolfinx_symts._solvers.options import reason_name
+from dolfinx_symts._solvers.options import SolverOptions, reason_name
 from dolfinx_symts._solvers.scaling import (
     BIAS,
     NOISE,
@@ -62,25 +63,34 @@ class LinearSolver:
     def __init__(
         self,
         unknowns: Unknowns,
-        context: GridContext,
+        options: SolverOptions,
+        monitor: Monitor,
+        scope: Scope,
         nullspace: NullSpace | None = None,
         solves: int = 1,
     ) -> None:
         """``solves`` is the number of right-hand sides that each operator is expected to have."""
-        self._unknowns, self._context, self._nullspace = unknowns, context, nullspace
-        self._krylov, self._solves, self.iterations = Krylov(unknowns, context), solves, 0
-        self._preconditioners = Preconditioners(unknowns, context, nullspace is not None, solves)
-        context.scope.callback(vars(self).clear)  # its cycles would keep large arrays alive
+        self._unknowns, self._nullspace = unknowns, nullspace
+        self._options, self._monitor = options, monitor
+        self._krylov, self._solves, self.iterations = (
+            Krylov(unknowns, options, monitor, scope),
+            solves,
+            0,
+        )
+        self._preconditioners = Preconditioners(
+            unknowns, options, monitor, scope, nullspace is not None, solves
+        )
+        scope.callback(vars(self).clear)  # its cycles would keep large arrays alive
         self._beaten: set[str] = set()
-        self._is_chosen = context.options.has(*_CHOICES)
-        self._has_options = bool(context.options.names("ksp_"))
-        self._users_rtol = float(context.options.value("ksp_rtol") or 0)
-        self._is_trusted = context.options.has("ksp_atol", "ksp_convergence_test", "ksp_norm_type")
+        self._is_chosen = options.has(*_CHOICES)
+        self._has_options = bool(options.names("ksp_"))
+        self._users_rtol = float(options.value("ksp_rtol") or 0)
+        self._is_trusted = options.has("ksp_atol", "ksp_convergence_test", "ksp_norm_type")
 
     def use(self, operator: AnyOperator) -> None:
         """Take an operator as it is now."""
         self._operator = operator
-        require_finite(self._context.comm, operator.diagonal, operator.parts[0][1].integrals.name)
+        require_finite(self._monitor.comm, operator.diagonal, operator.parts[0][1].integrals.name)
         self.magnitudes = Magnitudes(operator, self._unknowns.free)
         self._choose_plans()
         self._prepare(self._plans[0])
@@ -96,7 +106,7 @@ class LinearSolver:
             plans = self._preconditioners.plans(self._operator, may_factorise=not self._is_chosen)
             plans = [each for each in plans if each.name not in self._beaten] or plans
             self._plans = plans[:1] if self._is_chosen else plans
-        statistics = self._context.statistics
+        statistics = self._monitor.statistics
         self._fallbacks = Fallbacks(self._plans, statistics, "The linear solve", _CURE)
 
     def apply(self, owned: Array) -> Array:
@@ -127,17 +137,17 @@ class LinearSolver:
         The second shows smooth errors. The first shows rows that the preconditioner does not fit.
         """
         magnitudes = self.magnitudes
-        rows = magnitudes.rows(np.maximum(sizes, magnitudes.negligible(sizes)))
+        rows = magnitudes.rows(magnitudes.floored(sizes))
         with np.errstate(all="ignore"):
             worst = np.maximum(np.abs(step) / magnitudes.units(sizes), np.abs(residual) / rows)
-        return component_sizes(self._context.comm, worst * self._unknowns.free)
+        return component_sizes(self._monitor.comm, worst * self._unknowns.free)
 
     def expected_sizes(self, step: Array, residual_after: Solve) -> Array:
         """Estimate the sizes of a solution from a first step, which may lack driven components."""
-        comm, magnitudes = self._context.comm, self.magnitudes
+        comm, magnitudes = self._monitor.comm, self.magnitudes
         sizes = component_sizes(comm, step)
         for sweep in range(len(sizes) - 1):
-            is_open = sizes <= magnitudes.negligible(sizes) if sweep else np.isfinite(sizes)
+            is_open = sizes <= magnitudes.floor(sizes).least if sweep else np.isfinite(sizes)
             if not is_open.any():
                 break
             step = step + is_open * self.precondition(residual_after(step) * self._unknowns.free)
@@ -152,12 +162,12 @@ class LinearSolver:
         """
         if self.plan.name not in _FACTORISATIONS and self.plan.contrast <= _HARMLESS_CONTRAST:
             return
-        units, statistics = self.magnitudes.units(sizes), self._context.statistics
+        units, statistics = self.magnitudes.units(sizes), self._monitor.statistics
         count, name = self.iterations, statistics.solver
 
         def effect(noise: Array) -> float:
             moved = self._refined(noise * self._unknowns.free, None, 1 / _SLACK, 0.0, is_rough=True)
-            return float(np.max(component_sizes(self._context.comm, moved) / units))
+            return float(np.max(component_sizes(self._monitor.comm, moved) / units))
 
         bias = BIAS * self.magnitudes.own * sizes
         try:
@@ -186,7 +196,7 @@ class LinearSolver:
 
     def _measure_inexactness(self) -> float:
         """Return what one application of the preconditioner leaves of a random error."""
-        free, comm = self._unknowns.free, self._context.comm
+        free, comm = self._unknowns.free, self._monitor.comm
         sizes = self.magnitudes.balanced(by_node=False).columns
         noise = np.random.default_rng(comm.rank).uniform(-1, 1, free.shape) * free * sizes
         left = self.precondition(self.apply(noise) * free) - noise
@@ -217,7 +227,7 @@ class LinearSolver:
         self, load: Array, start: Array | None, rtol: float, least: Any, is_rough: bool = False
     ) -> Array:
         """Correct the solution until `errors` finds it good, or round-off stops it."""
-        comm, free, units = self._context.comm, self._unknowns.free, self.magnitudes.units
+        comm, free, units = self._monitor.comm, self._unknowns.free, self.magnitudes.units
         residual, step, is_direct = load, self.precondition(load), self._may_be_exact
         first = component_sizes(comm, step)
         if not is_direct:
@@ -280,7 +290,7 @@ class LinearSolver:
             _REASONS.DIVERGED_INDEFINITE_MAT,
             _REASONS.DIVERGED_INDEFINITE_PC,
         )
-        if is_indefinite and not self._context.options.has("ksp_type"):
+        if is_indefinite and not self._options.has("ksp_type"):
             self._krylov.rule_out_cg()
             return self._iterate(residual, units, reduction)
         # GMRES breaks down when it reaches round-off, and the caller will see whether it has.
@@ -291,4 +301,4 @@ class LinearSolver:
         return correction
 
     def _describe(self, solver: str) -> None:
-        self._context.statistics.solver = f"{solver} + {self.plan.name}"
+        self._monitor.statistics.solver = f"{solver} + {self.plan.name}"

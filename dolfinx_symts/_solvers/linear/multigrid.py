@@ -7,9 +7,10 @@ from petsc4py import PETSc
 import numpy as np
 import scipy
 
+from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._parallel.slab import Slab
-from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.linear.factorisation import MatrixInverse
+from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._solvers.scaling import geometric_means
 from dolfinx_symts._solvers.unknowns import Solve, Unknowns, equilibrated
 from dolfinx_symts._tensor.arrays import Array
@@ -27,9 +28,11 @@ _OPTIONS = {
 _FOR_FLOWS = {"mg_levels_pc_type": "bjacobi"}  # ILU, since SOR may diverge on the coarse levels
 
 
-def multigrid(matrix: PETSc.Mat, unknowns: Unknowns, context: GridContext, has_flow: bool) -> Solve:
+def multigrid(
+    matrix: PETSc.Mat, unknowns: Unknowns, options: SolverOptions, scope: Scope, has_flow: bool
+) -> Solve:
     """Set GAMG up on a matrix in the user's units, which it scales. Collective."""
-    scope, comm = context.scope, context.comm
+    comm = unknowns.slab.comm
     diagonal = np.abs(unknowns.expand(scope.own(matrix.getDiagonal())))
     scaled = equilibrated(unknowns, diagonal)
     scaled.rescale(matrix)
@@ -38,11 +41,11 @@ def multigrid(matrix: PETSc.Mat, unknowns: Unknowns, context: GridContext, has_f
     matrix.setNearNullSpace(scope.own(PETSc.NullSpace().create(vectors=[constant], comm=comm)))
     pc = scope.own(PETSc.PC().create(comm))
     pc.setType("gamg")
-    solve = MatrixInverse(pc, unknowns, context).use(matrix, scaled.scaling)
+    solve = MatrixInverse(pc, unknowns, options, scope).use(matrix, scaled.scaling)
     defaults = _OPTIONS | (_FOR_FLOWS if has_flow else {})
-    with context.options.with_defaults(**defaults):
-        context.options.apply_to(pc)
-        with context.options.blamed():
+    with options.with_defaults(**defaults):
+        options.apply_to(pc)
+        with options.blamed():
             pc.setUp()
     return solve
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,14 +12,13 @@ import numpy as np
 
 from dolfinx_symts._parallel.collective import Scope, anywhere
 from dolfinx_symts._parallel.errors import ConvergenceError, SingularDataError
-from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.fallback import AttemptError, Fallbacks
-from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._solvers.linear.ksp import RTOL, LinearSolver
 from dolfinx_symts._solvers.linear.nullspace import NullSpace, floating_refusal, null_space
+from dolfinx_symts._solvers.monitor import Monitor
 from dolfinx_symts._solvers.options import SolverOptions, reason_name
 from dolfinx_symts._solvers.scaling import NOISE, TINY, component_sizes
-from dolfinx_symts._solvers.system import GridSystem
+from dolfinx_symts._solvers.system import GridSystem, LocalSolution
 from dolfinx_symts._solvers.unknowns import Solve, Unknowns
 from dolfinx_symts._tensor.arrays import Array
 
@@ -43,48 +41,50 @@ def solve_nonlinear(
     system: GridSystem,
     move_to: Callable[[Array], None],
     start: Array,
-    context: GridContext,
     nullspace_name: str | None,
-) -> tuple[Array, Findings]:
+    options: SolverOptions,
+    monitor: Monitor,
+    scope: Scope,
+) -> LocalSolution:
     """Return the zero of ``system.load`` on this rank's nodes, from a first guess. Collective.
 
     ``move_to`` sets the state on which the load and the operator, its Jacobian, depend.
     """
-    statistics, fixed, values = context.statistics, system.boundary.fixed, system.boundary.values
+    statistics, fixed, values = monitor.statistics, system.boundary.fixed, system.boundary.values
     unknowns = Unknowns(system.slab, fixed)
     nullspace = null_space(nullspace_name, system.slab, fixed)
     statistics.unknowns = unknowns.count
     if unknowns.count == 0:
-        return values, system.findings
+        return LocalSolution(values)
     if nullspace:
         nullspace.require_of(system.operator, unknowns.free)
         start = nullspace.without(start)
     if refusal := _floating_throughout(system, move_to, start, nullspace):
         raise refusal
-    solver = LinearSolver(unknowns, context, nullspace)
-    newton = _Newton(system, move_to, unknowns, solver, context)
+    solver = LinearSolver(unknowns, options, monitor, scope, nullspace)
+    newton = _Newton(system, move_to, unknowns, solver, options, monitor)
     strategies = [
         partial(newton.run, np.where(fixed, values, start), line_search="bt", is_patient=False),
         partial(newton.with_full_steps, start, values),
         partial(newton.by_continuation, start),
         partial(newton.run, np.where(fixed, values, start), line_search="bt"),
     ]
-    if context.options.has(*_CHOICES):
-        has_full_steps = context.options.value("snes_linesearch_type") in ("basic", "none")
+    if options.has(*_CHOICES):
+        has_full_steps = options.value("snes_linesearch_type") in ("basic", "none")
         strategies = [strategies[1 if has_full_steps else -1]]
     solution = Fallbacks(strategies, statistics, "Newton's method", _CURE).run(lambda run: run())
-    sizes = component_sizes(context.comm, solution)
+    sizes = component_sizes(monitor.comm, solution)
     if len(statistics.history) > 1:
         solver.require_precision(sizes)
-    findings = replace(system.findings, negligible=solver.magnitudes.negligible(sizes))
+    floor = solver.magnitudes.floor(sizes)
     if nullspace is None:
-        return solution, findings
+        return LocalSolution(solution, floor)
     move_to(solution)
     nullspace.require_of(system.operator, unknowns.free)
     move_to(np.zeros_like(solution))
     removed = solver.penalties @ nullspace.parts(solution * unknowns.free)
     unbalanced = nullspace.share_of(np.nan_to_num(system.load.vector()), removed)
-    return nullspace.without(solution), replace(findings, unbalanced=unbalanced)
+    return LocalSolution(nullspace.without(solution), floor, unbalanced)
 
 
 def _floating_throughout(
@@ -115,10 +115,11 @@ class _Newton:
         move_to: Callable[[Array], None],
         unknowns: Unknowns,
         solver: LinearSolver,
-        context: GridContext,
+        options: SolverOptions,
+        monitor: Monitor,
     ) -> None:
         self._system, self._move_to, self._unknowns = system, move_to, unknowns
-        self._solver, self._context = solver, context
+        self._solver, self._options, self._monitor = solver, options, monitor
         self._linearised_at: Array | None = None
 
     def with_full_steps(
@@ -126,12 +127,12 @@ class _Newton:
     ) -> Array:
         """Run without a line search. The first step spreads any change of the boundary values."""
         change = np.where(self._unknowns.free, 0, values - start)
-        if anywhere(self._context.comm, change.any()):
+        if anywhere(self._monitor.comm, change.any()):
             self._linearise(start)
             load = target - self._residual(start) - self._system.operator.apply(change)
             with self._failing():
                 start = start + change + self._solver.solve(load, rtol=_FORCING)
-            self._context.statistics.iterations += 1
+            self._monitor.statistics.iterations += 1
         return self.run(start, "basic", target, steps)
 
     def by_continuation(self, start: Array) -> Array:
@@ -162,10 +163,10 @@ class _Newton:
         is_patient: bool = True,
     ) -> Array:
         """Solve F(u) = target, for the boundary values that ``start`` has."""
-        context, solver, options = self._context, self._solver, self._context.options
-        values, history = np.where(self._unknowns.free, 0, start), context.statistics.history
+        monitor, solver, options = self._monitor, self._solver, self._options
+        values, history = np.where(self._unknowns.free, 0, start), monitor.statistics.history
         self._linearise(start)
-        least = _VANISHED * component_sizes(context.comm, start)
+        least = _VANISHED * component_sizes(monitor.comm, start)
         unknowns = self._scaled(start, target)
         self._step_errors, norms, has_verdict = [math.inf], [], False
 
@@ -184,7 +185,7 @@ class _Newton:
         def newton_step(residual: Array) -> Array:
             sizes = np.maximum(self._sizes, least)
             step = solver.solve(residual, rtol=_FORCING, least=RTOL / _FORCING * sizes)
-            errors = component_sizes(context.comm, step) / solver.magnitudes.units(sizes)
+            errors = component_sizes(monitor.comm, step) / solver.magnitudes.units(sizes)
             self._step_errors.append(float(errors.max()) if sizes.any() else math.inf)
             return step
 
@@ -197,19 +198,19 @@ class _Newton:
             crawls = step >= _CRAWL_STEPS and norms[-1] > _CRAWL * norms[-1 - _CRAWL_STEPS]
             return int(_REASONS.DIVERGED_LINE_SEARCH if crawls and not is_patient else 0)
 
-        def monitor(snes: PETSc.SNES, step: int, norm: float) -> None:
+        def record(snes: PETSc.SNES, step: int, norm: float) -> None:
             residual = unknowns.expand_load(snes.getFunction()[0])
-            history.append(math.sqrt(context.comm.allreduce(np.vdot(residual, residual).real)))
-            context.monitor(snes, step)
+            history.append(math.sqrt(monitor.comm.allreduce(np.vdot(residual, residual).real)))
+            monitor.iteration(snes, step)
 
         with Scope() as scope, self._failing():
             snes, x = (
-                scope.own(PETSc.SNES().create(context.comm)),
+                scope.own(PETSc.SNES().create(monitor.comm)),
                 scope.own(unknowns.vector(start)),
             )
             snes.setFunction(function, scope.own(unknowns.vector()))
             snes.setTolerances(rtol=RTOL, atol=0.0, stol=_STEP, max_it=steps)
-            snes.setMonitor(monitor)
+            snes.setMonitor(record)
             snes.setJacobian(jacobian, scope.own(self._jacobian_matrix(unknowns)))
             configure(snes, unknowns, newton_step, options, line_search)
             is_ours = not options.has(*_TOLERANCES) and snes.getType() == "newtonls"
@@ -218,8 +219,8 @@ class _Newton:
             history.clear()
             with options.blamed():
                 snes.solve(None, x)
-            context.statistics.iterations += (taken := snes.getIterationNumber())
-            context.statistics.solver = f"{snes.getType()} + {solver.plan.name}"
+            monitor.statistics.iterations += (taken := snes.getIterationNumber())
+            monitor.statistics.solver = f"{snes.getType()} + {solver.plan.name}"
             u, reason = state(x), snes.getConvergedReason()
             # A line search also ends when the residual is round-off and cannot fall any further.
             if (
@@ -235,7 +236,7 @@ class _Newton:
             raise AttemptError(f"stopped with {reason_name(_REASONS, reason)} after {taken} steps")
 
     def _jacobian_matrix(self, unknowns: Unknowns) -> PETSc.Mat:
-        if not self._context.options.has("snes_fd", "snes_fd_color"):
+        if not self._options.has("snes_fd", "snes_fd_color"):
             return unknowns.shell(self._solver.apply)
         entries = unknowns.matrix(self._system.operator, assembled=False)
         entries.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
@@ -245,7 +246,7 @@ class _Newton:
     def _has_converged(
         self, u: Array, residual: Array, least: Array, has_stalled: bool = False
     ) -> bool:
-        solver, comm, (*earlier, last) = self._solver, self._context.comm, self._step_errors
+        solver, comm, (*earlier, last) = self._solver, self._monitor.comm, self._step_errors
         if last <= _STEP:
             return True
         sizes = np.maximum(component_sizes(comm, u), least)
@@ -260,8 +261,8 @@ class _Newton:
 
     def _scaled(self, start: Array, target: Any) -> Unknowns:
         """Scale by the sizes that a first step suggests, so that a line search sees every row."""
-        solver, comm, free = self._solver, self._context.comm, self._unknowns.free
-        if self._context.options.has("snes_atol"):  # that is in the user's units
+        solver, comm, free = self._solver, self._monitor.comm, self._unknowns.free
+        if self._options.has("snes_atol"):  # that is in the user's units
             return self._unknowns
 
         def lack(step: Array) -> Array:
@@ -281,7 +282,7 @@ class _Newton:
 
     def _linearise(self, u: Array) -> None:
         self._move_to(u)
-        before, comm = self._linearised_at, self._context.comm
+        before, comm = self._linearised_at, self._monitor.comm
         if before is None or anywhere(comm, not np.allclose(u, before, _ROUND_OFF, 0)):
             self._linearised_at = None
             with self._failing():
@@ -294,7 +295,7 @@ class _Newton:
         try:
             yield
         except (ConvergenceError, SingularDataError) as error:
-            if self._context.options.has("snes_error_if_not_converged"):
+            if self._options.has("snes_error_if_not_converged"):
                 raise
             raise AttemptError(f"failed in a step ({error})") from None
 

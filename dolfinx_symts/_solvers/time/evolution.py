@@ -7,7 +7,6 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from dolfinx_symts._parallel.slab import Slab
-from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._solvers.operator import Load, Operator, OperatorSum
 from dolfinx_symts._solvers.system import Boundary
 from dolfinx_symts._tensor.arrays import Array
@@ -31,7 +30,6 @@ class Evolution:
     signals: Sequence[Node]
     """The parts of the forms that depend on the time alone."""
     may_move_boundary: bool
-    findings: Findings
 
     @property
     def slab(self) -> Slab:

@@ -13,11 +13,12 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_symts._parallel.collective import anywhere
+from dolfinx_symts._parallel.collective import Scope, anywhere
 from dolfinx_symts._parallel.errors import ConvergenceError, SingularDataError
-from dolfinx_symts._solvers.context import GridContext
 from dolfinx_symts._solvers.fallback import AttemptError
 from dolfinx_symts._solvers.linear.ksp import RTOL, LinearSolver
+from dolfinx_symts._solvers.monitor import Monitor
+from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._solvers.scaling import TINY, Magnitudes, component_sizes
 from dolfinx_symts._solvers.system import Boundary
 from dolfinx_symts._solvers.time.evolution import Evolution
@@ -49,17 +50,21 @@ class Stages:
         self,
         evolution: Evolution,
         boundary_at: Callable[[float], Boundary],
-        context: GridContext,
+        options: SolverOptions,
+        monitor: Monitor,
+        scope: Scope,
         tolerance: float,
         is_patient: bool,
     ) -> None:
         """``is_patient`` tells that there will be no shorter step if Newton's method gives up."""
         self._is_patient = is_patient
-        self._evolution, self._boundary_at, self._comm = evolution, boundary_at, context.comm
+        self._evolution, self._boundary_at, self._comm = evolution, boundary_at, monitor.comm
         self.fixed, self.tolerance = boundary_at(0.0).fixed, tolerance
         self._unknowns = Unknowns(evolution.slab, self.fixed)
-        context.statistics.unknowns = self._unknowns.count
-        self.solver = LinearSolver(self._unknowns, context, solves=_SOLVES_PER_SHIFT)
+        monitor.statistics.unknowns = self._unknowns.count
+        self.solver = LinearSolver(
+            self._unknowns, options, monitor, scope, solves=_SOLVES_PER_SHIFT
+        )
         self.sizes: Any = 0.0
         self.solves = 0
         self.failure: str | None = None

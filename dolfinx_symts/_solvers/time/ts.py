@@ -15,12 +15,12 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_symts._parallel.collective import anywhere, largest
-from dolfinx_symts._solvers.context import GridContext
+from dolfinx_symts._parallel.collective import Scope, anywhere, largest
 from dolfinx_symts._solvers.linear.separable import NAME
 from dolfinx_symts._solvers.memory import IS_COMPLEX
-from dolfinx_symts._solvers.options import TIME_STEP
-from dolfinx_symts._solvers.scaling import TINY, component_sizes
+from dolfinx_symts._solvers.monitor import Monitor
+from dolfinx_symts._solvers.options import TIME_STEP, SolverOptions
+from dolfinx_symts._solvers.scaling import TINY, SizeFloor, component_sizes
 from dolfinx_symts._solvers.time.evolution import Evolution
 from dolfinx_symts._solvers.time.methods import DEFAULT, RUNGE_KUTTA, has_fixed_steps
 from dolfinx_symts._solvers.time.schedule import Schedule
@@ -58,8 +58,8 @@ class Steps:
     evaluated: set[float] = field(default_factory=set)
     """The times at which the data were looked at."""
     failure: str | None = None
-    negligible: Any = 0.0
-    """The `Findings.negligible` of the largest values."""
+    floor: SizeFloor = field(default_factory=SizeFloor)
+    """That for the largest values."""
 
 
 def integrate(
@@ -67,14 +67,16 @@ def integrate(
     initial: Array,
     times: Sequence[float],
     schedule: Schedule,
-    context: GridContext,
     refinement: int,
+    options: SolverOptions,
+    monitor: Monitor,
+    scope: Scope,
 ) -> Steps:
     """Integrate from time 0, where u and perhaps u_t are the rows of ``initial``. Collective.
 
     Each ``refinement`` halves a fixed step, and divides the tolerance by 16.
     """
-    run = _Run(evolution, initial, times, schedule, context, refinement)
+    run = _Run(evolution, initial, times, schedule, refinement, options, monitor, scope)
     starts, ends = [0.0, *(after for _, after in schedule.jumps)], [b for b, _ in schedule.jumps]
     for start, end in zip(starts, [*ends, max(times, default=0.0)], strict=True):
         if run.steps.failure is None:
@@ -91,11 +93,14 @@ class _Run:
         initial: Array,
         times: Sequence[float],
         schedule: Schedule,
-        context: GridContext,
         refinement: int,
+        options: SolverOptions,
+        monitor: Monitor,
+        scope: Scope,
     ) -> None:
-        options, first = context.options, evolution.boundary_at(0.0)
-        self._evolution, self._context, self._schedule = evolution, context, schedule
+        first = evolution.boundary_at(0.0)
+        self._evolution, self._schedule = evolution, schedule
+        self._options, self._monitor, self._scope = options, monitor, scope
         self._wanted, self._span, self._initial = deque(times), max(times, default=0.0), initial
         boundary_at = evolution.boundary_at if schedule.moves_boundary else lambda t: first
         self._rtol = float(options.value("ts_rtol") or DEFAULT_RTOL) / _TIGHTER**refinement
@@ -104,7 +109,9 @@ class _Run:
         self._stages = Stages(
             evolution,
             boundary_at,
-            context,
+            options,
+            monitor,
+            scope,
             min(self._rtol, DEFAULT_RTOL) or DEFAULT_RTOL,
             self._is_fixed,
         )
@@ -125,16 +132,16 @@ class _Run:
             self._yardstick.survey_run(sorted(sampled), initial[0])
 
     def _create_ts(self) -> None:
-        context, scope, options = self._context, self._context.scope, self._context.options
+        monitor, scope, options = self._monitor, self._scope, self._options
         self._x = scope.own(
-            PETSc.Vec().createWithArray(self._initial.ravel().copy(), comm=context.comm)
+            PETSc.Vec().createWithArray(self._initial.ravel().copy(), comm=monitor.comm)
         )
         self._tolerances, self._f = (scope.own(self._x.duplicate()) for _ in range(2))
         # TS wants a matrix, but only `solve` ever uses the Jacobian.
         self._matrix = scope.own(
-            PETSc.Mat().createConstantDiagonal([self._x.getSizes()] * 2, 1.0, context.comm)
+            PETSc.Mat().createConstantDiagonal([self._x.getSizes()] * 2, 1.0, monitor.comm)
         )
-        self._ts = ts = scope.own(PETSc.TS().create(context.comm))
+        self._ts = ts = scope.own(PETSc.TS().create(monitor.comm))
         scope.callback(vars(self).clear)  # its cycles would keep large arrays alive
         ts.setEquationType(PETSc.TS.EquationType.IMPLICIT)
         ts.setIFunction(self._residual, self._f)
@@ -161,7 +168,7 @@ class _Run:
         self._stops = deque(sorted(t for t in {*self._wanted, *landmarks, end} if start < t <= end))
         while self._restart(now) and self._stops:
             ts.setMaxTime(end * (1 - _SAME_TIME))
-            with self._context.options.blamed():
+            with self._options.blamed():
                 ts.solve(self._x)
             if not self._stops:
                 break
@@ -176,8 +183,8 @@ class _Run:
                 min(now + max(1e3 * _LEAST_STEP * elapsed, 1e3 * _SAME_TIME * now), self._stops[0]),
             )
         if self._stages.magnitudes:
-            self.steps.negligible = self._stages.magnitudes.negligible(self._yardstick.peaks)
-        statistics = self._context.statistics
+            self.steps.floor = self._stages.magnitudes.floor(self._yardstick.peaks)
+        statistics = self._monitor.statistics
         statistics.iterations = ts.getStepNumber()
         statistics.solver = f"{ts.getType()} + {statistics.solver.partition(' + ')[2] or NAME}"
 
@@ -210,7 +217,7 @@ class _Run:
 
     def _speed(self) -> float:
         """Return the inverse of the time in which the first rates would change u by its size."""
-        comm, sizes = self._context.comm, self._stages.sizes + TINY
+        comm, sizes = self._monitor.comm, self._stages.sizes + TINY
         return max(
             float(np.max(component_sizes(comm, rate * self._is_judged) / sizes)) ** (1 / order)
             for order, rate in enumerate(self._slope, 1)
@@ -224,7 +231,7 @@ class _Run:
             (each[has_mass] / mass[has_mass]) ** (1 / (len(lower) - j))
             for j, each in enumerate(lower)
         ]
-        return 1 / (largest(self._context.comm, np.concatenate(rates)) + TINY)
+        return 1 / (largest(self._monitor.comm, np.concatenate(rates)) + TINY)
 
     @property
     def _is_judged(self) -> Array:
@@ -253,7 +260,7 @@ class _Run:
                 step = remaining / max(math.ceil(remaining / step - 0.05), 1)
         self._step = remaining if remaining < step * (1 + _PASSED) else step
         ts.setTimeStep(self._step)
-        self._context.step(f"t = {ts.getTime():.4g}, step {self._step:.1e}")
+        self._monitor.step(f"t = {ts.getTime():.4g}, step {self._step:.1e}")
         self._set_tolerances()
 
     def _keeps_step(self) -> bool:
@@ -284,7 +291,7 @@ class _Run:
     def _after_step(self, ts: PETSc.TS) -> None:
         y, now = self._stacked(self._x), ts.getTime()
         taken, is_planned = now - self._now, math.isclose(now - self._now, self._step, rel_tol=1e-3)
-        if ts.getConvergedReason() < 0 or anywhere(self._context.comm, not np.isfinite(y).all()):
+        if ts.getConvergedReason() < 0 or anywhere(self._monitor.comm, not np.isfinite(y).all()):
             ts.setTime(self._now)
             ts.setConvergedReason(PETSc.TS.ConvergedReason.DIVERGED_STEP_REJECTED)
             return

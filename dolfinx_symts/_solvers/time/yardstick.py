@@ -42,7 +42,7 @@ class Yardstick:
         )
         self.sizes = reduce(np.maximum, [self._recent, _OF_PEAK * self.peaks, self._floor])
         if magnitudes:
-            self.sizes = np.maximum(self.sizes, magnitudes.negligible(self.sizes))
+            self.sizes = magnitudes.floored(self.sizes)
 
     def survey_run(self, times: Sequence[float], u: Array) -> None:
         """Estimate how large the data at these times, the last of which is the end, make u."""
@@ -66,5 +66,5 @@ class Yardstick:
             finite = np.where(np.isfinite(reached), reached, 0)
             sizes = np.maximum(sizes, component_sizes(self._comm, finite))
         for _ in sizes[1:]:  # one component may drive the next
-            sizes = np.maximum(sizes, magnitudes.negligible(np.maximum(sizes, self._recent)))
+            sizes = np.maximum(sizes, magnitudes.floor(np.maximum(sizes, self._recent)).least)
         return sizes

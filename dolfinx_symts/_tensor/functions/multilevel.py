@@ -65,7 +65,7 @@ class _Chain:
         *below, own = self.spaces[: self.level[basis] + 1]
         projections = [self._projection(space, basis, lines) for space in below]
         projections.append(basis.matrix(own.nodes) @ lines)
-        if self.derivative and not any(own.trim):  # start from zero, as the projections do
+        if self.derivative and not any(own.trim):  # Start from zero, as the projections do.
             projections[-1] -= projections[-1][0].copy()
         steps = zip(below, self.spaces[1:], projections, projections[1:], strict=False)
         details = [
@@ -98,7 +98,7 @@ class _Chain:
 
     def _projection(self, space: Axis, basis: Basis, lines: Array) -> Array:
         gram = gram_matrix(space, space, self.derivative).tocsc()
-        if self.derivative and not any(space.trim):  # a seminorm leaves a constant open
+        if self.derivative and not any(space.trim):  # A seminorm leaves a constant open.
             gram = gram.copy()
             gram[0, 0] *= 2
         solve = scipy.sparse.linalg.splu(gram).solve

@@ -30,7 +30,7 @@ def point_grading(position: float = 0.5, strength: float = 4.0) -> Grading:
 
     centre = scipy.optimize.brentq(lambda c: _SinhMap(rate, c)(c) - position, 0, 1, xtol=1e-15)
     if position == 0.5:
-        centre = 0.5  # exactly, so that an even cell count puts a vertex on the point
+        centre = 0.5  # If it is exact, an even cell count puts a vertex on the point.
     return _SinhMap(rate, centre)
 
 

@@ -50,7 +50,7 @@ def doubled(grid: Grid, name: str) -> Grid:
 def with_one_more(grid: Grid) -> Grid:
     """Return a grid that is about as fine, but is not nested in this one."""
     coarse = tuple(count + 1 + (count == 1) for count in grid.coarse)
-    if isinstance(grid, SparseGrid):  # its finest grids grow with the coarse count
+    if isinstance(grid, SparseGrid):  # Its finest grids grow with the coarse count.
         return replace(grid, coarse=coarse, levels=max(grid.levels - (1 in grid.coarse), 0))
     fine = (max(count + 1, least) for count, least in zip(grid.fine, coarse, strict=True))
     return replace(grid, coarse=coarse, fine=tuple(fine))
@@ -92,7 +92,7 @@ def two_scale_ladders(grid: TwoScaleGrid, degree: int) -> dict[str, Ladder]:
         coarser,
         _further(coarse, fine),
     )
-    if np.count_nonzero(np.less(coarse, fine)) < 2:  # the combination is the full grid's solution
+    if np.count_nonzero(np.less(coarse, fine)) < 2:  # Then it is the full grid's solution.
         return ladders
 
     # The coarse count causes an error of twice the order.

@@ -62,7 +62,8 @@ def call(function: Callable[..., Any], *operands: Expression) -> Expression:
     if (node := _LIVING.get((function, operands))) is None:
         axes = frozenset().union(*(node.axes for node in nodes))
         data = frozenset().union(*(node.data for node in nodes))
-        node = _LIVING[function, operands] = Node(function, operands, axes, data)
+        node = Node(function, operands, axes, data)
+        _LIVING[function, operands] = node
     return node
 
 

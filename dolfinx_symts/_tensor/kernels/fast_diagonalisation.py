@@ -142,7 +142,7 @@ class FastDiagonalisation:
             self._solve = lambda values: [(values.reshape(-1, size) @ modes * factors) @ modes.T]
             return
 
-        def bands() -> Array:  # in the Fortran order that LAPACK wants
+        def bands() -> Array:  # LAPACK wants them in Fortran order.
             return np.reshape(
                 shifts[:, None, None] * self._mass.T + self._stiffness.T, (-1, width + 1)
             ).T
@@ -156,7 +156,7 @@ class FastDiagonalisation:
             self._solve = partial(lapack.dpbtrs, cholesky, lower=1)
         if failed:
             lower = bands()
-            whole = np.zeros((3 * width + 1, lower.shape[1]), order="F")  # with room for pivoting
+            whole = np.zeros((3 * width + 1, lower.shape[1]), order="F")  # Pivoting needs the room.
             whole[2 * width :] = lower
             for k in range(1, width + 1):
                 whole[2 * width - k, k:] = lower[k, :-k]

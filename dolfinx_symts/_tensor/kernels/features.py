@@ -140,8 +140,8 @@ def _peaks(
         change = np.abs(values[..., :-1] - values[..., -1:]).max(axis=1)
         is_past = change >= change.max(axis=1, keepdims=True) / 2
         count = is_past.sum(axis=1)
-        is_peak = np.all(is_past[:, :-1] >= is_past[:, 1:], axis=1)  # a ripple comes back
-        is_peak &= (count > 0) & (count < len(_DISTANCES))  # a jump is past at once
+        is_peak = np.all(is_past[:, :-1] >= is_past[:, 1:], axis=1)  # A ripple comes back.
+        is_peak &= (count > 0) & (count < len(_DISTANCES))  # A jump is past at once.
         size = np.abs(values[np.isfinite(values)]).max(initial=0)
         is_peak &= change.max(axis=1) > _NOTICEABLE * size
         widths = np.where(is_peak, np.minimum(widths, _DISTANCES[count - 1]), widths)

@@ -19,6 +19,8 @@ import scipy.special
 from dolfinx_symts._tensor.kernels.expression import Expression, Node, Symbol, ordered_nodes
 
 _PRIME = 2**255 - 19
+"""With a prime this large, different polynomials never agree by chance."""
+
 _CONTINUOUS = {
     *(np.power, np.sqrt, np.cbrt, np.exp, np.expm1, np.log, np.log1p, scipy.special.erf),
     *(np.sin, np.cos, np.tan, np.arctan, np.sinh, np.cosh, np.tanh, np.emath.power),

@@ -46,7 +46,7 @@ class Line:
         """Each function of a basis, or its derivative."""
         first, table = basis.tabulate(self.points, derivative)
         if self.is_end and basis == self.axis and not derivative:
-            table = table.round()  # a penalty would magnify the round-off of the zeros
+            table = table.round()  # A penalty would magnify the round-off of the zeros.
         return Band(first, table, basis.size)
 
     def _tests(self, derivative: bool) -> Band:

@@ -34,7 +34,7 @@ def traced(function: Callable[[Sequence[Any]], Any], dim: int) -> Expression | N
     """Return the expression, or ``None`` if the function does more than pointwise arithmetic."""
     try:
         return _as_number(function(tuple(_StandIn(coordinate(k)) for k in range(dim))))
-    except Exception:  # a real fault shows again when the function is called on arrays
+    except Exception:  # A real fault shows again when the function is called on arrays.
         return None
 
 

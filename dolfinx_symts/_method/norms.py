@@ -1,0 +1,86 @@
+"""How the errors of functions and of eigenvalues are measured."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.functions.alignment import Spectrum
+from dolfinx_symts._tensor.functions.combination import Combination
+from dolfinx_symts._tensor.functions.norms import sampled_norm, squared_norm
+
+Measured = TypeVar("Measured", contravariant=True)
+
+_DIGITS = 4
+"""An estimate needs no more digits than this, and fewer allow a quicker norm."""
+
+
+class Norm(Protocol[Measured]):
+    """Measures sums of solutions, with one number for each component or eigenvalue."""
+
+    def is_defined(self, combined: Measured, /) -> bool:
+        """Tell whether a sum is complete. If not, it cannot be measured, and is no result."""
+
+    def distance(self, one: Measured, other: Measured, is_rough: bool = False, /) -> Array:
+        """Return how far two sums lie apart; to one digit only, if ``is_rough``."""
+
+    def size(self, combined: Measured, /) -> Array:
+        """Return what such a distance is large or small against."""
+
+    def reference(self, combined: Measured, size: Array, /) -> Array:
+        """Return what ``rtol`` refers to, given the size."""
+
+    def total(self, errors: Array, /) -> Any:
+        """Turn errors into what the user is told, and what ``tol`` refers to."""
+
+    def functions(self, combined: Measured, /) -> Sequence[Combination]:
+        """Return the functions in a sum, which show where vertices are needed."""
+
+
+class L2Norm:
+    """The `Norm` of a function."""
+
+    def is_defined(self, u: Combination) -> bool:
+        return True
+
+    def distance(self, one: Combination, other: Combination, is_rough: bool = False) -> Array:
+        if is_rough:
+            return np.array(list(map(sampled_norm, (one - other).scalars)))
+        return self.size(one - other)
+
+    def size(self, u: Combination) -> Array:
+        return np.sqrt([squared_norm(scalar, digits=_DIGITS) for scalar in u.scalars])
+
+    def reference(self, u: Combination, size: Array) -> Array:
+        return size
+
+    def total(self, errors: Array) -> float:
+        return math.hypot(*np.ravel(errors))
+
+    def functions(self, u: Combination) -> list[Combination]:
+        return [u]
+
+
+class EigenvalueNorm:
+    """The `Norm` of a spectrum, which takes each eigenvalue by itself."""
+
+    def is_defined(self, spectrum: Spectrum) -> bool:
+        return True
+
+    def distance(self, one: Spectrum, other: Spectrum, is_rough: bool = False) -> Array:
+        return np.abs(one.eigenvalues - other.eigenvalues)
+
+    def size(self, spectrum: Spectrum) -> Array:
+        # An eigenvalue may itself be zero.
+        return np.abs(spectrum.eigenvalues) + spectrum.spacing
+
+    def reference(self, spectrum: Spectrum, size: Array) -> Array:
+        return np.abs(spectrum.eigenvalues)
+
+    def total(self, errors: Array) -> Array:
+        return np.asarray(errors)
+
+    def functions(self, spectrum: Spectrum) -> list[Combination]:
+        return spectrum.functions()

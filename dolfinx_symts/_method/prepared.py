@@ -1,0 +1,63 @@
+"""One grid, ready to be solved once or many times."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, Generic, Self, TypeVar
+
+from petsc4py import PETSc
+
+from dolfinx_symts._parallel.collective import Scope
+from dolfinx_symts._parallel.slab import Slab
+from dolfinx_symts._solvers.monitor import Monitor
+from dolfinx_symts._solvers.options import SolverOptions
+
+System = TypeVar("System")
+Solver = TypeVar("Solver")
+
+
+class PreparedGrid(Generic[System]):
+    """Builds a grid's system when it is first needed, and keeps it and its solver until closed.
+
+    Every method is collective.
+
+    Attributes:
+        scope: Owns the PETSc objects of the system and of its solvers.
+    """
+
+    def __init__(
+        self,
+        build: Callable[[Slab, Monitor, Scope], System],
+        slab: Slab,
+        options: SolverOptions,
+        monitor: Monitor,
+    ) -> None:
+        self._build = build
+        self.slab = slab
+        self.options = options
+        self.monitor = monitor
+        self.scope = Scope()
+        self.scope.callback(PETSc.garbage_cleanup, slab.comm)
+        self._solver: Any = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Destroy the PETSc objects, and let go of the arrays."""
+        self.scope.close()
+        self._solver = None
+        vars(self).pop("system", None)
+
+    @cached_property
+    def system(self) -> System:
+        """The discrete problem."""
+        return self._build(self.slab, self.monitor, self.scope)
+
+    def solver(self, set_up: Callable[[], Solver]) -> Solver:
+        """Return the solver that ``set_up`` made at the first call."""
+        if self._solver is None:
+            self._solver = set_up()
+        return self._solver
