@@ -1,5 +1,6 @@
-"""The paper's examples, against an independent tensor-product Galerkin solver, and its theorems."""
+"""The paper's examples, against the values of the independent solver in galerkin.py."""
 
+import galerkin
 import numpy as np
 import pytest
 from demo_example1 import EXAMPLE as EXAMPLE_1
@@ -27,7 +28,7 @@ def errors(example, u):
     return u.error(example.exact), u.error(example.exact, "H1-seminorm", gradient=gradient)
 
 
-@pytest.mark.parametrize(
+ERRORS = pytest.mark.parametrize(
     ("number", "fine", "coarse", "two_scale", "standard"),
     [
         case(1, 16, 4, (6.9328e-4, 3.0965e-2), (4.6757e-4, 2.9348e-2)),
@@ -43,6 +44,9 @@ def errors(example, u):
         case(2, 144, 12, (4.9784e-5, 2.5631e-2), (4.006e-5, 2.553e-2), marks=["long"]),
     ],
 )
+
+
+@ERRORS
 def test_errors(number, fine, coarse, two_scale, standard):
     example = EXAMPLES[number]
     for method, expected in ("symmetrized", two_scale), ("standard", standard):
@@ -55,7 +59,7 @@ def test_grids_that_are_not_nested():
     assert solve(EXAMPLE_1, 62, 8).error(EXAMPLE_1.exact) == pytest.approx(4.4155e-5, rel=0.01)
 
 
-@pytest.mark.parametrize(
+HIGHER_ORDER = pytest.mark.parametrize(
     ("fine", "coarse", "quadratic", "after", "before"),
     [
         case(16, 4, (6.0264e-6, 6.1324e-4), 1.0976e-2, 7.4274e-3),
@@ -63,6 +67,9 @@ def test_grids_that_are_not_nested():
         case(64, 8, (9.4444e-8, 3.8232e-5), 1.2819e-3, 5.1072e-4, marks=["long"]),
     ],
 )
+
+
+@HIGHER_ORDER
 def test_degree_2_and_postprocessing(fine, coarse, quadratic, after, before):
     found = errors(EXAMPLE_1, solve(EXAMPLE_1, fine, coarse, degree=2))
     assert found == pytest.approx(quadratic, rel=0.02)
@@ -103,7 +110,7 @@ def test_theorem_4_1(number):
     assert slope(counts, [u.error(reference, "H1") for u in coarser]) == pytest.approx(3, abs=0.25)
 
 
-@pytest.mark.parametrize(
+LEVELS = pytest.mark.parametrize(
     ("fine", "coarse", "lowest", "triple"),
     [
         case(40, 20, 1.5058528727, 2.5136151670),
@@ -113,9 +120,42 @@ def test_theorem_4_1(number):
         case(160, 40, 1.5003661854, 2.5008542740, marks=["long"]),
     ],
 )
+
+
+@LEVELS
 def test_example_3(fine, coarse, lowest, triple):
     problem = symts.EigenProblem(EXAMPLE_3.forms, EXAMPLE_3.grid(fine, coarse))
     assert problem.solve().eigenvalues == pytest.approx([lowest], rel=0, abs=1e-8)
     result = problem.solve(count=4)
     assert result.eigenvalues == pytest.approx([lowest] + 3 * [triple], rel=0, abs=1e-8)
     assert len(result.report.solves) == 2
+
+
+@pytest.mark.serial
+@pytest.mark.slow
+@ERRORS
+def test_scipy_reproduces_the_errors(number, fine, coarse, two_scale, standard):
+    example = galerkin.EXAMPLES[number]
+    combined = galerkin.two_scale(example, fine, coarse)
+    assert galerkin.errors(example, combined) == pytest.approx(two_scale, rel=1e-3)
+    full = galerkin.standard(example, fine)
+    assert galerkin.errors(example, full) == pytest.approx(standard, rel=1e-3)
+
+
+@pytest.mark.serial
+@pytest.mark.slow
+@HIGHER_ORDER
+def test_scipy_reproduces_degree_2_and_postprocessing(fine, coarse, quadratic, after, before):
+    example = galerkin.EXAMPLES[1]
+    found = galerkin.errors(example, galerkin.two_scale(example, fine, coarse, degree=2))
+    assert found == pytest.approx(quadratic, rel=1e-3)
+    linear = galerkin.two_scale(example, fine, coarse)
+    for when, expected in ("after", after), ("before", before):
+        _, h1 = galerkin.errors(example, galerkin.postprocessed(example, linear, when))
+        assert h1 == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.serial
+@LEVELS
+def test_scipy_reproduces_example_3(fine, coarse, lowest, triple):
+    assert galerkin.oscillator_levels(fine) == pytest.approx((lowest, triple), rel=0, abs=1e-9)
