@@ -114,6 +114,13 @@ GROUPS = {
             ("heat", 16, 2, ["jacobi", "mumps"]),
         ]
     },
+    "Scripts: the hyperelastic beam": {
+        "one changed import": entry("scripts.beam"),
+        "DOLFINx": entry("scripts.beam", dolfinx_class=True),
+    },
+    "Materials: Bump on large grids": {
+        f"{n}³": entry("ours.material", name="Bump", fine=n, coarse=n) for n in (16, 64)
+    },
     "Scripts: 144³ cells": {
         "coarse=12": entry("scripts.source", cells=144, degree=1, coarse=12),
         "without coarse": entry("scripts.source", cells=144, degree=1),

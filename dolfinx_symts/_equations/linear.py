@@ -62,7 +62,7 @@ class LinearEquation:
             reactions = None
             if not system.is_mesh_free:
                 residual = system.operator.apply(found.owned) - load
-                reactions = reactions_of(residual, system.boundary, slab)
+                reactions = reactions_of(system, residual, found.owned)
         has_data = anywhere(slab.comm, load.any() or system.boundary.values.any())
         return Outcome(solution, found.floor, reactions, not has_data, found.unbalanced)
 

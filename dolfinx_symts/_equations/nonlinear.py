@@ -72,8 +72,8 @@ class NonlinearEquation:
 
     def solve(self, grid: PreparedGrid[NonlinearSystem], warm: WarmStart[GridFunction]) -> _Root:
         slab = grid.slab
-        newton = partial(self._newton, grid)
         guess = GridFunction(slab.axes, slab.gather(grid.system.state.owned))
+        newton = partial(self._newton, grid, guess)
         if warm.start is None:
             return newton(guess)
         start = GridFunction(slab.axes, warm.start.transfer(slab.axes))
@@ -106,8 +106,13 @@ class NonlinearEquation:
             )
         return closest
 
-    def solve_locally(self, grid: PreparedGrid[NonlinearSystem]) -> tuple[LocalSolution, Array]:
-        """Return the root that the present state leads to, and the first residual. Collective."""
+    def solve_locally(
+        self, grid: PreparedGrid[NonlinearSystem], guess: Array | None = None
+    ) -> tuple[LocalSolution, Array]:
+        """Return the root that the present state leads to, and the first residual. Collective.
+
+        ``guess`` is the user's first guess, if the state is another.
+        """
         problem = grid.system
         monitor = grid.monitor
         with monitor.phase("assemble"):
@@ -118,6 +123,7 @@ class NonlinearEquation:
                 problem.system,
                 problem.move_to,
                 problem.state.owned,
+                problem.state.owned if guess is None else guess,
                 self.nullspace,
                 grid.options,
                 monitor,
@@ -125,21 +131,25 @@ class NonlinearEquation:
             )
         return found, residual
 
-    def _newton(self, grid: PreparedGrid[NonlinearSystem], start: GridFunction) -> _Root:
+    def _newton(
+        self, grid: PreparedGrid[NonlinearSystem], guess: GridFunction, start: GridFunction
+    ) -> _Root:
         problem = grid.system
         system = problem.system
         slab = system.slab
         problem.move_to(slab.local(start.values))
-        found, first_residual = self.solve_locally(grid)
+        found, first_residual = self.solve_locally(grid, slab.local(guess.values))
         with grid.monitor.phase("solve"):
             owned = _without_round_off(problem, found.owned, slab.local(start.values))
 
         problem.move_to(owned)
-        reactions = reactions_of(system.load.vector(), system.boundary, slab)
+        reactions = reactions_of(system, system.load.vector())
         has_data = start.values.any() or first_residual.any() or system.boundary.values.any()
         has_no_data = not anywhere(slab.comm, has_data)
         solution = GridFunction(slab.axes, slab.gather(owned))
-        return Outcome(solution, found.floor, reactions, has_no_data, found.unbalanced)
+        return Outcome(
+            solution, found.floor, reactions, has_no_data, found.unbalanced, found.is_unstable
+        )
 
     def suffices(self, solution: GridFunction, warm: WarmStart[GridFunction]) -> bool:
         return True

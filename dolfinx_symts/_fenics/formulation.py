@@ -304,7 +304,9 @@ class MeshedGrid:
         parts = split_by_dependence(ufl.Form(left), self._variables)
         rest = [self._assembled(part) for part in parts if not part.empty()]
         has_cells = any(integral.integral_type() == "cell" for integral in left)
-        return Integrals(name, self.slab, terms, data, rest, has_cells, self._formulation.compiler)
+        lowering = None if self._formulation.assembly == "auto" else split
+        compiler = self._formulation.compiler
+        return Integrals(name, self.slab, terms, data, rest, has_cells, compiler, lowering)
 
     def _quadrature_options(self) -> tuple[int, int | None]:
         given = (self._formulation.form_compiler_options or {}).get("quadrature_degree")

@@ -20,7 +20,13 @@ from dolfinx_symts._method.equation import (
 )
 from dolfinx_symts._method.fingerprint import Fingerprint
 from dolfinx_symts._method.prepared import PreparedGrid
-from dolfinx_symts._method.resolution import Concern, differing_data, emptiness, unbalanced_load
+from dolfinx_symts._method.resolution import (
+    UNSTABLE,
+    Concern,
+    differing_data,
+    emptiness,
+    unbalanced_load,
+)
 from dolfinx_symts._method.scheduler import Scheduler
 from dolfinx_symts._method.settings import Settings
 from dolfinx_symts._method.symmetry import Symmetry
@@ -122,19 +128,21 @@ class Driver(Generic[System, Solution, Combined]):
             empty if empty and empty.is_grave else None,
             self._differing_data(scheme, findings),
             self.equation.concern(scheme, solutions, combined, self.floor),
+            UNSTABLE if any(outcome.is_unstable for outcome in outcomes.values()) else None,
             unbalanced_load(unbalanced),
             empty,
         ]
         return self.settings.comm.bcast(next(filter(None, concerns), None))
 
-    def reactions(self, scheme: Scheme) -> Array:
+    def reactions(self, scheme: Scheme) -> Array | None:
         """Return the weighted sum of the `Outcome.reactions`, mirrored like the solutions."""
         parts = []
         for weight, cells in zip(scheme.weights, scheme.grids, strict=True):
             source, swaps = self._source_of(cells)
             sigma = list(composed(swaps, len(cells)))
             own = self.cache.outcomes[source].reactions
-            assert own is not None
+            if own is None:
+                return None
             mirrored = own[sigma]
             if self.symmetry.moves_components:
                 mirrored = mirrored[..., sigma]

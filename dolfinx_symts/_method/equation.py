@@ -76,6 +76,8 @@ class Outcome(Generic[Solution]):
     """Whether the load and the boundary values all vanish."""
     unbalanced: float = 0.0
     """The part of the load that lay in the null space."""
+    is_unstable: bool = False
+    """Whether a symmetric Jacobian that began definite has ended indefinite."""
 
 
 class Equation(Protocol[System, Solution, Combined]):

@@ -42,6 +42,9 @@ _ROUNDINGS = 64
 CANCELLED = 1e-2
 """A residual has the round-off of the terms that cancel in it, of which this part counts."""
 
+_MOST_AMPLIFIED = 1e6
+"""Tinier cells may cost a problem its symmetry, but must not hide that it lacks one."""
+
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -197,9 +200,8 @@ def symmetry_tolerance(slab: Slab) -> float:
 
 def _round_off(slab: Slab) -> float:
     """Cell sizes come from differences of coordinates, which amplifies their round-off."""
-    return _EPSILON * max(
-        float(np.abs(axis.vertices).max() / axis.widths.min()) for axis in slab.axes
-    )
+    ratios = [float(np.abs(axis.vertices).max() / axis.widths.min()) for axis in slab.axes]
+    return _EPSILON * min(max(ratios), _MOST_AMPLIFIED)
 
 
 def _operator_samples(operator: Operator) -> Samples:

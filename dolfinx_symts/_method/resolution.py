@@ -63,6 +63,15 @@ class Concern:
         return f"{self.heading}: {self.cause}. {self.cure}"
 
 
+UNSTABLE = Concern(
+    "the Jacobian was definite at the first guess and is not at the root, as after buckling",
+    "To follow the stable branch, raise the load in small steps, each with the last result as its "
+    "first guess.",
+    is_grave=False,
+    heading="The solution is an unstable equilibrium",
+)
+
+
 def emptiness(findings: Mapping[Cells, Findings], has_no_data: bool) -> Concern | None:
     """Return a concern about tags, conditions or data that some of these grids do not have."""
     missing = {

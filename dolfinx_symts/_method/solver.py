@@ -4,8 +4,6 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from dolfinx_symts._method.driver import Driver
 from dolfinx_symts._method.equation import Equation
 from dolfinx_symts._method.estimate import OtherShares
@@ -13,6 +11,7 @@ from dolfinx_symts._method.goal import Goal
 from dolfinx_symts._method.refinement import Refined, Solved, refine
 from dolfinx_symts._method.settings import MAX_NODES, Settings
 from dolfinx_symts._parallel.errors import ConvergenceError, warn
+from dolfinx_symts._results.reactions import reaction_on
 from dolfinx_symts._results.report import Refinement, Report, record_of
 from dolfinx_symts._tensor.grids.faces import Faces, checked_faces
 from dolfinx_symts._tensor.grids.grid import label
@@ -66,6 +65,9 @@ class CombinationSolver:
         self.last = best
         report = _report(driver, history, time.perf_counter() - started)
         result = driver.equation.result(combined, grid, report, settings.comm)
+        reactions = driver.reactions(settings.scheme(grid))
+        if reactions is not None:
+            result = result._with_reactions(reactions)
         if shortfall is None:
             return result
         known = f"the last estimate is {history[-1].estimate:.2e}, and " if history else ""
@@ -77,16 +79,10 @@ class CombinationSolver:
 
     def reaction(self, faces: Faces) -> Any:
         """Return the reaction of the last solve on these faces, and do one if there was none."""
-        named = checked_faces(faces, self.settings.grid.dim, self.settings.kind.periodic)
+        checked_faces(faces, self.settings.grid.dim, self.settings.kind.periodic)
         last = self._last_solve()
         reactions = last.driver.reactions(self.settings.scheme(last.grid))
-        for face in named:
-            if faces is not None and np.isnan(reactions[face]).all():
-                raise ValueError(
-                    f"The face {str(face)!r} has no Dirichlet condition, and so no reaction."
-                )
-        total = np.nansum([reactions[face] for face in named], axis=0)
-        return total if self.settings.kind.shape else total.item()
+        return reaction_on(faces, reactions, self.settings.kind.shape)
 
     def _last_solve(self) -> Solved:
         if self.last is None:

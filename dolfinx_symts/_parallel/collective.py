@@ -77,6 +77,22 @@ def own_share(comm: MPI.Comm, count: int) -> slice:
     return slice(int(bounds[comm.rank]), int(bounds[comm.rank + 1]))
 
 
+def recut(comm: MPI.Comm, part: Array, old: tuple[int, Array], new: tuple[int, Array]) -> Array:
+    """Cut a distributed array another way. A cut is an axis and the ranks' bounds. Collective."""
+    old_axis, old_bounds = old
+    new_axis, new_bounds = new
+    if comm.size == 1 or old_axis == new_axis:
+        return part
+    sent = np.split(part, new_bounds[1:-1], axis=new_axis)
+    shapes = np.tile(sent[comm.rank].shape, (comm.size, 1))
+    shapes[:, old_axis] = np.diff(old_bounds)
+    sizes = shapes.prod(axis=1)
+    flat = np.empty(sizes.sum(), part.dtype)
+    comm.Alltoallv([np.concatenate(sent, axis=None), [piece.size for piece in sent]], [flat, sizes])
+    received = map(np.reshape, np.split(flat, np.cumsum(sizes)[:-1]), shapes)
+    return np.concatenate(list(received), axis=old_axis)
+
+
 @contextmanager
 def shared_errors(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank what the block raises on any. Collective."""

@@ -16,6 +16,9 @@ from dolfinx_symts._tensor.grids.grid import Cells
 from dolfinx_symts._tensor.grids.space import SpaceKind
 from dolfinx_symts._tensor.kernels.terms import Quadrature
 
+_TINY_CELL = 1e-6
+"""A cell of this part of its axis gives a matrix a relative round-off of about 1e-9."""
+
 
 class Slab:
     """This rank's layers of cells, cut across the longest axis. There may be none.
@@ -69,6 +72,11 @@ class Slab:
     def volume(self) -> float:
         """The volume of the whole box."""
         return float(np.prod([axis.length for axis in self.axes]))
+
+    @property
+    def has_tiny_cells(self) -> bool:
+        """Whether some cells are so thin that the round-off of a matrix's entries shows."""
+        return any(axis.widths.min() < _TINY_CELL * axis.length for axis in self.axes)
 
     @cached_property
     def node_volumes(self) -> Array:

@@ -21,6 +21,7 @@ from dolfinx_symts._fenics.existing.transplant import Transplant
 from dolfinx_symts._fenics.forms import with_components
 from dolfinx_symts._fenics.formulation import Conditions, Formulation
 from dolfinx_symts._method.prepared import PreparedGrid
+from dolfinx_symts._method.resolution import UNSTABLE
 from dolfinx_symts._method.scheduler import Scheduler
 from dolfinx_symts._method.settings import Settings
 from dolfinx_symts._method.solver import CombinationSolver
@@ -113,6 +114,8 @@ class OnItsOwnMesh:
             if not self._script.is_linear:
                 self.close()  # The next solve starts from another Jacobian.
         self._adapter.store(found.owned, self._script.u)
+        if found.is_unstable:
+            warn(str(UNSTABLE))
         record = record_of(grid.monitor.cells, grid.monitor.statistics)
         report = Report("standard", None, (record,), {"total": time.perf_counter() - started}, ())
         return grid.slab.comm.bcast(report)

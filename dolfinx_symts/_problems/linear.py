@@ -147,8 +147,8 @@ class LinearProblem:
         """Return the force or the flux that holds the last solution on some faces. Collective.
 
         It is the residual ``a(u, φ) - L(φ)``, summed over the constrained nodes of those faces.
-        Faces share the nodes of a common edge, so all reactions and loads add up to zero. In heat
-        conduction it is the heat that flows in. Without an earlier solve, it does one.
+        On a common edge each face gets its own flux, and all reactions and loads add up to zero.
+        In heat conduction it is the heat that flows in. Without an earlier solve, it does one.
 
         Args:
             faces: One name or a list, as for `Dirichlet`.

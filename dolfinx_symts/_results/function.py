@@ -21,6 +21,7 @@ from dolfinx_symts._results import plotting
 from dolfinx_symts._results.field import DerivedField
 from dolfinx_symts._results.paraview import write_for_paraview
 from dolfinx_symts._results.points import checked_callback, checked_points, sampled
+from dolfinx_symts._results.reactions import reaction_on
 from dolfinx_symts._results.report import Report
 from dolfinx_symts._results.saving import Contents, save
 from dolfinx_symts._solvers.memory import IS_COMPLEX
@@ -30,6 +31,7 @@ from dolfinx_symts._tensor.functions.combination import Combination
 from dolfinx_symts._tensor.functions.norms import squared_error, squared_norm
 from dolfinx_symts._tensor.functions.patch import postprocessed
 from dolfinx_symts._tensor.grids.axis import Axis
+from dolfinx_symts._tensor.grids.faces import Faces
 from dolfinx_symts._tensor.grids.grid import Grid, axes_of, label
 from dolfinx_symts._tensor.grids.space import SpaceKind
 
@@ -53,6 +55,8 @@ class TwoScaleFunction:
         [0.0737] (9,)
     """
 
+    _reactions: Array | None = None
+
     def __init__(
         self, combination: Combination, grid: Grid, report: Report, comm: MPI.Comm
     ) -> None:
@@ -68,9 +72,14 @@ class TwoScaleFunction:
 
     def __copy__(self, memo: object = None) -> "TwoScaleFunction":
         """Share the values, which never change, and keep the communicator, as no pickle can."""
-        return TwoScaleFunction(self._combination, self.grid, self.report, self._comm)
+        return self._with_reactions(self._reactions)
 
     __deepcopy__ = __copy__
+
+    def _with_reactions(self, reactions: Array | None) -> "TwoScaleFunction":
+        other = TwoScaleFunction(self._combination, self.grid, self.report, self._comm)
+        other._reactions = reactions
+        return other
 
     def __repr__(self) -> str:
         cells = f"fine {label(self.grid.fine)}, coarse {label(self.grid.coarse)}"
@@ -101,8 +110,11 @@ class TwoScaleFunction:
         """
         if not self.shape:
             raise ValueError("A scalar function has no components.")
-        return TwoScaleFunction(
+        part = TwoScaleFunction(
             self._combination.scalars[index], self.grid, self.report, self._comm
+        )
+        return (
+            part if self._reactions is None else part._with_reactions(self._reactions[..., [index]])
         )
 
     def __call__(self, x: npt.ArrayLike) -> Array:
@@ -159,6 +171,21 @@ class TwoScaleFunction:
             A number, or for a vector an array with one for each component.
         """
         return self._combination.integral()
+
+    def reaction(self, faces: Faces) -> float | complex | Array:
+        """Return what `LinearProblem.reaction` gave for this solve. It is saved with the result.
+
+        Args:
+            faces: A name such as ``"x0-"``, a list of names, or ``None`` for all.
+
+        Returns:
+            A number, or for a vector an array with one for each component.
+
+        Raises:
+            ValueError: A face has no Dirichlet condition, or the problem was not a stationary
+                source problem with UFL forms.
+        """
+        return reaction_on(faces, self._reactions, self.shape)
 
     def assemble(self, integral: Callback, *, progress: bool | None = None) -> float | complex:
         """Integrate any expression of this function, over cells, tagged cells or faces.
@@ -279,7 +306,8 @@ class TwoScaleFunction:
             raise ValueError(f"Postprocessing is for degree 1; this has degree {self.degree}.")
         patches = axes_of(self.grid, self.grid.fine, 1) if when == "after" else None
         combination = postprocessed(self._combination, patches)
-        return TwoScaleFunction(combination, self.grid, self.report, self._comm)
+        smooth = TwoScaleFunction(combination, self.grid, self.report, self._comm)
+        return smooth._with_reactions(self._reactions)
 
     def to_function(
         self, cells: int | Sequence[int] | None = None, *, memory_limit: float | None = None
@@ -357,7 +385,7 @@ class TwoScaleFunction:
         save(path, self._contents())
 
     def _contents(self) -> Contents:
-        return Contents(self.grid, self.report, [self._combination])
+        return Contents(self.grid, self.report, [self._combination], reactions=self._reactions)
 
     def _mesh_axes(
         self, cells: int | Sequence[int] | None, memory_limit: float | None

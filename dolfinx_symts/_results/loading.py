@@ -39,7 +39,7 @@ def result_from(stored: Contents, comm: MPI.Comm) -> TwoScaleFunction | EigenRes
     if stored.times is not None:
         return TimeSeries(np.array(stored.times), tuple(functions), stored.report)
     if stored.eigenvalues is None:
-        return functions[0]
+        return functions[0]._with_reactions(stored.reactions)
     if stored.energies is None:
         return EigenResult(np.array(stored.eigenvalues), functions, stored.report)
     return KohnShamResult(np.array(stored.eigenvalues), functions, stored.report, stored.energies)

@@ -126,7 +126,18 @@ class _Reader:
 
         report = report_from_dict(header["report"])
         _require(str(report), "the report does not print")
-        return Contents(self._grid, report, functions, eigenvalues, energies, times)
+        return Contents(
+            self._grid, report, functions, eigenvalues, energies, times, self._reactions()
+        )
+
+    def _reactions(self) -> Array | None:
+        name = self._header.get("reactions")
+        if name is None:
+            return None
+        shape = (self._dim, 2, math.prod(self._shape))
+        reactions = self._array(name, math.prod(shape), "fc")
+        _require(reactions.shape == shape, "the reactions do not fit the faces")
+        return reactions
 
     def _function(self, entries: Sequence[Mapping[str, Any]]) -> Combination:
         _require(entries, "a function has no terms")

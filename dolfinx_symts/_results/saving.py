@@ -20,7 +20,7 @@ from dolfinx_symts._tensor.grids.axis import Axis, Basis
 from dolfinx_symts._tensor.grids.grid import Grading, Grid, SparseGrid
 
 FORMAT = "dolfinx_symts"
-VERSION = 2
+VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,7 @@ class Contents:
     eigenvalues: list[float] | None = None
     energies: Mapping[str, float] | None = None
     times: list[float] | None = None
+    reactions: Array | None = None
 
 
 def save(path: str | PathLike[str], contents: Contents) -> None:
@@ -63,6 +64,7 @@ def write_archive(file: BinaryIO, contents: Contents) -> None:
         "eigenvalues": contents.eigenvalues,
         "energies": contents.energies,
         "times": contents.times,
+        "reactions": None if contents.reactions is None else arrays.name(contents.reactions),
         "report": contents.report.to_dict(),
     }
     with zipfile.ZipFile(file, "w") as archive:

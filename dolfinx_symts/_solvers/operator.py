@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial, reduce
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 from petsc4py import PETSc
 
@@ -23,6 +23,8 @@ from dolfinx_symts._tensor.kernels.quadrature import Data
 from dolfinx_symts._tensor.kernels.stencil import Stencil, stencil_of
 from dolfinx_symts._tensor.kernels.summary import Summary, matrix_entries, summarise, weighted_sum
 from dolfinx_symts._tensor.kernels.terms import Slot, Term
+
+T = TypeVar("T")
 
 
 class Assembly(Protocol):
@@ -64,6 +66,8 @@ class Integrals:
     """What the terms leave out."""
     has_assembled_cells: bool = False
     compiler: Compiler | None = None
+    lowering: Callable[[], tuple[Sequence[Term], Data, object]] | None = None
+    """Returns the terms and their data, if the user has had DOLFINx assemble them instead."""
 
     @property
     def varies(self) -> bool:
@@ -154,10 +158,18 @@ class Operator:
 
     def refresh(self) -> None:
         """Forget what was computed, because the data has changed."""
-        self._kernel = cache(self.integrals.kernel)
+        self.kernel = cache(self.integrals.kernel)
         self.version = self.version + 1
         self._summary: Summary | None = None
-        self._stencil: Stencil | None = None
+        self._remembered: dict[Hashable, Any] = {}
+
+    def remembered(self, function: Callable[..., T], *arguments: Hashable) -> T:
+        """Return ``function(self, *arguments)``, which is computed once for the present data."""
+        key = function, *arguments
+        if key not in self._remembered:
+            self._remembered[key] = function(self, *arguments)
+        found: T = self._remembered[key]
+        return found
 
     def apply(self, owned: Array) -> Array:
         """Return the product with values on the owned nodes."""
@@ -165,9 +177,21 @@ class Operator:
         parts = [_assembled_product(assembly, owned) for assembly in self.rest]
         if self.has_kernel:
             closed = self.slab.spread(owned)
-            kernel = self._kernel()
+            kernel = self.kernel()
             parts.append(self.slab.add_up(kernel.apply(closed) if kernel else closed))
         return reduce(np.add, parts) if parts else np.zeros_like(owned)
+
+    def apply_transposed(self, owned: Array) -> Array:
+        """Return the product with the transpose."""
+        owned = np.asarray(owned, PETSc.ScalarType)
+        parts = [_assembled_product(assembly, owned, transposed=True) for assembly in self.rest]
+        return sum(parts, start=self.remembered(_transposed_terms).apply(owned))
+
+    def assembled_row_sums(self) -> Array:
+        """Return the row sums of what DOLFINx assembles."""
+        ones = np.broadcast_to(1.0, self.slab.owned_shape)
+        sums = (_assembled_product(assembly, ones) for assembly in self.rest)
+        return sum(sums, start=np.zeros(ones.shape))
 
     @property
     def diagonal(self) -> Array:
@@ -183,7 +207,7 @@ class Operator:
     def summary(self) -> Summary:
         """The summary on the owned nodes, with ``along`` and ``totals`` for the whole grid."""
         if self._summary is None:
-            self._summary = self._summarise(self._kernel)
+            self._summary = self._summarise(self.kernel)
             for assembly in self.rest:
                 _add_assembled(self._summary, assembly, self.slab)
             for array in *self._summary.along, self._summary.totals:
@@ -193,19 +217,7 @@ class Operator:
     @property
     def stencil(self) -> Stencil:
         """The low-order counterpart on the owned nodes. Facet terms count as a potential."""
-        if self._stencil is None:
-            slab = self.slab
-            terms = self.integrals.terms
-            with shared_errors(slab.comm):
-                closed = stencil_of(self._kernel(), terms, slab.closed_shape, PETSc.ScalarType)
-            conductances = np.array(list(map(slab.add_up, closed.conductances)))
-            drifts = closed.drifts
-            if drifts.ndim:
-                drifts = np.array(list(map(slab.add_up, drifts)))
-            ones = np.ones(slab.owned_shape)
-            facets = sum(_assembled_product(assembly, ones) for assembly in self.rest)
-            self._stencil = Stencil(conductances, drifts, slab.add_up(closed.potential) + facets)
-        return self._stencil
+        return self.remembered(_stencil)
 
     @cached_property
     def has_alike_terms(self) -> bool:
@@ -238,7 +250,7 @@ class Operator:
 
     def kernel_entries(self, numbers: Array) -> tuple[Array, ...]:
         """Return rows, columns and values of the terms, for these numbers on the closed slab."""
-        if (kernel := self._kernel()) is None:
+        if (kernel := self.kernel()) is None:
             return numbers.ravel(), numbers.ravel(), np.empty(0, PETSc.ScalarType)
         return matrix_entries(kernel, self.slab.local_axes, numbers, PETSc.ScalarType)
 
@@ -268,6 +280,12 @@ class OperatorSum:
         """Return the product with values on the owned nodes. Collective."""
         return reduce(np.add, (weight * part.apply(owned) for weight, part in self.parts))
 
+    def apply_transposed(self, owned: Array) -> Array:
+        """Return the product with the transpose. Collective."""
+        return reduce(
+            np.add, (weight * part.apply_transposed(owned) for weight, part in self.parts)
+        )
+
     @cached_property
     def diagonal(self) -> Array:
         """The diagonal, on the owned nodes. Collective."""
@@ -296,14 +314,38 @@ def plain_mass(slab: Slab) -> Operator:
     return Operator(Integrals("the mass", slab, terms))
 
 
-def _assembled_product(assembly: Assembly, owned: Array) -> Array:
+def _transposed_terms(operator: Operator) -> Operator:
+    terms = [
+        replace(term, test=term.trial, trial=term.test)
+        for term in operator.integrals.terms
+        if term.trial is not None
+    ]
+    return Operator(replace(operator.integrals, terms=terms, rest=()))
+
+
+def _stencil(operator: Operator) -> Stencil:
+    slab = operator.slab
+    terms = operator.integrals.terms
+    with shared_errors(slab.comm):
+        closed = stencil_of(operator.kernel(), terms, slab.closed_shape, PETSc.ScalarType)
+    conductances = np.array(list(map(slab.add_up, closed.conductances)))
+    drifts = closed.drifts
+    if drifts.ndim:
+        drifts = np.array(list(map(slab.add_up, drifts)))
+    potential = slab.add_up(closed.potential) + operator.assembled_row_sums()
+    return Stencil(conductances, drifts, potential)
+
+
+def _assembled_product(assembly: Assembly, owned: Array, transposed: bool = False) -> Array:
     prolongation = assembly.prolongation
     with Scope() as scope:
         nodes, x = map(scope.own, prolongation.createVecs())
         y = scope.own(x.duplicate())
         nodes.array[:] = owned.ravel()
         prolongation.mult(nodes, x)
-        assembly.matrix().mult(x, y)
+        matrix = assembly.matrix()
+        multiply = matrix.multTranspose if transposed else matrix.mult
+        multiply(x, y)
         prolongation.multTranspose(y, nodes)
         return np.array(nodes.array_r).reshape(owned.shape)
 

@@ -21,6 +21,20 @@ TIME_STEP = "ts_time_step" if PETSc.Sys.getVersion() >= (3, 25) else "ts_dt"
 _SPELLING = {"ts_dt": TIME_STEP, "ts_time_step": TIME_STEP}
 """The time step has changed its name, and either may be given to any version."""
 
+_OFF = ("false", "no", "off")
+
+_ERROR_FLAGS = tuple(f"{kind}_error_if_not_converged" for kind in ("ksp", "snes", "eps"))
+"""A failure always raises. Inner solvers would inherit these flags, and some stop on purpose."""
+
+_DEFAULTS = {
+    "ksp_type": "gmres",
+    "ksp_max_it": "10000",
+    "snes_type": "newtonls",
+    "snes_linesearch_type": "bt",
+    "snes_max_it": "50",
+}
+"""These are PETSc's own."""
+
 
 class SolverOptions:
     """What the user has asked of the solvers. It overrides the defaults, which are set in code.
@@ -46,15 +60,16 @@ class SolverOptions:
         """Put the options into PETSc's database, and leave it as it was afterwards."""
         database = PETSc.Options(self.prefix)
         typed = self._from_command_line()
-        typed = {name: typed[name] for name in typed if not self.has(_SPELLING.get(name, name))}
+        typed = {name: typed[name] for name in typed if not self._is_set(_SPELLING.get(name, name))}
         before = self._values()
         try:
             for name, value in (typed | self._given).items():
                 database.setValue(_SPELLING.get(name, name), value)
-            yield
+            with self.without(*_ERROR_FLAGS):
+                yield
         finally:
             # PETSc adds options of its own, such as the new name of a deprecated one.
-            for name in self.names() - before.keys():
+            for name in self._values().keys() - before.keys():
                 database.delValue(name)
             for name, value in before.items():
                 database.setValue(name, value or None)
@@ -66,9 +81,19 @@ class SolverOptions:
         database = PETSc.Options(self.prefix)
         with contextlib.ExitStack() as restore:
             for name, value in defaults.items():
-                if not self.has(name):
+                if not self._is_set(name):
                     database.setValue(name, value)
                     restore.callback(database.delValue, name)
+            yield
+
+    @contextmanager
+    def without(self, *names: str) -> Iterator[None]:
+        """Take these options out of PETSc's database for a while."""
+        database = PETSc.Options(self.prefix)
+        with contextlib.ExitStack() as restore:
+            for name in filter(self._is_set, names):
+                restore.callback(database.setValue, name, self._text(name) or None)
+                database.delValue(name)
             yield
 
     def _from_command_line(self) -> dict[str, str | None]:
@@ -82,22 +107,34 @@ class SolverOptions:
         }
 
     def names(self, *beginnings: str) -> set[str]:
-        """Return the names of the user's options, or of those that begin in one of these ways."""
-        full = tuple(self.prefix + beginning for beginning in beginnings or [""])
-        found = filter(self.has, (name[len(self.prefix) :] for name in _all_names(full)))
-        return set(found)
+        """Return the names of the user's options that begin in one of these ways."""
+        return {name for name in self._values() if name.startswith(beginnings) and self.has(name)}
 
-    def _values(self) -> dict[str, str | None]:
-        return {name: self.value(name) for name in sorted(self.names())}
+    def _values(self) -> dict[str, str]:
+        names = (name.removeprefix(self.prefix) for name in _all_names(self.prefix))
+        return {name: self._text(name) for name in sorted(names) if self._is_set(name)}
+
+    def _is_set(self, name: str) -> bool:
+        return bool(PETSc.Options(self.prefix).hasName(name))
+
+    def _text(self, name: str) -> str:
+        return str(PETSc.Options(self.prefix).getString(name, ""))
 
     def has(self, *names: str) -> bool:
-        """Tell whether the user has set any of these options."""
-        database = PETSc.Options(self.prefix)
-        return any(database.hasName(name) for name in names)
+        """Tell whether the user has set any of these options, and not to ``False``."""
+        return any(self._is_set(name) and self._text(name).lower() not in _OFF for name in names)
+
+    def is_on(self, *flags: str) -> bool:
+        """Tell whether any of these flags is on."""
+        return any(self.value(flag) not in (None, "0") for flag in flags)
+
+    def chooses(self, *names: str) -> bool:
+        """Tell whether the user has set any of these options to other than PETSc's default."""
+        return any(self.value(name) not in (None, _DEFAULTS.get(name)) for name in names)
 
     def value(self, name: str) -> str | None:
         """Return what the user has set an option to."""
-        return str(PETSc.Options(self.prefix).getString(name, "")) if self.has(name) else None
+        return self._text(name) if self.has(name) else None
 
     def apply_to(self, solver: PETSc.Object) -> None:
         """Let the options override what has been set on a KSP, SNES or EPS."""
@@ -131,11 +168,11 @@ def raise_python_cause(error: BaseException) -> None:
         raise cause from None
 
 
-def _all_names(beginnings: tuple[str, ...]) -> list[str]:
+def _all_names(prefix: str) -> list[str]:
     """petsc4py's ``getAll`` garbles flags and values with spaces, so its values are of no use."""
     options = PETSc.Options().getAll()
     words = " ".join([*options, *filter(None, options.values())]).split()
-    return [word.lstrip("-") for word in words if word.lstrip("-").startswith(beginnings)]
+    return [word.lstrip("-") for word in words if word.lstrip("-").startswith(prefix)]
 
 
 def _is_name(word: str) -> bool:

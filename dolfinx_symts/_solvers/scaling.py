@@ -63,7 +63,10 @@ class SizeFloor:
 
 def component_sizes(comm: MPI.Comm, owned: Array) -> Array:
     """Return the largest magnitude of each component; infinity for NaN. Collective."""
-    sizes = np.abs(owned).max(axis=tuple(range(1, owned.ndim)), initial=0.0, keepdims=True)
+    values = np.abs(owned) if np.iscomplexobj(owned) else owned
+    across = tuple(range(1, owned.ndim))
+    most = values.max(axis=across, initial=0.0, keepdims=True)
+    sizes = np.maximum(most, 0.0 - values.min(axis=across, initial=0.0, keepdims=True))
     sizes[np.isnan(sizes)] = np.inf
     comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
     return sizes
@@ -91,10 +94,13 @@ class Magnitudes:
         self._comm = slab.comm
         self._free = free
         count = slab.components
-        self.own = np.abs(operator.diagonal)
+        self.own = operator.diagonal
         self._others: list[Array] = []
         self._reach = np.zeros((count, count))
-        if count == 1 and operator.has_alike_terms:
+        is_plain = count == 1 and operator.has_alike_terms
+        if not is_plain or np.iscomplexobj(self.own) or self.own.min(initial=0) < 0:
+            self.own = np.abs(self.own)
+        if is_plain:
             return
 
         # Probe the entries off the diagonal, by a random vector in one component at a time.
@@ -114,7 +120,9 @@ class Magnitudes:
     def rows(self, sizes: Array) -> Array:
         """Return the size of the terms in each row, for unknowns of these sizes."""
         coupled = (other * size for other, size in zip(self._others, sizes, strict=False))
-        return sum(coupled, start=self.own * sizes + TINY)
+        own = self.own * sizes
+        own += TINY
+        return sum(coupled, start=own)
 
     def floor(self, sizes: Array) -> SizeFloor:
         """Return the floor for a solution whose components have these sizes."""

@@ -62,6 +62,8 @@ class LocalSolution(NamedTuple):
     floor: SizeFloor = SizeFloor()
     unbalanced: float = 0.0
     """The part of the load that lay in the null space."""
+    is_unstable: bool = False
+    """Whether a symmetric Jacobian that began definite has ended indefinite."""
 
 
 class Discretisation(Protocol):

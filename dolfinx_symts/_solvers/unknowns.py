@@ -3,7 +3,8 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from functools import cached_property
+from typing import NamedTuple, TypeAlias
 
 from petsc4py import PETSc
 
@@ -11,9 +12,9 @@ import numpy as np
 import scipy.ndimage
 import scipy.sparse
 
-from dolfinx_symts._parallel.collective import Scope, largest
+from dolfinx_symts._parallel.collective import Scope, anywhere, largest
 from dolfinx_symts._parallel.slab import Slab
-from dolfinx_symts._solvers.operator import Assembly, Operator
+from dolfinx_symts._solvers.operator import Operator
 from dolfinx_symts._solvers.scaling import Scaling
 from dolfinx_symts._tensor.arrays import Array
 
@@ -24,8 +25,22 @@ _ROUND_OFF = 1e-13
 """A mass matrix is so well conditioned that solving down to this tolerance comes cheaply."""
 
 
+class LinearMap(NamedTuple):
+    """A linear map with its transpose, which some Krylov methods need."""
+
+    apply: Solve
+    apply_transposed: Solve
+
+    @classmethod
+    def following(cls, current: Callable[[], "LinearMap"]) -> "LinearMap":
+        """Return a map that stands for another, which may be replaced."""
+        return cls(lambda u: current().apply(u), lambda u: current().apply_transposed(u))
+
+
 class Unknowns:
     """The nodes that are not ``fixed``. Solvers see these alone. Creating it is collective.
+
+    As in DOLFINx, the components of a node are neighbours in a vector.
 
     Attributes:
         scaling: What lies between the user's units and PETSc's vectors and matrices.
@@ -41,26 +56,41 @@ class Unknowns:
         self.sizes = (counts[slab.comm.rank], self.count)
 
         # Slices are several times quicker than a mask, so use them if the unknowns fill a box.
-        self._where: tuple[slice, ...] | Array = self.free
+        by_node = _by_node(self.free)
+        self._where: tuple[slice, ...] | Array = by_node
         if self.sizes[0]:
-            (box,) = scipy.ndimage.find_objects(self.free.view(np.int8))
-            if self.free[box].all():
+            (box,) = scipy.ndimage.find_objects(by_node.view(np.int8))
+            if by_node[box].all():
                 self._where = box
+
+    @property
+    def block_size(self) -> int:
+        """The number of components if all have the same unknowns, or else 1. Collective."""
+        differs = anywhere(self.slab.comm, np.any(self.free != self.free[0]))
+        return 1 if differs else len(self.free)
+
+    def fields(self) -> list[PETSc.IS]:
+        """Return a new index set for each component. Collective."""
+        return [
+            PETSc.IS().createGeneral(numbers[numbers >= 0], comm=self.slab.comm)
+            for numbers in self.numbers()
+        ]
 
     def scaled(self, rows: Array | float = 1.0, columns: Array | float = 1.0) -> "Unknowns":
         """Return the same unknowns with another `Scaling`."""
         other = copy.copy(self)
+        vars(other).pop("scratch", None)
         other.scaling = Scaling(rows, columns)
         return other
 
     def of(self, owned: Array) -> Array:
         """Return the unknowns among values on this rank's nodes, as they are."""
-        return np.ravel(owned[self._where])
+        return np.ravel(_by_node(owned)[self._where])
 
     def numbers(self) -> Array:
         """Return the index of each owned node among all ranks' unknowns, or -1 if it is fixed."""
         numbers = np.full(self.free.shape, -1, PETSc.IntType)
-        numbers[self.free] = self._first + np.arange(self.sizes[0])
+        _by_node(numbers)[_by_node(self.free)] = self._first + np.arange(self.sizes[0])
         return numbers
 
     def vector(self, owned: Array | None = None) -> PETSc.Vec:
@@ -68,54 +98,66 @@ class Unknowns:
         vector = PETSc.Vec().create(self.slab.comm)
         vector.setSizes(self.sizes)
         vector.setUp()
-        vector.array[:] = 0 if owned is None else self.of(owned / self.scaling.columns)
-        return vector
+        return self.store(np.zeros(()) if owned is None else owned, vector)
 
     def store_load(self, load: Array, vector: PETSc.Vec) -> PETSc.Vec:
         """Fill a vector from a load or a residual, and return it."""
-        vector.array[:] = self.of(load * self.scaling.rows)
+        return self._store(np.multiply, load, self.scaling.rows, vector)
+
+    def store(self, owned: Array, vector: PETSc.Vec) -> PETSc.Vec:
+        """Fill a vector from a function, and return it."""
+        return self._store(np.divide, owned, self.scaling.columns, vector)
+
+    def _store(
+        self, scale: np.ufunc, owned: Array, factors: Array | float, vector: PETSc.Vec
+    ) -> PETSc.Vec:
+        values = self._unknown(owned)
+        scale(values, self._unknown(factors), out=vector.array.reshape(values.shape))
         return vector
 
-    def expand(self, vector: PETSc.Vec) -> Array:
+    def _unknown(self, owned: Array | float) -> Array:
+        """Return the unknowns' values, without a copy if they fill a box."""
+        return np.asarray(_by_node(np.broadcast_to(owned, self.free.shape))[self._where])
+
+    def expand(self, vector: PETSc.Vec, out: Array | None = None) -> Array:
         """Return the function that a vector stands for, with zeros on the fixed nodes."""
-        owned = self._on_nodes(vector)
+        owned = self._on_nodes(vector, out)
         return np.multiply(owned, self.scaling.columns, out=owned)
 
-    def expand_load(self, vector: PETSc.Vec) -> Array:
+    def expand_load(self, vector: PETSc.Vec, out: Array | None = None) -> Array:
         """Do the same for a load or a residual."""
-        owned = self._on_nodes(vector)
+        owned = self._on_nodes(vector, out)
         return np.divide(owned, self.scaling.rows, out=owned)
 
-    def _on_nodes(self, vector: PETSc.Vec) -> Array:
-        owned = np.zeros(self.free.shape, PETSc.ScalarType)
-        shape = owned[self._where].shape if isinstance(self._where, tuple) else -1
-        owned[self._where] = vector.array_r.reshape(shape)
+    def _on_nodes(self, vector: PETSc.Vec, out: Array | None) -> Array:
+        owned = np.zeros(self.free.shape, PETSc.ScalarType) if out is None else out
+        by_node = _by_node(owned)
+        shape = by_node[self._where].shape if isinstance(self._where, tuple) else -1
+        by_node[self._where] = vector.array_r.reshape(shape)
         return owned
 
-    def shell(self, apply: Solve, diagonal: Callable[[], Array] | None = None) -> PETSc.Mat:
-        """Return a new matrix that applies a function of nodal values, and has no entries."""
-        shell = _Shell(self, apply, diagonal)
+    @cached_property
+    def scratch(self) -> Array:
+        """An ``out`` for PETSc's callbacks. On a large grid fresh pages cost more than the work."""
+        return np.zeros(self.free.shape, PETSc.ScalarType)
+
+    def transposed(self) -> "Unknowns":
+        """Return the same unknowns, with the scaling of a transposed matrix."""
+        return self.scaled(self.scaling.columns, self.scaling.rows)
+
+    def shell(
+        self, product: Solve | LinearMap, diagonal: Callable[[], Array] | None = None
+    ) -> PETSc.Mat:
+        """Return a new matrix without entries. A single function stands for a symmetric map."""
+        shell = _Shell(self, _with_transpose(product), diagonal)
         matrix = PETSc.Mat().createPython((self.sizes, self.sizes), shell, comm=self.slab.comm)
         matrix.setUp()
         return matrix
 
-    def use_as_preconditioner(self, solve: Solve, pc: PETSc.PC) -> None:
-        """Have ``pc`` apply a function that takes a load to nodal values."""
+    def use_as_preconditioner(self, inverse: Solve | LinearMap, pc: PETSc.PC) -> None:
+        """Have ``pc`` apply a map that takes a load to nodal values."""
         pc.setType("python")
-        pc.setPythonContext(_Preconditioner(self, solve))
-
-    def matrix(self, operator: Operator, assembled: bool) -> PETSc.Mat:
-        """Return a new sparse matrix: ``assembled`` by DOLFINx alone, or with the kernels' help."""
-        with Scope() as scope:
-            if assembled and operator.whole is not None:
-                parts = [self._restricted(operator.whole)]
-            else:
-                parts = [self._restricted(assembly) for assembly in operator.rest]
-                if operator.has_kernel or not parts:
-                    parts.append(self._from_kernel(operator))
-            for part in parts[1:]:
-                parts[0].axpy(1.0, scope.own(part), PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-            return self.rescale(parts[0])
+        pc.setPythonContext(_Preconditioner(self, _with_transpose(inverse)))
 
     def rescale(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """Apply the scaling to a matrix in the user's units, in place."""
@@ -126,48 +168,13 @@ class Unknowns:
             matrix.diagonalScale(*vectors)
         return matrix
 
-    def _restricted(self, assembly: Assembly) -> PETSc.Mat:
-        """Return Pᵀ A P, where P takes the unknowns to DOLFINx's DOFs."""
-        comm = self.slab.comm
-        prolongation = assembly.prolongation
-        with Scope() as scope:
-            start, stop = prolongation.getOwnershipRange()
-            rows = scope.own(PETSc.IS().createStride(stop - start, start, 1, comm=comm))
-            free = prolongation.getOwnershipRangeColumn()[0] + np.flatnonzero(self.free)
-            columns = scope.own(PETSc.IS().createGeneral(free.astype(PETSc.IntType), comm=comm))
-            prolongation = scope.own(prolongation.createSubMatrix(rows, columns))
-            product = scope.own(assembly.matrix().ptap(prolongation))
 
-            # The product itself lives on the mesh's communicator, and holds on to its factors.
-            offsets, indices, values = product.getValuesCSR()
-            return PETSc.Mat().createAIJ(
-                (self.sizes, self.sizes), csr=(offsets, indices, values), comm=comm
-            )
+def _by_node(owned: Array) -> Array:
+    return owned.transpose(*range(1, owned.ndim), 0)
 
-    def _from_kernel(self, operator: Operator) -> PETSc.Mat:
-        # PETSc skips the negative indices of the fixed nodes.
-        rows, columns, values = operator.kernel_entries(self.slab.spread(self.numbers()))
-        matrix = PETSc.Mat().create(self.slab.comm)
-        matrix.setSizes((self.sizes, self.sizes))
-        matrix.setType(PETSc.Mat.Type.AIJ)
-        if hasattr(matrix, "setValuesCOO"):
-            matrix.setPreallocationCOO(rows, columns)
-            matrix.setValuesCOO(values)
-            return matrix
 
-        # The petsc4py of DOLFINx 0.9 has no such methods.
-        kept = (rows >= 0) & (columns >= 0)
-        entries = scipy.sparse.csr_array(
-            (values[kept], (rows[kept], columns[kept])), shape=(self.count, self.count)
-        )
-        offsets = entries.indptr.astype(PETSc.IntType)
-        indices = entries.indices.astype(PETSc.IntType)
-        matrix.setUp()
-        matrix.setValuesIJV(
-            offsets, indices, entries.data, True, np.arange(self.count, dtype=PETSc.IntType)
-        )
-        matrix.assemble()
-        return matrix
+def _with_transpose(linear_map: Solve | LinearMap) -> LinearMap:
+    return linear_map if isinstance(linear_map, LinearMap) else LinearMap(linear_map, linear_map)
 
 
 @dataclass(frozen=True)
@@ -175,11 +182,16 @@ class _Shell:
     """The Python context of a PETSc matrix."""
 
     unknowns: Unknowns
-    apply: Solve
+    product: LinearMap
     diagonal: Callable[[], Array] | None
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self.unknowns.store_load(self.apply(self.unknowns.expand(x)), y)
+        unknowns = self.unknowns
+        unknowns.store_load(self.product.apply(unknowns.expand(x, unknowns.scratch)), y)
+
+    def multTranspose(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        unknowns = self.unknowns.transposed()
+        unknowns.store_load(self.product.apply_transposed(unknowns.expand(x)), y)
 
     def getDiagonal(self, matrix: PETSc.Mat, out: PETSc.Vec) -> None:
         assert self.diagonal is not None
@@ -191,11 +203,15 @@ class _Preconditioner:
     """The Python context of a PETSc preconditioner."""
 
     unknowns: Unknowns
-    solve: Solve
+    inverse: LinearMap
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         unknowns = self.unknowns
-        y.array[:] = unknowns.of(self.solve(unknowns.expand_load(x)) / unknowns.scaling.columns)
+        unknowns.store(self.inverse.apply(unknowns.expand_load(x, unknowns.scratch)), y)
+
+    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        unknowns = self.unknowns.transposed()
+        unknowns.store(self.inverse.apply_transposed(unknowns.expand_load(x)), y)
 
 
 def equilibrated(unknowns: Unknowns, diagonal: Array) -> Unknowns:

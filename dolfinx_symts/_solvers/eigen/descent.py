@@ -17,7 +17,8 @@ import numpy as np
 
 from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._solvers.eigen.pencil import mean_densities
-from dolfinx_symts._solvers.linear.choice import Plan, Preconditioners
+from dolfinx_symts._solvers.linear.choice import Plan, plans
+from dolfinx_symts._solvers.linear.preconditioners import Preconditioners
 from dolfinx_symts._solvers.linear.separable import NAME, SeparablePreconditioner
 from dolfinx_symts._solvers.linear.survey import survey
 from dolfinx_symts._solvers.monitor import Monitor
@@ -142,9 +143,8 @@ class Descent:
     def plan(self) -> Plan:
         """The preconditioner. Any potential suits the separable fit, which is shifted past it."""
         operator = self._system.operator
-        is_known = not operator.integrals.has_assembled_cells
-        if is_known and survey(operator, self._unknowns.free).contrast > _MILD_CONTRAST:
-            return self._others.plans(operator, may_factorise=False)[0]
+        if survey(operator, self._unknowns.free).contrast > _MILD_CONTRAST:
+            return plans(operator, self._unknowns, True, may_factorise=False)[0]
         return Plan(NAME)
 
     def _fitted(self) -> Solve:
@@ -156,7 +156,8 @@ class Descent:
             return separable.solve
         margin = _MARGIN * separable.spacing
         shifted = OperatorSum([(1.0, system.operator), (margin, system.mass)])
-        return self._others.prepared(self.plan, shifted, Magnitudes(shifted, self._unknowns.free))
+        magnitudes = Magnitudes(shifted, self._unknowns.free)
+        return self._others.prepared(self.plan, shifted, magnitudes).apply
 
     def energy_rise(self, one: Point, other: Point) -> float:
         """Return the energy of ``other`` less that of ``one``: the integral of the gradient."""

@@ -14,25 +14,22 @@ from dolfinx_symts._parallel.errors import UnresolvedError
 from dolfinx_symts._solvers.eigen.inverted import inverted_solver, no_positive_eigenvalue
 from dolfinx_symts._solvers.eigen.pencil import Pencil, mean_densities
 from dolfinx_symts._solvers.eigen.requirements import checked_modes, is_density, require_hermitian
-from dolfinx_symts._solvers.eigen.shift_invert import (
-    DENSE_SIZE,
-    ShiftInvert,
-    create_eps,
-    factorising_is_quicker,
-    failure,
-    iteration_budget,
-)
+from dolfinx_symts._solvers.eigen.shift_invert import DENSE_SIZE, ShiftInvert, create_eps, failure
 from dolfinx_symts._solvers.fallback import AttemptError, Fallbacks
-from dolfinx_symts._solvers.linear.choice import Plan, Preconditioners
+from dolfinx_symts._solvers.linear.choice import Plan, plans
 from dolfinx_symts._solvers.linear.factorisation import (
+    LU,
+    abandoned_on_failure,
     describe,
     has_entries,
-    has_room_for_matrix,
+    has_room_for_factors,
     sparse_matrix,
 )
+from dolfinx_symts._solvers.linear.ksp import LinearSolver
+from dolfinx_symts._solvers.linear.preconditioners import Preconditioners
 from dolfinx_symts._solvers.linear.separable import NAME, SeparablePreconditioner
 from dolfinx_symts._solvers.monitor import Monitor
-from dolfinx_symts._solvers.operator import Operator
+from dolfinx_symts._solvers.operator import Operator, OperatorSum
 from dolfinx_symts._solvers.options import PETSC_ERRORS, SolverOptions, raise_python_cause
 from dolfinx_symts._solvers.scaling import Magnitudes
 from dolfinx_symts._solvers.system import GridSystem
@@ -46,9 +43,6 @@ TOLERANCE = 1e-10
 
 ROUGH = 1e-3
 """This tolerance suits eigenvalues that only have to show where the gaps are."""
-
-_FEWEST_ITERATIONS = 40
-"""A block method gets at least this many iterations, in which it usually converges."""
 
 _ITERATIONS = 300
 """A block method that has not converged after this many iterations gives way to the next method."""
@@ -79,12 +73,6 @@ _BASIS_BLOCKS = 4
 
 _BASIS_SPARES = 6
 """These further vectors keep the basis for a single eigenpair from being too small."""
-
-_SOLVES = 3
-"""An eigensolve applies a preconditioner about as often as this many linear solves."""
-
-_HARDER = 2.0
-"""A block method takes this many times as long if the plain separable fit will not do."""
 
 _PRECONDITIONED = ("lobpcg", "gd", "jd", "rqcg")
 _SHIFT_INVERT = "shift-and-invert"
@@ -135,9 +123,7 @@ class EigenSolver:
         self._has_density = self.size > 0 and is_density(system.mass, self._unknowns.free)
         if self._has_density:
             self._separable = SeparablePreconditioner(self._unknowns, mean_densities(system.mass))
-        self._preconditioners = Preconditioners(
-            self._unknowns, options, monitor, scope, solves=_SOLVES
-        )
+        self._preconditioners = Preconditioners(self._unknowns, options, monitor, scope)
         self.refresh()
 
     def refresh(self) -> None:
@@ -157,7 +143,7 @@ class EigenSolver:
         """
         if count - spares <= self.size:
             self._fallbacks = self._fallbacks or Fallbacks(
-                self._strategies(count), self._monitor.statistics, "The eigensolver", _CURE
+                self._strategies(), self._monitor.statistics, "The eigensolver", _CURE
             )
             modes = self._fallbacks.run(
                 partial(self._attempt, min(count, self.size), guess, tolerance)
@@ -171,7 +157,7 @@ class EigenSolver:
         self.spacing = modes.spacing
         return self._pencil.with_potentials(modes) if self._has_density else modes
 
-    def _strategies(self, count: int) -> list[_Strategy]:
+    def _strategies(self) -> list[_Strategy]:
         """Return what to try, in order."""
         if not self._has_density:  # All other methods orthogonalise in m.
             return [_Strategy(_INVERTED)]
@@ -182,19 +168,20 @@ class EigenSolver:
         if self._chosen:
             default = "lobpcg" if transform in (None, "precond") else "krylovschur"
             return [_Strategy(method or default)]
-        return self._default_strategies(count)
+        return self._default_strategies()
 
-    def _default_strategies(self, count: int) -> list[_Strategy]:
+    def _default_strategies(self) -> list[_Strategy]:
+        if self._system.slab.has_tiny_cells:  # Their round-off would swamp a block method's test.
+            return [_Strategy(_SHIFT_INVERT), _Strategy(_INVERTED)]
+
         # The modes of a separable pencil are known, and LOBPCG only has to confirm them.
         iterative = [_Strategy("lobpcg")]
-        hardness = 1.0
         if not self._pencil.is_separable:
-            plans = self._preconditioners.plans(self._pencil.shifted, may_factorise=False)
-            iterative = [_Strategy("gd", plan) for plan in plans]
-            hardness = 1.0 if plans[0].name == NAME else _HARDER
+            found = plans(self._pencil.shifted, self._unknowns, True, may_factorise=False)
+            iterative = [_Strategy("gd", plan) for plan in found]
 
         # Without room for a factorisation, only other block methods are left to fall back on.
-        if not has_room_for_matrix(self._unknowns, is_factorised=True):
+        if not has_room_for_factors(self._unknowns):
             dense = [_Strategy("lapack")] if self.size <= _DENSE_FALLBACK else []
             return list(dict.fromkeys([*iterative, iterative[0]._replace(method="lobpcg"), *dense]))
 
@@ -202,7 +189,7 @@ class EigenSolver:
         if not self._pencil.has_fit:
             return direct[::-1]
         suits_block = self._is_repeated or self._pencil.is_separable
-        if not suits_block and factorising_is_quicker(self._unknowns, count, hardness):
+        if not suits_block and plans(self._pencil.shifted, self._unknowns, True)[0].name == LU:
             return direct
         return [iterative[0], *direct]
 
@@ -246,7 +233,7 @@ class EigenSolver:
     ) -> tuple[Array, list[Array]]:
         statistics = self._monitor.statistics
         unknowns = self._pencil.for_mass
-        with self._options.blamed():
+        with self._options.blamed(), abandoned_on_failure(eps.getST().getKSP().getPC()):
             eps.setUp()
         statistics.solver = _describe(eps, ours)
         try:
@@ -273,14 +260,17 @@ class EigenSolver:
         if method not in self._factorised:
             self._factorised[method] = self._factorise(method, pencil)
         solver = self._factorised[method]
-        self._monitor.statistics.solver = _describe(solver.eps, NAME)
-        values, vectors = solver.lowest(count)
+        try:
+            values, vectors = solver.lowest(count)
+        finally:
+            self._monitor.statistics.solver = _describe(solver.eps, "iterative refinement")
         self.size = solver.size
         if not self.size:
             raise no_positive_eigenvalue()
         scale = pencil.scale(values) if pencil else (values[-1] - solver.shift) / len(values)
         accuracy = float(self._options.value("eps_tol") or 0)
-        return checked_modes(self._system, values, vectors, accuracy, scale)
+        is_refined = method == _SHIFT_INVERT and self._system.slab.has_tiny_cells
+        return checked_modes(self._system, values, vectors, accuracy, scale, is_refined)
 
     def _factorise(self, method: str, pencil: Pencil | None) -> ShiftInvert:
         options = self._options
@@ -288,8 +278,21 @@ class EigenSolver:
         scope = self._scope
         if method == _INVERTED or pencil is None:
             return inverted_solver(self._system, self._unknowns, pencil, options, monitor, scope)
-        eps = create_eps(self._matrices(scope, by_dolfinx=self._chosen), monitor, scope)
-        return ShiftInvert(eps, pencil.for_mass, options, monitor, pencil.target, pencil.spacing)
+        is_refined = self._system.slab.has_tiny_cells
+        matrices = self._shells(scope) if is_refined else self._matrices(scope, self._chosen)
+        eps = create_eps(matrices, monitor, scope)
+        solver = ShiftInvert(eps, pencil.for_mass, options, monitor, pencil.target, pencil.spacing)
+        if is_refined:
+            solver.invert_by(lru_cache(maxsize=1)(self._accurate_inverse), pencil.for_operator)
+        return solver
+
+    def _accurate_inverse(self, shift: float) -> Solve:
+        """Invert A - σM by iterative refinement, which the round-off of a matrix does not limit."""
+        system = self._system
+        solver = LinearSolver(self._unknowns, self._options, self._monitor, self._scope)
+        solver.use(OperatorSum([(1.0, system.operator), (-shift, system.mass)]))
+        solver.require_precision(np.ones((system.slab.components, *[1] * len(system.slab.axes))))
+        return solver.solve
 
     def _sides(self) -> list[tuple[Operator, Unknowns]]:
         system = self._system
@@ -331,7 +334,8 @@ class EigenSolver:
         with options.blamed():
             eps.setType(kind)
         # SLEPc's other methods lock a vector once it has converged, and stall if it is rough.
-        eps.setTolerances(TOLERANCE, self._most_iterations(block))
+        is_last = not (self._fallbacks and self._fallbacks.following)
+        eps.setTolerances(TOLERANCE, _LAST_ITERATIONS if is_last else _ITERATIONS)
 
         if kind in _PRECONDITIONED:
             shifted = matrices[0]
@@ -387,17 +391,8 @@ class EigenSolver:
         if plan.name == NAME:  # The pencil shifts this one as the eigenvalues emerge.
             return self._separable.solve
         shifted = self._pencil.shifted
-        return self._preconditioners.prepared(
-            plan, shifted, Magnitudes(shifted, self._unknowns.free)
-        )
-
-    def _most_iterations(self, block: int) -> int:
-        """Give up once a factorisation would have been done."""
-        following = self._fallbacks.following if self._fallbacks else None
-        if following and following.method == _SHIFT_INVERT:
-            budget = iteration_budget(self._unknowns, block)
-            return int(min(max(budget, _FEWEST_ITERATIONS), _ITERATIONS))
-        return _ITERATIONS if following else _LAST_ITERATIONS
+        magnitudes = Magnitudes(shifted, self._unknowns.free)
+        return self._preconditioners.prepared(plan, shifted, magnitudes).apply
 
 
 def _describe(eps: SLEPc.EPS, ours: str) -> str:

@@ -72,7 +72,7 @@ def inverted_solver(
         eps = create_eps([inertia, stiffness], monitor, scope)
         solver = ShiftInvert(eps, scaled, options, monitor, shift, unit, is_inverted=True)
         inverse = MatrixInverse(eps.getST().getKSP().getPC(), unknowns, options, scope)
-        solve = inverse.use(stiffness, scaled.scaling)
+        solve = inverse.use(stiffness, scaled.scaling).apply
 
         # Keep it if it is definite, and not singular but for round-off.
         noise = round_off_shift(solve, system, free)

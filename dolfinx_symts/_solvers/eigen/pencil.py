@@ -14,7 +14,8 @@ import numpy.typing as npt
 
 from dolfinx_symts._parallel.collective import largest, summed
 from dolfinx_symts._solvers.hermitian import ROW_NOISE
-from dolfinx_symts._solvers.linear.separable import SeparablePreconditioner, laplacian_ratios
+from dolfinx_symts._solvers.linear.means import laplacian_ratios
+from dolfinx_symts._solvers.linear.separable import SeparablePreconditioner
 from dolfinx_symts._solvers.operator import Operator, OperatorSum
 from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._solvers.unknowns import Unknowns

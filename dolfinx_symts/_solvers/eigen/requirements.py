@@ -75,11 +75,17 @@ def is_density(mass: Operator, free: Array) -> bool:
 
 
 def checked_modes(
-    system: GridSystem, eigenvalues: Array, vectors: Iterable[Array], tolerance: float, scale: float
+    system: GridSystem,
+    eigenvalues: Array,
+    vectors: Iterable[Array],
+    tolerance: float,
+    scale: float,
+    is_refined: bool = False,
 ) -> Modes:
     """Normalise eigenvectors on the owned nodes, check them, and give them to every rank.
 
-    ``scale`` is the order of the distance between the eigenvalues. Collective.
+    ``scale`` is the order of the distance between the eigenvalues. ``is_refined`` tells that the
+    round-off of the stiffest rows has been corrected for. Collective.
     """
     slab = system.slab
     comm = system.slab.comm
@@ -104,7 +110,8 @@ def checked_modes(
             raise AttemptError(f"left an eigenpair with a relative residual of {residual:.0e}")
 
         energy = comm.allreduce(np.vdot(owned, stiffness * owned).real)
-        require_precision(BIAS * energy / (scale + abs(value)), slab)
+        if not is_refined:
+            require_precision(BIAS * energy / (scale + abs(value)), slab)
         pairs.append((slab.gather(owned), slab.gather_dual(dual)))
     functions, duals = map(np.array, zip(*pairs, strict=True))
     return Modes(slab.axes, eigenvalues, functions, duals, spacing=scale)

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from petsc4py import PETSc
 from slepc4py import SLEPc
@@ -11,10 +11,10 @@ import numpy as np
 
 from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._solvers.fallback import AttemptError
-from dolfinx_symts._solvers.linear.factorisation import factorisation_seconds, use_lu, useful_ranks
+from dolfinx_symts._solvers.linear.factorisation import use_lu
 from dolfinx_symts._solvers.monitor import Monitor
 from dolfinx_symts._solvers.options import SolverOptions, reason_name
-from dolfinx_symts._solvers.unknowns import Unknowns
+from dolfinx_symts._solvers.unknowns import Solve, Unknowns
 from dolfinx_symts._tensor.arrays import Array
 
 _ROUGH = 1e-4
@@ -43,45 +43,6 @@ _SAME = 1e-9
 
 _STEP_DOWN = 3
 """A shift that was too high goes down by this many spreads, as more eigenvalues may lie below."""
-
-_USUAL_ITERATIONS = 30
-"""A block method usually takes this many iterations."""
-
-_PRODUCT = 1.2e-7
-"""A product takes this many seconds for each unknown. Only the ratios of these times matter."""
-
-_ORTHOGONALISING = 1e-8
-"""Orthogonalising against one vector takes this many seconds for each unknown."""
-
-_CALL = 4e-4
-"""A call from SLEPc into Python takes this many seconds."""
-
-_SET_UP = 0.02
-"""A block method takes this many seconds to start."""
-
-_SOLVES = 50
-"""Shift-and-invert solves this often with its factorisation, whatever the count."""
-
-_SOLVES_PER_MODE = 8
-"""It solves this many more times for each mode."""
-
-_TINY = 500
-"""Up to this many unknowns, setting up is all of the time."""
-
-
-def factorising_is_quicker(unknowns: Unknowns, block: int, hardness: float) -> bool:
-    """Tell whether shift-and-invert should beat a block method that takes this much longer."""
-    return iteration_budget(unknowns, block) < hardness * _USUAL_ITERATIONS
-
-
-def iteration_budget(unknowns: Unknowns, block: int) -> float:
-    """Estimate how many iterations of a block method take as long as shift-and-invert."""
-    count = unknowns.count
-    if count <= _TINY and block == 1:
-        return math.inf
-    direct = factorisation_seconds(unknowns, _SOLVES + _SOLVES_PER_MODE * block)
-    iteration = block * (_CALL + count * (_PRODUCT + _ORTHOGONALISING * block))
-    return max(direct - _SET_UP, 0) / iteration * useful_ranks(unknowns)
 
 
 class ShiftInvert:
@@ -129,6 +90,12 @@ class ShiftInvert:
             options.apply_to(eps)
             eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
             eps.setTarget(shift / unit)
+
+    def invert_by(self, inverse: Callable[[float], Solve], unknowns: Unknowns) -> None:
+        """Solve with ``inverse(σ)`` for A - σM, in place of a factorisation."""
+        st = self.eps.getST()
+        st.setMatMode(SLEPc.ST.MatMode.SHELL)
+        unknowns.use_as_preconditioner(lambda load: inverse(self.shift)(load), st.getKSP().getPC())
 
     def lowest(self, count: int) -> tuple[Array, list[Array]]:
         """Return the lowest eigenvalues and their vectors; fewer if there are no more."""

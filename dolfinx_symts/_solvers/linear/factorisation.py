@@ -1,6 +1,7 @@
 """Sparse matrices of operators, and PETSc's preconditioners on them."""
 
-import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from petsc4py import PETSc
 
@@ -9,23 +10,26 @@ import numpy as np
 from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._parallel.memory import has_room
 from dolfinx_symts._parallel.slab import Slab
+from dolfinx_symts._solvers.matrices import Assembler
 from dolfinx_symts._solvers.memory import SCALAR_BYTES, assembled_memory, matrix_bytes, require_room
 from dolfinx_symts._solvers.monitor import Monitor
 from dolfinx_symts._solvers.operator import AnyOperator, Operator
-from dolfinx_symts._solvers.options import SolverOptions
+from dolfinx_symts._solvers.options import PETSC_ERRORS, SolverOptions
 from dolfinx_symts._solvers.scaling import Magnitudes, Scaling
-from dolfinx_symts._solvers.unknowns import Solve, Unknowns
+from dolfinx_symts._solvers.unknowns import LinearMap, Unknowns
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.grids.grid import label
 
-LU, PIVOTED_LU = "lu", "pivoted lu"
-_MATRIX_COPIES = 3  # DOLFINx's matrix, its restriction to the unknowns, and PETSc's copy of that
-_FILL_2D, _FILL_3D = 200, 25  # entries in a row of LU's factors; in 3D for each node across
-# Seconds on one core, for each unknown. Only their ratios matter much.
-_ENTRY, _FLOP, _SOLVE, _FILL = 1.5e-7, 5e-10, 1e-7, 4e-10
-_START = 6e-3  # seconds for any factorisation
-_PARALLEL_FROM = 1e5  # unknowns from which more ranks help
-WEAK = 1e-5  # of the lowest eigenvalue's order; it makes a floating operator regular
+LU = "lu"
+
+_MATRIX_COPIES = 3
+"""These are DOLFINx's matrix, its restriction to the unknowns, and PETSc's copy of that."""
+
+_FILL = {2: 200, 3: 25}
+"""A row of LU's factors has this many entries; in 3D for each node across the box."""
+
+WEAK = 1e-5
+"""This part of the lowest eigenvalue's order makes a floating operator regular."""
 
 
 class Entries:
@@ -39,11 +43,15 @@ class Entries:
         scope: Scope,
         by_dolfinx: bool,
     ) -> None:
-        self._unknowns, self._by_dolfinx = unknowns, by_dolfinx
-        self._options, self._monitor, self._scope = options, monitor, scope
+        self._unknowns = unknowns
+        self._by_dolfinx = by_dolfinx
+        self._options = options
+        self._monitor = monitor
+        self._scope = scope
+        self._assembler = Assembler(unknowns, scope)
         self._parts: dict[Operator, tuple[int, PETSc.Mat]] = {}
         self._pattern: list[Operator] = []
-        self._matrix: PETSc.Mat = None
+        self._matrix = PETSc.Mat()
         scope.callback(self._destroy)
 
     def matrix(self, operator: AnyOperator, scaling: Scaling, extra: Array | None) -> PETSc.Mat:
@@ -51,21 +59,26 @@ class Entries:
 
         It is the same object as before if it can be, so that a factorisation keeps its ordering.
         """
-        unknowns, different = self._unknowns, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
-        (weight, first), *others = parts = [part for part in operator.parts if part[0]]
+        unknowns = self._unknowns
+        parts = [(weight, part) for weight, part in operator.parts if weight]
+        (weight, first), *others = parts
         total = self._part(first).copy() if others else self._assemble(first)
         total.scale(weight)
-        for weight, each in others:
-            total.axpy(weight, self._part(each), different)
+        for weight, part in others:
+            total.axpy(weight, self._part(part), PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         if extra is not None:
-            total.setDiagonal(diagonal := unknowns.vector(extra), PETSc.InsertMode.ADD)
-            diagonal.destroy()
+            with Scope() as scope:
+                total.setDiagonal(scope.own(unknowns.vector(extra)), PETSc.InsertMode.ADD)
         unknowns.scaled(*scaling).rescale(total)
-        if self._pattern == (pattern := [each for _, each in parts]):
+
+        pattern = [part for _, part in parts]
+        if pattern == self._pattern:
             total.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             total.destroy()
         else:
-            self._matrix, self._pattern = self._scope.own(total), pattern
+            total.setBlockSize(unknowns.block_size)
+            self._matrix = self._scope.own(total)
+            self._pattern = pattern
         return self._matrix
 
     def _part(self, operator: Operator) -> PETSc.Mat:
@@ -76,9 +89,9 @@ class Entries:
         return self._parts[operator][1]
 
     def _assemble(self, operator: Operator) -> PETSc.Mat:
-        return sparse_matrix(
-            operator, self._unknowns, self._options, self._monitor, self._by_dolfinx
-        )
+        kept = self._assembler if operator.version > 1 else None  # It has changed, and may again.
+        arguments = self._unknowns, self._options, self._monitor, self._by_dolfinx
+        return sparse_matrix(operator, *arguments, kept)
 
     def _destroy(self) -> None:
         for _, matrix in self._parts.values():
@@ -91,48 +104,55 @@ class MatrixInverse:
     def __init__(
         self, pc: PETSc.PC, unknowns: Unknowns, options: SolverOptions, scope: Scope
     ) -> None:
-        self.pc, self.unknowns, self._options = pc, unknowns, options
-        self._load, self._solution = (scope.own(unknowns.vector()) for _ in range(2))
+        self._pc = pc
+        self._unknowns = unknowns
+        self._options = options
+        self._load = scope.own(unknowns.vector())
+        self._solution = scope.own(unknowns.vector())
+        self._failure: Exception | None = None
 
-    def use(self, matrix: PETSc.Mat, scaling: Scaling) -> Solve:
-        """Take a matrix that has this scaling, and return `solve`."""
-        self.unknowns = self.unknowns.scaled(*scaling)
-        self.pc.setOperators(matrix)
-        return self.solve
+    def use(self, matrix: PETSc.Mat, scaling: Scaling) -> LinearMap:
+        """Take a matrix that has this scaling, and return its approximate inverse."""
+        unknowns = self._unknowns.scaled(*scaling)
+        self._pc.setOperators(matrix)
+        return LinearMap(
+            lambda load: self._solve(self._pc.apply, unknowns, load),
+            lambda load: self._solve(self._pc.applyTranspose, unknowns.transposed(), load),
+        )
 
-    @np.errstate(invalid="ignore")  # a zero pivot gives infinities, for the caller to find
-    def solve(self, load: Array) -> Array:
-        """Return the approximate solution on the owned nodes."""
-        with self._options.blamed():
-            self.pc.apply(self.unknowns.store_load(load, self._load), self._solution)
-        return self.unknowns.expand(self._solution)
+    @np.errstate(all="ignore")  # A zero pivot gives infinities, for the caller to find.
+    def _solve(self, apply: Callable[..., None], unknowns: Unknowns, load: Array) -> Array:
+        if self._failure is not None:
+            raise self._failure
+        try:
+            with self._options.blamed(), abandoned_on_failure(self._pc):
+                apply(unknowns.store_load(load, self._load), self._solution)
+        except Exception as error:
+            self._failure = error
+            raise
+        return unknowns.expand(self._solution)
 
 
-def use_lu(pc: PETSc.PC, slab: Slab, needs_pivots: bool = True) -> PETSc.PC:
-    """Make ``pc`` a factorisation."""
+@contextmanager
+def abandoned_on_failure(pc: PETSc.PC) -> Iterator[None]:
+    """Never destroy a preconditioner whose set-up has failed: for GAMG that crashes the process."""
+    try:
+        yield
+    except PETSC_ERRORS:
+        pc.incRef()
+        raise
+
+
+def use_lu(pc: PETSc.PC, slab: Slab, needs_pivots: bool, is_symmetric: bool = False) -> None:
+    """Make ``pc`` a factorisation.
+
+    PETSc's own does not pivot and is serial, but in 2D it beats MUMPS by its low overhead.
+    """
     pc.setType(LU)
-    if (needs_pivots or not has_plain_lu(slab)) and PETSc.Sys.hasExternalPackage("mumps"):
+    suits_own = slab.comm.size == 1 and len(slab.shape) == 2 and not needs_pivots
+    if not suits_own and PETSc.Sys.hasExternalPackage("mumps"):
+        pc.setType("cholesky" if is_symmetric else LU)  # That of MUMPS takes indefinite matrices.
         pc.setFactorSolverType("mumps")
-    return pc
-
-
-def has_plain_lu(slab: Slab) -> bool:
-    """Tell whether PETSc's own LU, which does not pivot, beats MUMPS by its low overhead."""
-    return slab.comm.size == 1 and len(slab.shape) == 2
-
-
-def factorisation_seconds(unknowns: Unknowns, solves: int) -> float:
-    """Estimate the time for the entries, their factorisation and some solves."""
-    slab = unknowns.slab
-    dim, degree = len(slab.shape), slab.axes[0].degree
-    section = slab.components * math.prod(sorted(slab.shape)[:-1])
-    factor = _ENTRY * slab.components * (degree + 2) ** dim + _FLOP * section ** (dim / 2)
-    return _START + unknowns.count * (factor + solves * (_SOLVE + _FILL * fill_per_row(slab)))
-
-
-def useful_ranks(unknowns: Unknowns) -> int:
-    """Return how many times quicker the ranks make an iteration."""
-    return unknowns.slab.comm.size if unknowns.count > _PARALLEL_FROM else 1
 
 
 def weak_diagonal(slab: Slab, magnitudes: Magnitudes) -> Array:
@@ -145,17 +165,15 @@ def has_entries(slab: Slab) -> bool:
     return len(slab.shape) <= 3
 
 
-def has_room_for_matrix(unknowns: Unknowns, is_factorised: bool) -> bool:
-    """Tell whether there can be a matrix, perhaps with its factors. Collective."""
-    slab, count = unknowns.slab, unknowns.count
-    matrix = matrix_bytes(count, slab.axes[0].degree, len(slab.shape), slab.components)
-    factors = count * fill_per_row(slab) * SCALAR_BYTES if is_factorised else 0
-    return has_entries(slab) and has_room(slab.comm, _MATRIX_COPIES * matrix + factors, None)
-
-
-def fill_per_row(slab: Slab) -> float:
-    """Estimate the entries in a row of the LU factors."""
-    return slab.components * (_FILL_3D * min(slab.shape) if len(slab.shape) == 3 else _FILL_2D)
+def has_room_for_factors(unknowns: Unknowns) -> bool:
+    """Tell whether there can be a matrix and its factors. Collective."""
+    slab = unknowns.slab
+    if not has_entries(slab):
+        return False
+    dim = len(slab.shape)
+    matrix = matrix_bytes(unknowns.count, slab.axes[0].degree, dim, slab.components)
+    fill = slab.components * _FILL[dim] * min(slab.shape) ** (dim - 2)
+    return has_room(slab.comm, _MATRIX_COPIES * matrix + unknowns.count * fill * SCALAR_BYTES, None)
 
 
 def sparse_matrix(
@@ -164,15 +182,17 @@ def sparse_matrix(
     options: SolverOptions,
     monitor: Monitor,
     by_dolfinx: bool,
+    assembler: Assembler | None = None,
 ) -> PETSc.Mat:
     """Return a new matrix, if there is room for it. Collective."""
-    slab, what = unknowns.slab, f"The matrix on {label(monitor.cells)} cells"
+    slab = unknowns.slab
+    what = f"The matrix on {label(monitor.cells)} cells"
     memory = assembled_memory(monitor.cells, slab.axes[0].degree, _MATRIX_COPIES, slab.components)
     require_room(monitor.comm, memory, options.memory_limit, what)
     if by_dolfinx and operator.whole is not None:
         monitor.statistics.assembly = "dolfinx"
-    with monitor.phase("assemble"):
-        return unknowns.matrix(operator, by_dolfinx)
+    with monitor.phase("assemble"), Scope() as scope:
+        return (assembler or Assembler(unknowns, scope)).matrix(operator, by_dolfinx)
 
 
 def describe(solver: str, pc: PETSc.PC, ours: str) -> str:

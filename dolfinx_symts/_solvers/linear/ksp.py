@@ -2,23 +2,23 @@
 
 import math
 from functools import cache, partial
-from typing import Any
-
-from petsc4py import PETSc
+from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._solvers.fallback import AttemptError, Fallbacks
 from dolfinx_symts._solvers.hermitian import ROW_NOISE
-from dolfinx_symts._solvers.linear.choice import Plan, Preconditioners
-from dolfinx_symts._solvers.linear.factorisation import LU, PIVOTED_LU
+from dolfinx_symts._solvers.linear.choice import Plan, plans
+from dolfinx_symts._solvers.linear.factorisation import LU
 from dolfinx_symts._solvers.linear.krylov import Krylov
 from dolfinx_symts._solvers.linear.nullspace import NullSpace
+from dolfinx_symts._solvers.linear.preconditioners import Preconditioners
 from dolfinx_symts._solvers.linear.separable import NAME
+from dolfinx_symts._solvers.memory import IS_COMPLEX
 from dolfinx_symts._solvers.monitor import Monitor
 from dolfinx_symts._solvers.operator import AnyOperator
-from dolfinx_symts._solvers.options import SolverOptions, reason_name
+from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._solvers.scaling import (
     BIAS,
     NOISE,
@@ -27,24 +27,48 @@ from dolfinx_symts._solvers.scaling import (
     require_precision,
 )
 from dolfinx_symts._solvers.singularities import require_finite
-from dolfinx_symts._solvers.unknowns import Solve, Unknowns
+from dolfinx_symts._solvers.unknowns import LinearMap, Solve, Unknowns
 from dolfinx_symts._tensor.arrays import Array
 
 RTOL = 1e-11
-"""The error of each component, relative to its size, at which the Krylov solver aims."""
-_CHOICES = ("ksp_type", "pc_type", "ksp_max_it")  # with any of these there are no fallbacks
-_SLACK = 100  # the worst node may be this far behind the norm that the Krylov solver watches
-_PASSES, _FACTOR_PASSES = 5, 20  # a Krylov solve gains several digits, a factorisation at least one
-_FACTORISATIONS = (LU, PIVOTED_LU, "cholesky")
-_MISFIT = 10  # a solution may be this many times its first step without any sign of trouble
-_PINNED = 0.1  # where round-off moves a solution this far, the preconditioner has lost sight of it
-_NEARLY_EXACT = 1e-3  # a preconditioner that leaves less of the error needs no Krylov solver
-_ITERATIONS, _PATIENCE, _LAST_ITERATIONS = 150, 4, 4500
-"""A fallback comes after this many iterations, or this many times the expected number. The last
-limit holds when there is none left."""
-_HARMLESS_CONTRAST = 1e4  # beyond it a preconditioner may hide the error of a stiff inclusion
+"""The Krylov solver aims at this error in each component, relative to its size."""
+
+_SLACK = 100
+"""The worst node may be this many times behind the norm that the Krylov solver watches."""
+
+_PASSES = 6
+"""Each correction gains several digits, so more of them would not help."""
+
+_NEARLY_EXACT = 1e-3
+"""A preconditioner that leaves less than this part of the error needs no Krylov solver."""
+
+_ITERATIONS = 250
+"""After this many iterations for each component, the next preconditioner is tried."""
+
+_LAST_ITERATIONS = 4500
+"""The last preconditioner gets this many."""
+
+_HARMLESS_CONTRAST = 1e4
+"""Beyond this contrast a preconditioner may hide the error of a stiff inclusion."""
+
+_FACTORISATIONS = (LU, "cholesky")
 _CURE = "Check that the problem has a unique solution, or choose a solver with petsc_options."
-_REASONS = PETSc.KSP.ConvergedReason
+
+
+class _Iterate(NamedTuple):
+    """An approximate solution, and what is known of its error."""
+
+    solution: Array | float
+    residual: Array
+    step: Array
+    """The preconditioned residual."""
+    sizes: Array
+    errors: Array
+    """For each component, relative to its size."""
+
+    @property
+    def error(self) -> float:
+        return float(self.errors.max())
 
 
 class LinearSolver:
@@ -54,7 +78,6 @@ class LinearSolver:
     the user's own units. Arrays are on the owned nodes, and every method is collective.
 
     Attributes:
-        iterations: Those of all solves so far.
         plan: The preconditioner that is in use.
         magnitudes: Those of the present operator.
         penalties: The matrix S of the term WSWᵀ that makes a floating operator regular.
@@ -67,51 +90,100 @@ class LinearSolver:
         monitor: Monitor,
         scope: Scope,
         nullspace: NullSpace | None = None,
-        solves: int = 1,
+        is_repeated: bool = False,
     ) -> None:
-        """``solves`` is the number of right-hand sides that each operator is expected to have."""
-        self._unknowns, self._nullspace = unknowns, nullspace
-        self._options, self._monitor = options, monitor
-        self._krylov, self._solves, self.iterations = (
-            Krylov(unknowns, options, monitor, scope),
-            solves,
-            0,
-        )
+        """``is_repeated`` tells that each operator will have many right-hand sides."""
+        self._unknowns = unknowns
+        self._nullspace = nullspace
+        self._options = options
+        self._monitor = monitor
+        self._is_repeated = is_repeated
+        self._krylov = Krylov(unknowns, options, monitor, scope)
         self._preconditioners = Preconditioners(
-            unknowns, options, monitor, scope, nullspace is not None, solves
+            unknowns, options, monitor, scope, nullspace is not None
         )
-        scope.callback(vars(self).clear)  # its cycles would keep large arrays alive
+        scope.callback(vars(self).clear)  # Its cycles would keep large arrays alive.
+        self.plan = Plan(NAME)
         self._beaten: set[str] = set()
-        self._is_chosen = options.has(*_CHOICES)
-        self._has_options = bool(options.names("ksp_"))
+        self._direct_solves = 0
+        plain = {"ksp_type"} if options.value("ksp_type") == "preonly" else set()
+        self._has_options = bool(options.names("ksp_") - plain)
         self._users_rtol = float(options.value("ksp_rtol") or 0)
-        self._is_trusted = options.has("ksp_atol", "ksp_convergence_test", "ksp_norm_type")
+        self._has_users_test = options.has("ksp_atol", "ksp_convergence_test", "ksp_norm_type")
+
+    @property
+    def iterations(self) -> int:
+        """Those of all solves so far. An exact preconditioner counts once for each use."""
+        return self._krylov.iterations + self._direct_solves
+
+    @property
+    def has_costly_set_up(self) -> bool:
+        """Whether a new operator costs far more than a solve."""
+        return NAME not in self.plan.name
+
+    @property
+    def gains_from_start(self) -> bool:
+        """Whether a first guess saves iterations."""
+        return not (self._is_direct or self._has_options)
 
     def use(self, operator: AnyOperator) -> None:
         """Take an operator as it is now."""
         self._operator = operator
         require_finite(self._monitor.comm, operator.diagonal, operator.parts[0][1].integrals.name)
         self.magnitudes = Magnitudes(operator, self._unknowns.free)
+        self._is_prepared = False
         self._choose_plans()
-        self._prepare(self._plans[0])
+        self._fallbacks.run(self._prepare)
 
-    def expect(self, solves: int) -> None:
-        """Reckon with another number of right-hand sides, which may repay a costlier set-up."""
-        self._solves = self._preconditioners.solves = solves
+    def expect_a_loop(self) -> None:
+        """Reckon with many more right-hand sides, which repay a costlier set-up."""
+        self._is_repeated = True
         self._choose_plans()
+        if not self._has_options:
+            self._krylov.start_from_earlier_solutions()
 
     def _choose_plans(self) -> None:
-        self._plans = [Plan(self._krylov.ksp.getPC().getType())]
+        users = self._krylov.ksp.getPC().getType()
+        found = [Plan(users, is_exact=users in _FACTORISATIONS)]
         if self._krylov.has_own_pc:
-            plans = self._preconditioners.plans(self._operator, may_factorise=not self._is_chosen)
-            plans = [each for each in plans if each.name not in self._beaten] or plans
-            self._plans = plans[:1] if self._is_chosen else plans
-        statistics = self._monitor.statistics
-        self._fallbacks = Fallbacks(self._plans, statistics, "The linear solve", _CURE)
+            is_chosen = self._options.chooses("ksp_type", "pc_type", "ksp_max_it")
+            found = plans(self._operator, self._unknowns, self._is_repeated, not is_chosen)
+            found = [plan for plan in found if plan.name not in self._beaten] or found
+            found = found[:1] if is_chosen else found
+        self._plans = found
+        self._fallbacks = Fallbacks(found, self._monitor.statistics, "The linear solve", _CURE)
+
+    def _prepare(self, plan: Plan) -> None:
+        if self._is_prepared and plan.name == self.plan.name:
+            return
+        operator = self._operator
+        nullspace = self._nullspace
+        self.plan = plan
+        self._is_prepared = False
+        self._describe("preonly")
+        inverse = None
+        if self._krylov.has_own_pc:
+            inverse = self._preconditioners.prepared(plan, operator, self.magnitudes)
+        self._is_direct = self._preconditioners.is_exact(plan) and not self._has_options
+        self._is_direct &= self._krylov.has_own_pc or self._options.has("ksp_type")
+
+        regularised = None
+        if nullspace:
+            self.penalties = nullspace.penalties(self.magnitudes, is_weak=inverse is None)
+            regularised = LinearMap(self.apply, self.apply_transposed)
+            if inverse:
+                inverse = LinearMap(*(nullspace.deflated(way, self.penalties) for way in inverse))
+        self.precondition = self._krylov.use(operator, regularised, self.magnitudes, inverse).apply
+        self._inexactness = cache(self._measure_inexactness)
+        self._is_prepared = True
 
     def apply(self, owned: Array) -> Array:
         """Return the product with the operator, made regular if it is floating."""
         return self.with_penalty(self._operator.apply(owned), owned)
+
+    def apply_transposed(self, owned: Array) -> Array:
+        """Do the same with its transpose."""
+        return self.with_penalty(self._operator.apply_transposed(owned), owned)
 
     def with_penalty(self, product: Array, owned: Array) -> Array:
         """Add the null space's term, if there is one."""
@@ -120,39 +192,156 @@ class LinearSolver:
         return np.asarray(product + self._nullspace.penalty(self.penalties, owned))
 
     def solve(
-        self, load: Array, start: Array | None = None, rtol: float = RTOL, least: Any = 0.0
+        self,
+        load: Array,
+        start: Array | None = None,
+        rtol: float = RTOL,
+        least: Array | float = 0.0,
     ) -> Array:
         """Return the solution, with zeros on the fixed nodes.
 
         Each component's error is about ``rtol`` of its size, or of ``least`` if that is larger.
         """
-        load, rtol = load * self._unknowns.free, self._users_rtol or rtol
-        solution = self._fallbacks.run(partial(self._attempt, load, start, rtol, least))
-        self._beaten.update(each.name for each in self._plans[: self._plans.index(self.plan)])
+        rtol = self._users_rtol or rtol
+        load = load * self._unknowns.free
+
+        def attempt(plan: Plan) -> Array:
+            self._prepare(plan)
+            self._describe("preonly")
+            if self._is_repeated and self._is_direct and self._inexactness() <= _SLACK * rtol:
+                self._direct_solves += 1
+                return self.precondition(load)
+            return self._refined(load, start, rtol, least)
+
+        solution = self._fallbacks.run(attempt)
+        names = [plan.name for plan in self._plans]
+        self._beaten.update(names[: names.index(self.plan.name)])
         return solution
 
-    def errors(self, residual: Array, step: Array, sizes: Array) -> Array:
+    def _refined(
+        self, load: Array, start: Array | None, rtol: float, least: Array | float
+    ) -> Array:
+        """Correct the solution until `errors` finds it good, or round-off stops it."""
+        comm = self._monitor.comm
+        current = self._first_iterate(load, start, least)
+        expected = current.sizes
+        if current.error <= rtol:
+            return np.asarray(current.solution + current.step)
+
+        for done in range(_PASSES):
+            if not self._is_direct:
+                current = current._replace(step=np.empty(0))  # This makes room for one vector.
+            correction = self._correction(current, rtol, is_first=not done)
+            change = np.max(
+                component_sizes(comm, correction) / self.magnitudes.units(current.sizes)
+            )
+            correction += current.solution
+            if self._has_users_test:
+                return correction
+
+            # A component that is round-off alone shrinks with each pass, and would never settle.
+            sizes = np.maximum(component_sizes(comm, correction), least)
+            least = np.maximum(least, _NEARLY_EXACT * sizes)
+            before = current.error
+            del current
+            current = self._judged(correction, load, sizes, expected)
+            if current.error <= _SLACK * rtol:
+                return correction + current.step if self._is_direct else correction
+            if done and current.error > before / 2:
+                break
+            if not done and current.error > _NEARLY_EXACT * before:
+                self._is_direct = False
+
+        if max(change, current.error) > NOISE:
+            raise AttemptError(
+                f"left a relative residual of {current.error:.0e} in double precision"
+            )
+        return correction
+
+    def _first_iterate(self, load: Array, start: Array | None, least: Array | float) -> _Iterate:
+        """Start from a guess, unless it is far worse than zero."""
+        step = self.precondition(load)
+        if self._is_direct:
+            sizes = component_sizes(self._monitor.comm, step)
+        else:
+            sizes = self.expected_sizes(step, partial(self._residual, load))
+        sizes = _finite(np.maximum(sizes, least))
+        zero = _Iterate(0.0, load, step, sizes, self.errors(load, step, sizes))
+        if start is None:
+            return zero
+        guess = self._judged(start * self._unknowns.free, load, sizes, sizes)
+        return guess if guess.error < math.sqrt(_SLACK) else zero
+
+    @np.errstate(all="ignore")
+    def _judged(self, solution: Array, load: Array, sizes: Array, expected: Array) -> _Iterate:
+        residual = self._residual(load, solution)
+        step = self.precondition(residual)
+
+        # A solution that is far larger than the first step has an error to match.
+        units = self.magnitudes.units
+        growth = np.max(units(_finite(sizes)) / units(expected)) / math.sqrt(_SLACK)
+        errors = self.errors(residual, step, sizes) * max(growth, 1)
+        return _Iterate(solution, residual, step, sizes, errors)
+
+    def _residual(self, load: Array, solution: Array) -> Array:
+        residual = self.apply(solution)
+        np.subtract(load, residual, out=residual)
+        residual *= self._unknowns.free
+        return np.asarray(residual)
+
+    def _correction(self, current: _Iterate, rtol: float, is_first: bool = True) -> Array:
+        """Solve for the error of an iterate, closely enough to bring it down to ``rtol``."""
+        if self._is_direct:
+            self._direct_solves += 1
+            return current.step
+        residual = current.residual
+        if not self._krylov.has_own_pc:  # Its norm cannot favour the small components.
+            residual = residual * (current.errors > min(rtol, current.error / _SLACK))
+
+        reduction = min(rtol / current.error, 1 / _SLACK)
+        if not self._users_rtol:
+            reduction *= np.clip(_HARMLESS_CONTRAST / self._hidden_contrast, RTOL, 1)
+        elif is_first:
+            reduction = rtol
+        most = _ITERATIONS * len(residual) if self._fallbacks.following else _LAST_ITERATIONS
+        try:
+            units = self.magnitudes.units(current.sizes)
+            return self._krylov.solve(residual, units, reduction, most)
+        finally:
+            self._describe(self._krylov.ksp.getType())
+
+    @property
+    def _hidden_contrast(self) -> float:
+        """The contrast by which the preconditioned residual may understate the error."""
+        plan = self.plan
+        return 1.0 if plan.is_exact or NAME in plan.name else plan.survey.contrast
+
+    def errors(self, residual: Array, step: Array | float, sizes: Array) -> Array:
         """Return each component's relative error, from a residual and its preconditioned form.
 
         The second shows smooth errors. The first shows rows that the preconditioner does not fit.
         """
+        comm = self._monitor.comm
         magnitudes = self.magnitudes
-        rows = magnitudes.rows(magnitudes.floored(sizes))
         with np.errstate(all="ignore"):
-            worst = np.maximum(np.abs(step) / magnitudes.units(sizes), np.abs(residual) / rows)
-        return component_sizes(self._monitor.comm, worst * self._unknowns.free)
+            ratios = magnitudes.rows(magnitudes.floored(sizes))
+            ratios = np.divide(residual, ratios, out=None if IS_COMPLEX else ratios)
+            ratios *= self._unknowns.free
+            smooth = component_sizes(comm, np.broadcast_to(step, residual.shape))
+            return np.maximum(component_sizes(comm, ratios), smooth / magnitudes.units(sizes))
 
     def expected_sizes(self, step: Array, residual_after: Solve) -> Array:
         """Estimate the sizes of a solution from a first step, which may lack driven components."""
-        comm, magnitudes = self._monitor.comm, self.magnitudes
+        comm = self._monitor.comm
         sizes = component_sizes(comm, step)
-        for sweep in range(len(sizes) - 1):
-            is_open = sizes <= magnitudes.floor(sizes).least if sweep else np.isfinite(sizes)
+        is_open = np.isfinite(sizes)
+        for _ in range(len(sizes) - 1):
             if not is_open.any():
                 break
             step = step + is_open * self.precondition(residual_after(step) * self._unknowns.free)
             found = component_sizes(comm, step)
             sizes = np.where(np.isfinite(found), np.maximum(sizes, found), sizes)
+            is_open = sizes <= self.magnitudes.floor(sizes).least
         return sizes
 
     def require_precision(self, sizes: Array) -> None:
@@ -160,145 +349,46 @@ class LinearSolver:
 
         No residual shows that: round-off may hold a stiff inclusion in place like a weak spring.
         """
-        if self.plan.name not in _FACTORISATIONS and self.plan.contrast <= _HARMLESS_CONTRAST:
+        plan = self.plan
+        is_stiff = plan.survey.contrast > _HARMLESS_CONTRAST
+        if plan.name not in _FACTORISATIONS and not is_stiff:
             return
-        units, statistics = self.magnitudes.units(sizes), self._monitor.statistics
-        count, name = self.iterations, statistics.solver
+        units = self.magnitudes.units(sizes)
+        statistics = self._monitor.statistics
+        name = statistics.solver
 
         def effect(noise: Array) -> float:
-            moved = self._refined(noise * self._unknowns.free, None, 1 / _SLACK, 0.0, is_rough=True)
+            first = self._first_iterate(noise * self._unknowns.free, None, 0.0)
+            moved = self._correction(first, 1 / _SLACK) if first.error else first.step
             return float(np.max(component_sizes(self._monitor.comm, moved) / units))
 
         bias = BIAS * self.magnitudes.own * sizes
         try:
             error = effect(bias)
-            if NOISE < error < _PINNED:
-                # A matrix suffers that. Sum factorisation keeps the fluxes in balance.
+            # A matrix suffers that, but sum factorisation keeps the fluxes in balance. That helps
+            # unless the preconditioner has lost sight of the stiff part.
+            if NOISE < error < 1 / math.sqrt(_SLACK):
                 image = self._operator.apply(np.broadcast_to(sizes, bias.shape))
                 error = effect(np.where(np.abs(image) < ROW_NOISE / BIAS * bias, image, bias))
         except AttemptError:
             error = math.inf
-        self.iterations, statistics.solver = count, name
+        statistics.solver = name
         require_precision(error, self._unknowns.slab)
-
-    def _prepare(self, plan: Plan) -> None:
-        operator, magnitudes, nullspace = self._operator, self.magnitudes, self._nullspace
-        self.plan, own = plan, None
-        if self._krylov.has_own_pc:
-            own = self._preconditioners.prepared(plan, operator, magnitudes)
-        if nullspace:
-            self.penalties = nullspace.penalties(magnitudes, is_weak=own is None)
-            own = own and nullspace.deflated(own, self.penalties)
-        apply = self.apply if nullspace else operator.apply
-        self.precondition = self._krylov.use(operator, apply, magnitudes, own)
-        self._may_be_exact = plan.iterations <= 1 and own is not None and not self._has_options
-        self._inexactness = cache(self._measure_inexactness)
 
     def _measure_inexactness(self) -> float:
         """Return what one application of the preconditioner leaves of a random error."""
-        free, comm = self._unknowns.free, self._monitor.comm
+        free = self._unknowns.free
+        comm = self._monitor.comm
         sizes = self.magnitudes.balanced(by_node=False).columns
         noise = np.random.default_rng(comm.rank).uniform(-1, 1, free.shape) * free * sizes
         left = self.precondition(self.apply(noise) * free) - noise
         return float(component_sizes(comm, left / sizes).max())
 
-    def _attempt(
-        self, load: Array, start: Array | None, rtol: float, least: Any, plan: Plan
-    ) -> Array:
-        if plan != self.plan:
-            self._prepare(plan)
-        self._describe("preonly")
-        if self._solves > 1 and self._may_be_exact and self._inexactness() <= _MISFIT * rtol:
-            self.iterations += 1
-            return self.precondition(load)
-        return self._refined(load, start, rtol, least)
-
-    @property
-    def has_costly_set_up(self) -> bool:
-        """Whether a new operator costs far more than a solve."""
-        return hasattr(self, "plan") and NAME not in self.plan.name
-
-    @property
-    def gains_from_start(self) -> bool:
-        """Whether a first guess saves iterations."""
-        return not (self._may_be_exact or self._has_options)
-
-    def _refined(
-        self, load: Array, start: Array | None, rtol: float, least: Any, is_rough: bool = False
-    ) -> Array:
-        """Correct the solution until `errors` finds it good, or round-off stops it."""
-        comm, free, units = self._monitor.comm, self._unknowns.free, self.magnitudes.units
-        residual, step, is_direct = load, self.precondition(load), self._may_be_exact
-        first = component_sizes(comm, step)
-        if not is_direct:
-            first = self.expected_sizes(step, lambda u: load - self.apply(u))
-        sizes = first = np.maximum(first, least)
-        x = np.zeros_like(step) if start is None else start * free
-        floor, before, change = least, math.inf, math.inf
-        for done in range(_FACTOR_PASSES if self.plan.name in _FACTORISATIONS else _PASSES):
-            if done or start is not None:
-                step = self.precondition(residual := (load - self.apply(x)) * free)
-                sizes = np.maximum(component_sizes(comm, x), floor) if done else first
-            if not np.isfinite(sizes).all():
-                raise AttemptError("met a matrix that is singular in double precision")
-            # A solution that is far larger than the first step has an error to match.
-            growth = np.max(units(sizes) / units(first)) / _MISFIT
-            errors = self.errors(residual, step, sizes) * max(growth, 1)
-            error = float(errors.max())
-            if error <= rtol * (_SLACK if done else 1) or (done and is_rough):
-                return np.asarray(x + step if is_direct else x)
-            if start is not None and not done and not error < _MISFIT:  # worse than none
-                return self._refined(load, None, rtol, least)
-            if (
-                is_direct
-                and done
-                and error > _NEARLY_EXACT * before
-                and self.plan.name not in _FACTORISATIONS
-            ):
-                self._may_be_exact = False
-                return self._refined(load, None, rtol, least)
-            if done > 1 and error > before / 2:
-                if max(change, error) <= NOISE:
-                    return x
-                break
-            if is_direct:
-                self.iterations += 1
-            else:
-                if not self._krylov.has_own_pc:  # its norm cannot favour the small components
-                    residual = residual * (errors > min(rtol, error / _SLACK))
-                reduction = rtol if self._users_rtol and not done else min(rtol / error, 1 / _SLACK)
-                step = self._iterate(residual, units(sizes), reduction)
-            x, before = x + step, error
-            if self._is_trusted:
-                return x
-            change = np.max(component_sizes(comm, step) / units(sizes))
-            # A component that is round-off alone shrinks with each pass, and would never settle.
-            floor = np.maximum(floor, _NEARLY_EXACT * component_sizes(comm, x))
-        raise AttemptError(f"left a relative residual of {error:.0e} in double precision")
-
-    def _iterate(self, residual: Array, units: Array, reduction: float) -> Array:
-        plan, ksp = self.plan, self._krylov.ksp
-        most = int(np.clip(_PATIENCE * plan.iterations, _ITERATIONS, _LAST_ITERATIONS))
-        most = most if self._fallbacks.following else _LAST_ITERATIONS
-        if not self._users_rtol:
-            reduction *= min(_HARMLESS_CONTRAST / plan.contrast, 1)
-        correction = self._krylov.solve(residual, units, reduction, most)
-        reason, count = ksp.getConvergedReason(), ksp.getIterationNumber()
-        self.iterations += count
-        self._describe(ksp.getType())
-        is_indefinite = reason in (
-            _REASONS.DIVERGED_INDEFINITE_MAT,
-            _REASONS.DIVERGED_INDEFINITE_PC,
-        )
-        if is_indefinite and not self._options.has("ksp_type"):
-            self._krylov.rule_out_cg()
-            return self._iterate(residual, units, reduction)
-        # GMRES breaks down when it reaches round-off, and the caller will see whether it has.
-        if reason < 0 and reason != _REASONS.DIVERGED_BREAKDOWN:
-            raise AttemptError(
-                f"stopped with {reason_name(_REASONS, reason)} after {count} iterations"
-            )
-        return correction
-
     def _describe(self, solver: str) -> None:
         self._monitor.statistics.solver = f"{solver} + {self.plan.name}"
+
+
+def _finite(sizes: Array) -> Array:
+    if not np.isfinite(sizes).all():
+        raise AttemptError("met a matrix that is singular in double precision")
+    return sizes

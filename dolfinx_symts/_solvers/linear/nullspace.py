@@ -20,9 +20,12 @@ from dolfinx_symts._tensor.functions.alignment import inverse_square_root, rotat
 from dolfinx_symts._tensor.grids.space import SpaceKind
 
 KINDS = (None, "constant", "rigid")
-_FREE = 1e-10  # a mode of size one that is this small on the fixed nodes is not held by them
-_ROW_NOISE = 1e-14  # the round-off of a row's product with a mode, relative to the diagonal
-_WIDTH_NOISE = 10  # how often the round-off of the cell sizes enters the product with a rotation
+
+_FREE = 1e-10
+"""A mode of size one that is this small on the fixed nodes is not held by them."""
+
+_ROW_NOISE = 1e-14
+"""A row's product with a mode has this round-off, relative to the diagonal."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,14 +103,15 @@ def null_space(name: str | None, slab: Slab, fixed: Array) -> NullSpace | None:
             "zero on the boundary: pass bcs=None for a floating problem, or leave nullspace out."
         )
     mass = plain_mass(slab)
-    duals = np.array([mass.apply(each).real for each in modes])
+    duals = np.array([mass.apply(mode).real for mode in modes])
     rotation = inverse_square_root(summed(slab.comm, products(modes, duals)))
     return NullSpace(slab, rotated(modes, rotation), rotated(duals, rotation), name == "rigid")
 
 
 def floating_refusal(operator: Operator, fixed: Array, given: NullSpace | None) -> Exception | None:
     """Return the error for a constant or rigid null vector that was not announced. Collective."""
-    slab, known = operator.slab, 0 if given is None else len(given.modes)
+    slab = operator.slab
+    known = 0 if given is None else len(given.modes)
     constants = _annihilated(_free_modes(slab, fixed, False), operator, ~fixed)
     motions = (
         _free_modes(slab, fixed, True) if slab.kind.shape == (len(slab.axes),) else np.empty(0)
@@ -140,9 +144,10 @@ def _free_modes(slab: Slab, fixed: Array, with_rotations: bool) -> Array:
     for c in range(slab.components):
         modes[c, c] = 1
     for mode, (i, j) in zip(modes[slab.components :], planes, strict=True):
-        mode[i], mode[j] = -x[j], x[i]
+        mode[i] = -x[j]
+        mode[j] = x[i]
     if not planes:
-        return modes[[not anywhere(slab.comm, each.any()) for each in fixed]]
+        return modes[[not anywhere(slab.comm, nodes.any()) for nodes in fixed]]
     return rotated(modes, _null_vectors(slab.comm, modes[:, fixed], _FREE))
 
 
@@ -156,19 +161,20 @@ def _annihilated(modes: Array, operator: Operator, free: Array) -> int:
         noise = _ROW_NOISE * math.sqrt(math.prod(slab.shape))
         return _null_vectors(slab.comm, ratios[None], noise).shape[1]
     amplified = max(np.abs(axis.vertices).max() / axis.widths.min() for axis in slab.axes)
-    noise, magnitudes = _ROW_NOISE * _WIDTH_NOISE * amplified, Magnitudes(operator, free)
+    noise = 10 * _ROW_NOISE * amplified  # The round-off of the cell sizes enters several times.
+    magnitudes = Magnitudes(operator, free)
 
     def is_null(mode: Array) -> bool:
         rows = magnitudes.rows(component_sizes(slab.comm, mode))
         rows = np.maximum(rows, geometric_means(slab.comm, rows - TINY) * (rows > TINY))
         return not anywhere(slab.comm, np.any((np.abs(operator.apply(mode)) > noise * rows) & free))
 
-    modes = np.array([each / largest(slab.comm, each) for each in modes])
+    modes = np.array([mode / largest(slab.comm, mode) for mode in modes])
     rows = magnitudes.rows(np.ones((slab.components, *[1] * len(slab.axes))))
-    images = np.array([(operator.apply(each) / rows)[free] for each in modes])
+    images = np.array([(operator.apply(mode) / rows)[free] for mode in modes])
     mixtures = _null_vectors(slab.comm, images, noise * math.sqrt(math.prod(slab.shape)))
     # A mixture takes all components to have one unit, so each is checked in its own.
-    return max(sum(map(is_null, each)) for each in (modes, rotated(modes, mixtures)))
+    return max(sum(map(is_null, trials)) for trials in (modes, rotated(modes, mixtures)))
 
 
 def _null_vectors(comm: MPI.Comm, rows: Array, tolerance: float) -> Array:

@@ -1,173 +1,191 @@
-"""What an operator's coefficients promise for each preconditioner, read from its stencil.
+"""What an operator's coefficients promise for each preconditioner.
 
-A *spread* bounds the condition number of the preconditioned operator.
+A *spread* estimates the condition number of the preconditioned operator.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 
-from dolfinx_symts._parallel.collective import anywhere, summed
-from dolfinx_symts._parallel.slab import Slab
+from dolfinx_symts._parallel.collective import anywhere
+from dolfinx_symts._solvers.linear.means import Bins, Means, bins_of, coefficient_means
 from dolfinx_symts._solvers.operator import AnyOperator
-from dolfinx_symts._tensor.arrays import Array, folded, pick
-from dolfinx_symts._tensor.kernels.stencil import Stencil
+from dolfinx_symts._tensor.arrays import Array
 
-_SAME = 1e-6  # two values of a coefficient that differ by less count as one
-_ROUGH = 4  # a roughness of this many lowest eigenvalues adds one to the spread, as measured
-_UNKNOWN_SPREAD = 100.0  # lets a factorisation win unless the grid is large
-_FEW_JUMPS = 0.6  # the part of all grid lines that a simple shape may cross, twice each at most
+SAME = 1e-6
+"""Two values of a coefficient that differ by less than this part count as one."""
+
+_ROUGH = 4
+"""A roughness of this many lowest eigenvalues adds about one to the spread, as measured."""
+
+_WAVES = 10
+"""A potential of minus this many lowest eigenvalues gives about three half waves to an axis."""
+
+_FEW_JUMPS = 0.6
+"""A simple shape is crossed by at most this part of all grid lines."""
 
 
 class Survey(NamedTuple):
     """The worst of each quantity over the components."""
 
     spread: float = 1.0
-    """Of the separable fit."""
+    """That of the separable fit."""
+    layered_axis: int | None = None
+    """The axis across which the fit should have plane layers, if that improves it."""
     scaled_spread: float = math.inf
-    """Of a constant operator between two diagonal scalings."""
+    """That of a constant operator between two diagonal scalings."""
     is_simple_shape: bool = False
-    """Whether the coefficient is constant but for a body or two, with no potential to speak of."""
+    """Whether the diffusion is constant but for a body or two, with no potential to speak of."""
     contrast: float = 1.0
+    """The ratio of the extremes of the diffusion. It is infinite if an axis has none."""
     anisotropy: float = 1.0
     peclet: float = 0.0
-    """Of the whole box."""
-    cell_peclet: float = 0.0
-    waves: float = 0.0
-    """How many times the lowest eigenvalue a negative potential is."""
+    """The Péclet number of the whole box."""
+    has_waves: bool = False
+    """Whether a negative potential puts several waves into the box."""
 
 
+@np.errstate(all="ignore")  # A Newton's method that diverges may meet any coefficients.
 def survey(operator: AnyOperator, free: Array) -> Survey:
     """Look at the coefficients. Collective."""
-    slab, stencil = operator.slab, operator.stencil
-    nodes, solved = (
-        _Nodes(slab),
-        [c for c, each in enumerate(free) if anywhere(slab.comm, each.any())],
+    slab = operator.slab
+    bins = bins_of(slab.axes)
+    components = [
+        _Component(bins, means)
+        for means, is_free in zip(coefficient_means(operator), free, strict=True)
+        if anywhere(slab.comm, is_free.any())
+    ]
+
+    def worst(values: Sequence[float]) -> float:
+        return math.inf if np.isnan(values).any() else float(max(values))
+
+    # Keep the plain fit unless layers do better.
+    spread = worst([component.spread(None) for component in components])
+    layered_axis = None
+    for k in range(len(slab.axes)):
+        if any(component.varies_along(k) for component in components):
+            layered_spread = worst([component.spread(k) for component in components])
+            if layered_spread * (1 + SAME) < spread:
+                spread = layered_spread
+                layered_axis = k
+
+    found = Survey(
+        spread,
+        layered_axis,
+        worst([component.scaled_spread() for component in components]),
+        len(free) == 1 and components[0].is_simple_shape(),
+        worst([component.contrast for component in components]),
+        worst([component.anisotropy for component in components]),
+        worst([component.peclet() for component in components]),
+        any(component.has_waves() for component in components),
     )
-    found = [_of_component(nodes, stencil, c, free[c]) for c in solved]
-    worst = Survey(*np.nan_to_num(np.max(found, axis=0), nan=np.inf, posinf=np.inf))
-    return slab.comm.bcast(
-        worst._replace(is_simple_shape=len(free) == 1 and found[0].is_simple_shape)
-    )
+    return slab.comm.bcast(found)
 
 
-class _Nodes:
-    """Means and extremes of values on the owned nodes of one component. All is collective."""
+class _Component:
+    """Each diffusion is divided by its mean, and the potential by the lowest eigenvalue."""
 
-    def __init__(self, slab: Slab) -> None:
-        self.slab, self.dim, self.volumes = slab, len(slab.shape), slab.node_volumes[0]
-        weights = [
-            folded(a.integrals, [0] * (k in slab.kind.periodic)) for k, a in enumerate(slab.axes)
+    def __init__(self, bins: Bins, means: Means) -> None:
+        self._bins = bins
+        self._sizes = np.array([bins.mean(np.abs(kappa)).item() for kappa in means.diffusion])
+        self._lengths = np.array([axis.length for axis in bins.axes])
+        self._lowest = self._sizes @ (np.pi / self._lengths) ** 2
+        self._kappas = [
+            np.abs(kappa) / size for kappa, size in zip(means.diffusion, self._sizes, strict=True)
         ]
-        self.weights = np.ix_(*pick(weights, slab.owned))
-        edges = [np.append(np.diff(axis.nodes), np.nan) for axis in slab.axes]
-        self.edges = np.ix_(*pick(edges, slab.owned))
-        """The length of the edge above each node; NaN at the end of an axis."""
+        self._flows = means.flow
+        self._has_flow = any(flow.any() for flow in means.flow)
+        self._is_pointwise = not (self._sizes.any() or self._has_flow)
+        self._potential = means.potential / (1.0 if self._is_pointwise else self._lowest)
+        self.contrast = 1.0 if self._is_pointwise else _ratio(self._kappas)
+        self.anisotropy = 1.0 if self._is_pointwise else self._sizes.max() / self._sizes.min()
 
-    def most(self, values: Array) -> float:
-        return float(
-            self.slab.comm.allreduce(np.fmax.reduce(values, None, initial=-np.inf), MPI.MAX)
-        )
+    def varies_along(self, k: int) -> bool:
+        return any(kappa.shape[k] > 1 for kappa in self._kappas)
 
-    def extremes(self, arrays: Iterable[Array]) -> tuple[float, float]:
-        found = np.array([(self.most(-each), self.most(each)) for each in arrays]).max(axis=0)
-        return -found[0], found[1]
+    def spread(self, layered_axis: int | None) -> float:
+        """Compare the coefficients with those of the separable fit."""
+        mean = self._bins.mean
+        potential = self._potential
+        if self._is_pointwise:  # as in an equation for a rate
+            return _ratio([np.abs(potential)])
 
-    def mean(self, values: Array) -> float:
-        total = np.vdot(self.volumes, values).real
-        total = np.nansum(values * self.volumes) if np.isnan(total) else total
-        return float(self.slab.comm.allreduce(total)) / self.slab.volume
+        # The fit has each diffusion's profile along its own axis, and across the layers.
+        ratios = []
+        for k, kappa in enumerate(self._kappas):
+            layers = 1.0 if layered_axis in (None, k) else mean(kappa, layered_axis)
+            ratios.append(kappa / mean(kappa, k) / layers)
 
-    def profile(self, values: Array, k: int) -> Array:
-        """Return the mean over each plane across an axis."""
-        across = tuple(j for j in range(self.dim) if j != k)
-        sums = np.sum(values * self.volumes, axis=across, keepdims=True) / self.weights[k]
-        sums = sums if k == self.slab.long else summed(self.slab.comm, sums)
-        return np.asarray(sums * self.slab.axes[k].length / self.slab.volume)
+        # It has the sum of the potential's profiles.
+        dim = potential.ndim
+        profiles = [mean(potential.real, k) for k in range(dim)]
+        fit = np.abs(sum(profiles) - (dim - 1) * mean(potential.real))
+        if np.finfo(float).eps * fit.max() > SAME * (1 + np.abs(potential).min()):
+            return math.inf  # A huge penalty leaves it no digits.
+        return _ratio(ratios) * self._misfit((1 + np.abs(potential)) / (1 + fit))
 
-    def misfit(self, ratios: Array) -> float:
+    def scaled_spread(self) -> float:
+        """A scaling by √κ leaves the potential Δ√κ/√κ, which is about its squared slope."""
+        roughnesses = [
+            self._sizes[k] * np.max(jumps / self._bins.distances(k)) ** 2 / 4
+            for k, jumps in self._jumps().items()
+        ]
+        roughness = np.max(roughnesses, initial=0) / self._lowest
+        potential = np.abs(self._relative_potential())
+        misfit = self._misfit((1 + potential) / (1 + self._bins.mean(potential)))
+        return float((1 + roughness / _ROUGH) * misfit)
+
+    def is_simple_shape(self) -> bool:
+        softest = min(kappa.min() for kappa in self._kappas)
+        if self._has_flow or np.abs(self._potential).max() > softest:
+            return False
+        counts = [np.sum(jumps > SAME, axis=k) for k, jumps in self._jumps().items()]
+        crossed = sum(np.mean(count > 0) for count in counts) / len(self._kappas)
+        return bool(crossed <= _FEW_JUMPS and all(count.max() <= 2 for count in counts))
+
+    def peclet(self) -> float:
+        if not self._has_flow:
+            return 0.0
+        ratios = [
+            self._bins.mean(np.abs(flow) / kappa).item()
+            for flow, kappa in zip(self._flows, self._kappas, strict=True)
+        ]
+        return float(ratios @ (self._lengths / self._sizes))
+
+    def has_waves(self) -> bool:
+        depth = np.maximum(-self._relative_potential().real, 0)
+        return bool(self._bins.mean(depth).item() > _WAVES)
+
+    def _relative_potential(self) -> Array:
+        if not self._potential.any():
+            return self._potential
+        return np.asarray(self._potential / reduce(np.fmax, self._kappas))
+
+    def _jumps(self) -> dict[int, Array]:
+        """Return the changes of each diffusion's logarithm along its own axis, if it has any."""
+        return {
+            k: np.abs(np.diff(np.log(kappa), axis=k))
+            for k, kappa in enumerate(self._kappas)
+            if kappa.shape[k] > 1
+        }
+
+    def _misfit(self, ratios: Array) -> float:
         """Return the spread that a potential causes, from its ratio to the model's.
 
         By Sobolev's inequality a narrow well matters through its 3/2-norm, not by its depth.
         """
-        excesses = (np.maximum(each - 1, 0) for each in (ratios, 1 / ratios))
-        return math.prod(1 + self.mean(each * np.sqrt(each)) ** (2 / 3) for each in excesses)
+        spread = 1.0
+        for ratio in ratios, 1 / ratios:
+            excess = np.maximum(ratio - 1, 0)
+            spread *= 1 + self._bins.mean(excess * np.sqrt(excess)).item() ** (2 / 3)
+        return spread
 
 
-@np.errstate(all="ignore")
-def _of_component(nodes: _Nodes, stencil: Stencil, c: int, free: Array) -> Survey:
-    slab, axes = nodes.slab, range(nodes.dim)
-    per_area = [math.prod(1 / nodes.weights[j] for j in axes if j != k) for k in axes]
-    kappas = [np.abs(stencil.conductances[k, c]) * per_area[k] * nodes.edges[k] for k in axes]
-    means = np.array(list(map(nodes.mean, kappas)))
-    potential, has_flow = stencil.potential[c] / nodes.volumes, stencil.drifts.ndim > 0
-    if not means.all():  # no diffusion along some axis, as in an equation for a rate
-        spread = np.divide(*nodes.extremes([np.where(free, np.abs(potential), np.nan)])[::-1])
-        return Survey(_UNKNOWN_SPREAD if means.any() or has_flow else spread)
-    lowest = means @ (np.pi / np.array([axis.length for axis in slab.axes])) ** 2
-    least, most = nodes.extremes(kappas[k] / means[k] for k in axes)
-    spread = np.divide(*nodes.extremes(kappas[k] / nodes.profile(kappas[k], k) for k in axes)[::-1])
-    # A scaling by √κ leaves the potential Δ√κ/√κ, which is of the order of its squared slope.
-    slopes = [np.abs(np.diff(np.log(kappas[k]), axis=k, append=np.nan)) for k in axes]
-    roughness = max(means[k] * nodes.most(slopes[k] / nodes.edges[k]) ** 2 / 4 for k in axes)
-    found = Survey(
-        spread, 1 + roughness / lowest / _ROUGH, False, most / least, means.max() / means.min()
-    )
-    if deepest := nodes.most(np.abs(potential) * free):
-        found = _with_potential(
-            found,
-            nodes,
-            potential / lowest,
-            [k / m for k, m in zip(kappas, means, strict=True)],
-            free,
-        )
-    if has_flow:
-        flows = [np.abs(stencil.drifts[k, c]) * per_area[k] / kappas[k] for k in axes]
-        return found._replace(
-            peclet=sum(nodes.mean(flows[k]) * slab.axes[k].length for k in axes),
-            cell_peclet=max(nodes.mean(flows[k] * nodes.edges[k]) for k in axes),
-        )
-    return found._replace(
-        is_simple_shape=deepest <= least * lowest and _has_few_jumps(nodes, slopes)
-    )
-
-
-def _with_potential(
-    found: Survey, nodes: _Nodes, potential: Array, kappas: Sequence[Array], free: Array
-) -> Survey:
-    """``potential`` is in units of the lowest eigenvalue without it, and ``kappas`` have mean 1."""
-    profiles = [nodes.profile(potential.real, k) for k in range(nodes.dim)]
-    fit = np.abs(sum(profiles) - (nodes.dim - 1) * nodes.mean(potential.real))
-    spread = found.spread * nodes.misfit(np.where(free, (1 + np.abs(potential)) / (1 + fit), 1))
-    relative = potential / reduce(np.fmax, kappas)
-    sizes = np.abs(relative)
-    scaled = found.scaled_spread * nodes.misfit(
-        np.where(free, (1 + sizes) / (1 + nodes.mean(sizes)), 1)
-    )
-    inside = 1 - nodes.most(np.where(free, -np.abs(potential), np.nan))
-    is_cancelled = np.finfo(float).eps * nodes.most(fit) > _SAME * inside
-    return found._replace(
-        spread=np.inf if is_cancelled else spread,  # a huge penalty leaves the fit no digits
-        scaled_spread=scaled,
-        waves=nodes.mean(np.maximum(-relative.real, 0)),
-    )
-
-
-def _has_few_jumps(nodes: _Nodes, slopes: Sequence[Array]) -> bool:
-    comm, crossed = nodes.slab.comm, 0.0
-    for k, each in enumerate(slopes):
-        jumps = np.sum(each > _SAME, axis=k)
-        jumps = (
-            summed(comm, jumps)
-            if k == nodes.slab.long
-            else np.concatenate(comm.allgather(jumps.ravel()))
-        )
-        if jumps.max() > 2:
-            return False
-        crossed += np.mean(jumps > 0) / nodes.dim
-    return crossed <= _FEW_JUMPS
+def _ratio(arrays: Sequence[Array]) -> float:
+    """Return the largest entry of any array over the least."""
+    most = np.max([array.max() for array in arrays])
+    least = np.min([array.min() for array in arrays])
+    return float(most / least)

@@ -26,8 +26,8 @@ _REFUSED = {
 def refuse_unusable(options: SolverOptions, evolution: Evolution) -> None:
     """Raise a ``ValueError`` for a method or an option that would not give the right answer."""
     kind, theta = options.value("ts_type"), float(options.value("ts_theta_theta") or 1 / 2)
-    reasons = {name: reason for name, reason in _REFUSED.items() if options.has(name)}
-    is_endpoint = kind == "cn" or (kind == "theta" and options.has("ts_theta_endpoint"))
+    reasons = {name: reason for name, reason in _REFUSED.items() if options.is_on(name)}
+    is_endpoint = kind == "cn" or (kind == "theta" and options.is_on("ts_theta_endpoint"))
     if kind is not None and kind not in _USABLE:
         why = _WHY_NOT.get(kind, "it needs more than a residual and its Jacobian")
         reasons[f"ts_type={kind}"] = f"{why}. Use one of {', '.join(_USABLE)}"

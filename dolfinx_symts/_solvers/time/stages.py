@@ -32,7 +32,6 @@ _SLOW = 0.2  # a Jacobian that leaves more of the error is out of date
 _LONGER = 3  # how Newton's method converged in one step says nothing about one so much longer
 _SAME_SHIFT = 1e-9  # equal steps differ by the round-off of the time
 _SLOPE_ACCURACY, _ROUND_OFF = 1e-8, 1e-13
-_SOLVES_PER_SHIFT = 30  # a step size is kept for a few steps
 _MOST_LINEAR_FAILURES = 10  # a shorter step may mend a few
 _STARTING_STEPS = 3  # they settle the values, then what follows from their rates, then the rates
 
@@ -62,9 +61,7 @@ class Stages:
         self.fixed, self.tolerance = boundary_at(0.0).fixed, tolerance
         self._unknowns = Unknowns(evolution.slab, self.fixed)
         monitor.statistics.unknowns = self._unknowns.count
-        self.solver = LinearSolver(
-            self._unknowns, options, monitor, scope, solves=_SOLVES_PER_SHIFT
-        )
+        self.solver = LinearSolver(self._unknowns, options, monitor, scope, is_repeated=True)
         self.sizes: Any = 0.0
         self.solves = 0
         self.failure: str | None = None

@@ -54,7 +54,10 @@ class CompiledProduct:
     def __init__(
         self, members: Sequence[Member], lines: Sequence[Line], data: Data, like: Array, room: float
     ) -> None:
-        """``like`` is a nodal array, and ``room`` the number of values that may be stored."""
+        """``like`` is a nodal array, and ``room`` the number of values that may be stored.
+
+        A block is stored if all could be at its rate: a part alone would save little time.
+        """
         self._lines = lines
         self._data = data
         self._room = room
@@ -84,9 +87,8 @@ class CompiledProduct:
         tables, scales, places, workspace = self._constants
         for index, block in enumerate(self._blocks):
             batches = self._stored.get(index) or self._batches(block)
-            if index not in self._stored and batches[-1].size <= self._room:
+            if batches[-1].size * self.points <= self._room * block.size:
                 self._stored[index] = batches
-                self._room = self._room - batches[-1].size
             product(len(batches[-1]), tables, scales, places, *batches, u, out, workspace)
 
     def _real_members(self, member: Member) -> Iterator[_RealMember]:

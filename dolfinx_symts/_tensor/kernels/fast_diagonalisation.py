@@ -4,24 +4,18 @@ See R. E. Lynch, J. R. Rice and D. H. Thomas, "Direct solution of partial differ
 tensor product methods", Numer. Math. 6 (1964), 185-199.
 """
 
-import math
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial, reduce
-from typing import Any
+from functools import cached_property, lru_cache, partial, reduce
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
-import scipy.sparse.linalg
 from scipy.linalg import lapack
 
-from dolfinx_symts._tensor.arrays import Array, apply_kronecker, short_runs
-
-_DENSE_SIZE = 200
-"""Up to this size LAPACK finds all eigenpairs of an axis sooner than ARPACK finds a few."""
+from dolfinx_symts._tensor.arrays import BLOCK_SIZE, Array, apply_kronecker, short_runs, slices
+from dolfinx_symts._tensor.kernels.axis_modes import AxisPencil, spread
 
 _SHORT_AXIS = 100
-"""Up to this size two dense transforms are quicker than LAPACK's banded solve."""
+"""Two dense transforms are quicker than a banded solve up to this size, times the band's width."""
 
 
 class FastDiagonalisation:
@@ -33,28 +27,15 @@ class FastDiagonalisation:
     """
 
     def __init__(
-        self, stiffness: Sequence[scipy.sparse.csr_array], mass: Sequence[scipy.sparse.csr_array]
+        self, axes: Sequence[AxisPencil], weights: Sequence[scipy.sparse.csr_array] = ()
     ) -> None:
-        # Diagonalise all axes but the first.
-        pairs = [
-            scipy.linalg.eigh(K.toarray(), M.toarray(), check_finite=False)
-            for K, M in zip(stiffness[1:], mass[1:], strict=True)
-        ]
-        self._spectra, self._modes = zip(*pairs, strict=True)
+        """``weights`` replace M_0 in the terms of the other axes, but not in the eigenvalues."""
+        self._first, *others = axes
+        self._weights = weights
+        self._spectra, self._modes = zip(*(axis.eigenpairs for axis in others), strict=True)
         self._line_shifts = np.ravel(sum(np.ix_(*self._spectra)))
         runs = short_runs([len(mode) for mode in self._modes])
         self._transforms = [reduce(np.kron, self._modes[run]) for run in runs]
-        self._first = stiffness[0], mass[0]
-
-        # A periodic axis is banded too, once its nodes are taken from both ends in turn.
-        size = mass[0].shape[0]
-        self._zigzag = None
-        ordered = list(self._first)
-        if size > _SHORT_AXIS and mass[0][[0], [size - 1]].any():
-            self._zigzag = np.argsort(np.minimum(np.arange(size), np.arange(size)[::-1] + 0.5))
-            ordered = [matrix[self._zigzag][:, self._zigzag] for matrix in ordered]
-        self._stiffness, self._mass = _lower_bands(ordered)
-        self._first_modes: tuple[Array, Array] = np.empty(0), np.empty(0)
 
     @property
     def is_clearly_definite(self) -> bool:
@@ -62,13 +43,12 @@ class FastDiagonalisation:
         spreads = _spreads(self._spectra)
         if not spreads:
             return False
-        return self._is_below_first_axis(1e-4 * min(spreads) - self._line_shifts.min())
+        return self._first.lies_above(1e-4 * min(spreads) - self._line_shifts.min())
 
     @cached_property
     def spacing(self) -> float:
         """The order of the distance between the lowest eigenvalues."""
-        spectra = [self._lowest_on_first_axis(4)[0], *self._spectra]
-        spreads = _spreads(spectra)
+        spreads = _spreads([self._first.lowest(4)[0], *self._spectra])
 
         # The fourth eigenvalue of an interval lies 15 times the first above it.
         return float(min(spreads, default=0) / 15 or np.abs(self._line_shifts).max() or 1.0)
@@ -76,11 +56,11 @@ class FastDiagonalisation:
     @cached_property
     def lowest(self) -> float:
         """The lowest eigenvalue."""
-        return float(self._lowest_on_first_axis(4)[0][0] + self._line_shifts.min())
+        return float(self._first.lowest(4)[0][0] + self._line_shifts.min())
 
     def lowest_modes(self, count: int) -> list[tuple[float, list[Array]]]:
         """Return the lowest eigenvalues, each with the factors of its eigenvector."""
-        first, first_modes = self._lowest_on_first_axis(count)
+        first, first_modes = self._first.lowest(count)
         lines = np.argsort(self._line_shifts, kind="stable")[:count]
         values = first[:, None] + self._line_shifts[lines]
         found = []
@@ -91,80 +71,31 @@ class FastDiagonalisation:
             found.append((float(values[along, line]), [first_modes[:, along], *factors]))
         return found
 
-    def _lowest_on_first_axis(self, count: int) -> tuple[Array, Array]:
-        (K, M) = self._first
-        size = self._mass.shape[1]
-        if len(self._first_modes[0]) < min(count, size):
-            if size <= max(_DENSE_SIZE, 4 * count):
-                self._first_modes = scipy.linalg.eigh(K.toarray(), M.toarray())
-            else:
-                start = np.random.default_rng(0).random(size)
-                # ARPACK has absolute tolerances, so it gets matrices of order one.
-                k = np.abs(self._stiffness[0]).max()
-                m = self._mass[0].max()
-                values, vectors = scipy.sparse.linalg.eigsh(
-                    K.tocsc() / k, count, M.tocsc() / m, self._bound() * m / k, v0=start
-                )
-                values = values * k / m
-                vectors = vectors / math.sqrt(m)
-                self._first_modes = np.sort(values), vectors[:, np.argsort(values)]
-        return self._first_modes[0][:count], self._first_modes[1][:, :count]
-
-    def _bound(self) -> float:
-        """Return a value just below the spectrum of the first axis, by bisection."""
-        ratios = self._stiffness[0] / self._mass[0]
-        high = float(ratios.min())
-        unit = float(np.ptp(ratios) + np.abs(ratios).max())
-        close = max(float(np.abs(ratios).min()) / len(ratios) ** 2, 1e-14 * unit, 1e-300)
-        step = close
-        while not self._is_below_first_axis(high - step):
-            step *= 16
-        low = high - step
-        for _ in range(math.ceil(math.log2(step / close))):
-            middle = (low + high) / 2
-            low, high = (middle, high) if self._is_below_first_axis(middle) else (low, middle)
-        return low - close
-
-    def _is_below_first_axis(self, value: float) -> bool:
-        return bool(lapack.dpbtrf(self._stiffness - value * self._mass, lower=1)[1] == 0)
-
     def factor(self, shift: float = 0.0, lines: slice = slice(None)) -> None:
-        """Factorise the banded systems of these lines, laid end to end as one."""
+        """Get ready to solve along these lines."""
+        first = self._first
         shifts = self._line_shifts[lines] + shift
-        width = len(self._mass) - 1
-        self._solve: Callable[[Array], Any]
+        self._solve: Callable[[Array], Array]
         if not len(shifts):
             return
-        if (size := self._mass.shape[1]) <= _SHORT_AXIS:
-            spectrum, modes = self._lowest_on_first_axis(size)
-            with np.errstate(divide="ignore"):
-                factors = 1 / (shifts[:, None] + spectrum)
-            self._solve = lambda values: [(values.reshape(-1, size) @ modes * factors) @ modes.T]
+
+        # Diagonalising the first axis too pays if it is short, and there are enough lines.
+        width = first.mass.nnz // first.size - 1
+        longest = np.clip(len(self._line_shifts), _SHORT_AXIS, _SHORT_AXIS * max(width - 1, 1))
+        if first.size <= longest and not self._weights:
+            self._solve = _diagonalised(*first.eigenpairs, shifts)
             return
 
-        def bands() -> Array:  # LAPACK wants them in Fortran order.
-            return np.reshape(
-                shifts[:, None, None] * self._mass.T + self._stiffness.T, (-1, width + 1)
-            ).T
-
-        if width == 1:
-            diagonal, below = bands()
-            diagonal, below, failed = lapack.dpttrf(diagonal, below[:-1])
-            self._solve = partial(lapack.dpttrs, diagonal, below)
-        else:
-            cholesky, failed = lapack.dpbtrf(bands(), lower=1, overwrite_ab=True)
-            self._solve = partial(lapack.dpbtrs, cholesky, lower=1)
-        if failed:
-            lower = bands()
-            whole = np.zeros((3 * width + 1, lower.shape[1]), order="F")  # Pivoting needs the room.
-            whole[2 * width :] = lower
-            for k in range(1, width + 1):
-                whole[2 * width - k, k:] = lower[k, :-k]
-            lu, pivots, _ = lapack.dgbtrf(whole, width, width, overwrite_ab=True)
-            self._solve = lambda values: lapack.dgbtrs(lu, width, width, values, pivots)
+        # The matrix of each line is a mixture of a few.
+        mixtures = [np.ones(len(shifts)), shifts]
+        if self._weights:
+            eigenvalues = np.meshgrid(*self._spectra, indexing="ij")
+            mixtures[1:] = np.full(len(shifts), shift), *(e.ravel()[lines] for e in eigenvalues)
+        solve = _banded_solver(np.transpose(mixtures), first.bands(self._weights))
+        self._solve = partial(_line_by_line, solve, first.order)
 
     def to_modes(self, values: Array) -> Array:
-        """Transform all axes but the first, for any range of the first."""
+        """Transform all axes but the first, for any range of the first, in place."""
         return self._transformed([transform.T for transform in self._transforms], values)
 
     def from_modes(self, values: Array) -> Array:
@@ -172,39 +103,73 @@ class FastDiagonalisation:
         return self._transformed(self._transforms, values)
 
     def _transformed(self, matrices: Sequence[Array], values: Array) -> Array:
-        joined = values.reshape(len(values), *map(len, matrices))
-        return apply_kronecker(matrices, joined).reshape(values.shape)
+        # A few planes at a time stay in the cache, and need no fresh pages for temporaries.
+        sizes = list(map(len, matrices))
+        for rows in slices(len(values), max(BLOCK_SIZE // len(self._line_shifts), 1)):
+            planes = values[rows]
+            planes[...] = apply_kronecker(matrices, planes.reshape(-1, *sizes)).reshape(
+                planes.shape
+            )
+        return values
 
     def solve_lines(self, values: Array) -> Array:
-        """Solve along the factorised lines, which ``values`` holds one after another."""
+        """Solve along the lines, which are the columns of ``values``. It may overwrite them."""
         if values.size == 0:
             return values
         if np.iscomplexobj(values):
-            return self.solve_lines(values.real) + 1j * self.solve_lines(values.imag)
-        if self._zigzag is None:
-            return np.reshape(self._solve(values.ravel())[0], values.shape)
-        ordered = values[..., self._zigzag]
-        return np.reshape(self._solve(ordered.ravel())[0], values.shape)[
-            ..., np.argsort(self._zigzag)
-        ]
-
-    def solve(self, values: Array) -> Array:
-        """Take all three steps in one process."""
-        lines = self.solve_lines(np.moveaxis(self.to_modes(values), 0, -1))
-        return self.from_modes(np.moveaxis(lines, -1, 0))
+            return self._solve(values.real.copy()) + 1j * self._solve(values.imag.copy())
+        return self._solve(values)
 
 
 def _spreads(spectra: Sequence[Array]) -> list[float]:
-    """Return how far the lowest four eigenvalues spread: two may nearly agree in a double well."""
-    return [spectrum[:4][-1] - spectrum[0] for spectrum in spectra if len(spectrum) > 1]
+    return [spread(spectrum) for spectrum in spectra if len(spectrum) > 1]
 
 
-def _lower_bands(matrices: Sequence[scipy.sparse.csr_array]) -> Array:
-    """Store symmetric matrices as LAPACK does: row k holds the k-th diagonal below the main one."""
-    entries = [matrix.tocoo() for matrix in matrices]
-    width = max(int(np.max(entry.row - entry.col, initial=0)) for entry in entries)
-    bands = np.zeros((len(entries), width + 1, matrices[0].shape[0]))
-    for band, entry in zip(bands, entries, strict=True):
-        lower = entry.row >= entry.col
-        band[(entry.row - entry.col)[lower], entry.col[lower]] = entry.data[lower]
-    return bands
+def _diagonalised(spectrum: Array, modes: Array, shifts: Array) -> Callable[[Array], Array]:
+    @lru_cache(maxsize=4)  # Keeping all would take a vector's room on a large grid.
+    def factors(start: int, stop: int) -> Array:
+        return np.asarray(1 / (spectrum[:, None] + shifts[start:stop]))
+
+    def solve(values: Array) -> Array:
+        for lines in slices(len(shifts), max(BLOCK_SIZE // len(spectrum), 1)):
+            amplitudes = modes.T @ values[:, lines]
+            amplitudes *= factors(lines.start, lines.stop)
+            values[:, lines] = modes @ amplitudes
+        return values
+
+    return solve
+
+
+def _line_by_line(solve: Callable[[Array], Array], order: Array, values: Array) -> Array:
+    is_periodic = order[-1] != len(order) - 1
+    lines = np.ascontiguousarray((values[order] if is_periodic else values).T)
+    solved = solve(lines.ravel()).reshape(lines.shape).T
+    return solved[np.argsort(order)] if is_periodic else np.ascontiguousarray(solved)
+
+
+def _banded_solver(mixtures: Array, bands: Array) -> Callable[[Array], Array]:
+    """Factorise the systems ``mixtures[line] @ bands``, laid end to end as one."""
+    width = bands.shape[1] - 1
+
+    def lower_bands() -> Array:  # LAPACK wants them in Fortran order, and overwrites them.
+        return np.tensordot(mixtures, bands.transpose(0, 2, 1), 1).reshape(-1, width + 1).T
+
+    # Cholesky's method, or its variant for three diagonals.
+    if width == 1:
+        diagonal, below = lower_bands()
+        diagonal, below, failed = lapack.dpttrf(diagonal, below[:-1])
+        if not failed:
+            return lambda load: lapack.dpttrs(diagonal, below, load)[0]
+    else:
+        cholesky, failed = lapack.dpbtrf(lower_bands(), lower=1, overwrite_ab=True)
+        if not failed:
+            return lambda load: lapack.dpbtrs(cholesky, load, lower=1)[0]
+
+    # An indefinite system needs pivots, and room for them.
+    lower = lower_bands()
+    whole = np.zeros((3 * width + 1, lower.shape[1]), order="F")
+    whole[2 * width :] = lower
+    for k in range(1, width + 1):
+        whole[2 * width - k, k:] = lower[k, :-k]
+    lu, pivots, _ = lapack.dgbtrf(whole, width, width, overwrite_ab=True)
+    return lambda load: lapack.dgbtrs(lu, width, width, load, pivots)[0]

@@ -29,11 +29,15 @@ from dolfinx_symts._tensor.kernels.quadrature import (
 from dolfinx_symts._tensor.kernels.separation import Product, separated, unseparated
 from dolfinx_symts._tensor.kernels.terms import Quadrature, Slot, Term
 
-_STORED_VECTORS = 32
-"""Point values are kept if they take no more room than the vectors of a Krylov method."""
+_STORED_VECTORS = 24
+"""Point values are kept if they take no more room than the other vectors of a solve."""
 
 _STORED_ANYWAY = 2**23
 """This many point values take 64 MB, and are kept however small the grid is."""
+
+_ILL_CONDITIONED = 3e7
+"""The round-off in a stiffness matrix's row sums holds a solution like a spring. Beyond this
+product of an axis's conductances and resistances, that would cost it more than 1e-9."""
 
 _PASSES = 7
 """A compiled product takes as long as this many banded ones, apart from its work at the points."""
@@ -120,16 +124,39 @@ class Kernel:
             if not all(line.weights.any() for line in quadrature.lines_of(term)):
                 continue  # Another rank has this face.
             for product in self._products(term):
-                if product.core is None:
+                product = self._with_fluxes(term, product)
+                axes = frozenset(range(len(quadrature.axes))) - product.factors.keys()
+                if not axes:
                     self._separable.append((term, product))
                     continue
                 outside = tuple(self._matrix_key(term, k, f) for k, f in product.factors.items())
                 lines = quadrature.lines_of(term)
-                core = _Core(lines, product.core.axes, data)
+                core = _Core(lines, axes, data)
                 cores.setdefault((*lines, outside), core).members.append((term, product))
         self._cores = list(cores.values())
         if any(term.trial for term in terms):
             self._choose_stored_cores()
+
+    def _with_fluxes(self, term: Term, product: Product) -> Product:
+        """Differentiate at the points along an ill-conditioned axis, so that the fluxes balance."""
+        k = term.test.derivative
+        if term.trial is None or term.trial.derivative != k or k not in product.factors:
+            return product
+        assert k is not None
+        lines = self._quadrature.lines_of(term)
+        if lines[k].is_end:
+            return product
+        low, high = self._quadrature.box[k]
+        with np.errstate(all="ignore"):
+            conductances = np.abs(self._factor(lines, k, product.factors[k])) / lines[k].weights
+            resistance = np.sum(1 / conductances) * (high - low) / lines[k].axis.length
+            if not conductances.sum() * resistance > _ILL_CONDITIONED:
+                return product
+        factors = dict(product.factors)
+        core = multiply(product.core or 1.0, factors.pop(k))
+        if isinstance(core, Node):
+            return Product(product.scale, factors, core)
+        return Product(product.scale * core, factors)
 
     def _choose_stored_cores(self) -> None:
         """Let the cores of an operator keep their values at the points, while there is room."""
@@ -229,7 +256,7 @@ class Kernel:
             member = Member(product.scale, coefficient, term.test, term.trial)
             if not isinstance(coefficient, Node) and term.quadrature_degree >= exact:
                 members[rules[-1]].append(member)  # A constant comes almost free.
-            elif product.core is not None:
+            elif len(product.factors) < len(axes):
                 members[term.quadrature_degree].append(member)
             else:
                 left.append((term, product))

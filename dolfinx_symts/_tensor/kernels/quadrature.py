@@ -83,6 +83,12 @@ def gauss_line(axis: Axis, degree: int) -> Line:
     return Line(axis, *gauss_rule(axis.vertices, degree // 2 + 1))
 
 
+def gram_diagonals(axis: Axis, of_slopes: bool = False) -> Array:
+    """Return the diagonals of an axis's mass matrix, or of its stiffness matrix."""
+    pairs = gauss_line(axis, 2 * axis.degree + 1).pairs(of_slopes, of_slopes)
+    return pairs.combine_rows(np.ones(1)).reshape(axis.size, -1)
+
+
 @lru_cache(maxsize=64)
 def end_line(axis: Axis, side: int, is_on_boundary: bool) -> Line:
     """Return the rule for an end of an axis. One that lies inside the box counts for nothing."""
@@ -108,6 +114,11 @@ class Block:
     def x(self) -> tuple[Array, ...]:
         """All coordinates, of a block along every axis."""
         return tuple(map(self.coordinate, range(len(self.lines))))
+
+    @property
+    def size(self) -> int:
+        """The number of points."""
+        return math.prod(part.stop - part.start for part in self.parts.values())
 
     @property
     def weights(self) -> Array:
