@@ -251,7 +251,7 @@ class Operator:
     def kernel_entries(self, numbers: Array) -> tuple[Array, ...]:
         """Return rows, columns and values of the terms, for these numbers on the closed slab."""
         if (kernel := self.kernel()) is None:
-            return numbers.ravel(), numbers.ravel(), np.empty(0, PETSc.ScalarType)
+            return numbers.ravel()[:0], numbers.ravel()[:0], np.empty(0, PETSc.ScalarType)
         return matrix_entries(kernel, self.slab.local_axes, numbers, PETSc.ScalarType)
 
     def _summarise(self, make_kernel: Callable[[], Kernel | None]) -> Summary:

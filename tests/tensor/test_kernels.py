@@ -18,6 +18,7 @@ from dolfinx_symts._fenics.formulation import Formulation
 from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._parallel.progress import Progress
 from dolfinx_symts._parallel.slab import Slab
+from dolfinx_symts._solvers.matrices import matrix_of
 from dolfinx_symts._solvers.monitor import Monitor
 from dolfinx_symts._solvers.unknowns import Unknowns
 from dolfinx_symts._tensor.grids.axis import Axis
@@ -104,7 +105,7 @@ def everything_about(system):
     unknowns = Unknowns(slab, system.boundary.fixed)
     with Scope() as scope:
         vector, product = scope.own(unknowns.vector(x)), scope.own(unknowns.vector())
-        scope.own(unknowns.matrix(operator, assembled=False)).mult(vector, product)
+        scope.own(matrix_of(operator, unknowns, False)).mult(vector, product)
         parts = [operator.apply(x), unknowns.expand(product), operator.row_sums]
     if not slab.kind.periodic:  # there the two paths store these differently
         parts.append(operator.diagonal)

@@ -138,6 +138,7 @@ class Krylov:
         self._solution.scale(size)
         return unknowns.expand(self._solution)
 
+    @np.errstate(all="ignore")  # The sizes from a preconditioner that fails may be anything.
     def _adapt_to(self, units: Array) -> None:
         """Choose the method, and a scaling under which its norm sees every component."""
         ksp = self.ksp
