@@ -44,9 +44,14 @@ from dolfinx_symts._solvers.monitor import Monitor
 from dolfinx_symts._solvers.options import TIME_STEP, SolverOptions
 from dolfinx_symts._solvers.scaling import TINY, Magnitudes, SizeFloor, component_sizes
 from dolfinx_symts._solvers.time.evolution import Evolution
-from dolfinx_symts._solvers.time.methods import refuse_unusable
+from dolfinx_symts._solvers.time.methods import (
+    DEFAULT_RTOL,
+    method_for,
+    refinement_for,
+    tolerance_of,
+)
 from dolfinx_symts._solvers.time.schedule import Schedule, find_schedule
-from dolfinx_symts._solvers.time.ts import integrate, refinement_for
+from dolfinx_symts._solvers.time.ts import integrate
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.functions.combination import Combination
 from dolfinx_symts._tensor.functions.grid_function import GridFunction
@@ -175,7 +180,6 @@ class EvolutionEquation:
         evolution = grid.system.evolution
         initial = grid.system.initial
         slab = grid.slab
-        refuse_unusable(grid.options, evolution)
         with grid.monitor.phase("assemble"):
             _check_data(evolution, initial)
 
@@ -183,14 +187,15 @@ class EvolutionEquation:
         times = self.times if warm.coarse is None else self.times[: len(warm.coarse.states.values)]
         with grid.monitor.phase("solve"):
             earlier = warm.start.schedule if warm.start else None
-            schedule = find_schedule(evolution, self.times, earlier)
             refinement = self.refinement + self._first_refinement(grid.options)
+            rtol = max(tolerance_of(grid.options, refinement), 0) or DEFAULT_RTOL
+            schedule = find_schedule(evolution, self.times, rtol, earlier)
             steps = integrate(
                 evolution,
                 initial,
                 times,
                 schedule,
-                refinement,
+                method_for(grid.options, evolution, schedule.moves_boundary, refinement),
                 grid.options,
                 grid.monitor,
                 grid.scope,

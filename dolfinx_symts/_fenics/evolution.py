@@ -23,9 +23,6 @@ from dolfinx_symts._solvers.time.evolution import Evolution
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.kernels.expression import Node
 
-_IN_SPACE = (classes.FormArgument, classes.GeometricQuantity)
-"""A part of a form that holds one of these varies in space."""
-
 _NOT_HOLOMORPHIC = (classes.Abs, classes.Conj, classes.Real, classes.Imag)
 """These operations have no complex derivative."""
 
@@ -41,6 +38,11 @@ def evolution_system(grid: MeshedGrid, order: int) -> Evolution:
         raise ValueError(f"The residual F must depend on the Function {name} that forms is given.")
 
     unknown = {state.function for state in states}
+    if clock.was_compiled and {*F.coefficients(), *F.constants()} - {*unknown, clock.function}:
+        raise ValueError(
+            "forms has evaluated an Expression or a form that holds t, so a Function or a Constant "
+            "would keep its value at t = 0. Put the UFL expression into the residual itself."
+        )
     derivatives = [_derivative(F, state.function, grid.V) for state in states]
     # A switch on the unknown has no derivative to show that it is nonlinear.
     parts = *filter(None, derivatives), *extract_type(F, classes.Condition)
@@ -73,13 +75,13 @@ def evolution_system(grid: MeshedGrid, order: int) -> Evolution:
         boundary_at=boundary_at,
         is_linear=is_linear,
         has_timed_forms=clock.function in F.constants(),
-        signals=_signals(F, clock),
+        signals=_signals(F, clock, len(grid.slab.axes)),
         may_move_boundary=grid.has_timed_conditions,
     )
 
 
-def _signals(F: ufl.Form, clock: Clock) -> list[Node]:
-    """Return the largest parts of a form that vary with the time alone."""
+def _signals(F: ufl.Form, clock: Clock, dim: int) -> list[Node]:
+    """Return the largest parts of a form that vary with the time, and with nothing else but x."""
     found: list[Node] = []
     waiting = [integral.integrand() for integral in F.integrals()]
     seen = set()
@@ -92,13 +94,14 @@ def _signals(F: ufl.Form, clock: Clock) -> list[Node]:
         is_scalar = isinstance(part, classes.Condition) or not (
             part.ufl_shape or part.ufl_free_indices
         )
-        if not is_scalar or any(isinstance(terminal, _IN_SPACE) for terminal in terminals):
+        signal = None
+        if is_scalar and not any(isinstance(t, classes.FormArgument) for t in terminals):
+            with contextlib.suppress(UnknownToKernelsError):
+                signal = lowered_scalar(part, {clock.function: clock.name}, dim)
+        if isinstance(signal, Node):
+            found.append(signal)
+        elif signal is None:
             waiting += part.ufl_operands
-            continue
-        with contextlib.suppress(UnknownToKernelsError):
-            signal = lowered_scalar(part, {clock.function: clock.name}, 0)
-            if isinstance(signal, Node):
-                found.append(signal)
     return found
 
 

@@ -55,6 +55,21 @@ class _Time(fem.Constant):
     """A Constant whose value cannot be read while the forms are being written."""
 
     is_hidden = False
+    was_compiled = False
+
+    # DOLFINx takes this object whenever it compiles something that holds the Constant.
+    @property
+    def _cpp_object(self) -> Any:
+        self.was_compiled |= self.is_hidden
+        return self._wrapped
+
+    @_cpp_object.setter
+    def _cpp_object(self, wrapped: Any) -> None:
+        self._wrapped = wrapped
+
+    @property
+    def dtype(self) -> Any:
+        return self._wrapped.dtype
 
     @property
     def value(self) -> Any:
@@ -74,6 +89,11 @@ class Clock:
         self.function = _Time(mesh, PETSc.ScalarType(0))
         self.version = 0
         self._time = 0.0
+
+    @property
+    def was_compiled(self) -> bool:
+        """Whether the user's code has had DOLFINx evaluate it, and so has frozen it."""
+        return self.function.was_compiled
 
     def field(self, block: Block, which: Symbol) -> np.float64:
         """Give the kernels the time."""

@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import sys
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 from mpi4py import MPI
@@ -95,6 +95,10 @@ class SolverOptions:
                 restore.callback(database.setValue, name, self._text(name) or None)
                 database.delValue(name)
             yield
+
+    def hidden(self, *beginnings: str) -> AbstractContextManager[None]:
+        """Do the same with all options that begin in one of these ways."""
+        return self.without(*(name for name in self._values() if name.startswith(beginnings)))
 
     def _from_command_line(self) -> dict[str, str | None]:
         """Read ``sys.argv``, which PETSc sees only if the script calls ``petsc4py.init``."""

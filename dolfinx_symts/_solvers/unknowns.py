@@ -157,7 +157,11 @@ class Unknowns:
     def use_as_preconditioner(self, inverse: Solve | LinearMap, pc: PETSc.PC) -> None:
         """Have ``pc`` apply a map that takes a load to nodal values."""
         pc.setType("python")
-        pc.setPythonContext(_Preconditioner(self, _with_transpose(inverse)))
+        pc.setPythonContext(self.preconditioner(inverse))
+
+    def preconditioner(self, inverse: Solve | LinearMap) -> object:
+        """Return the Python context of such a preconditioner."""
+        return _Preconditioner(self, _with_transpose(inverse))
 
     def rescale(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """Apply the scaling to a matrix in the user's units, in place."""

@@ -36,7 +36,8 @@ _FURTHER_STEPS = 15
 _VANISHED = 1e-6
 """The error of a solution that falls below this part of its start counts against the start."""
 
-_TOLERANCES = ("snes_rtol", "snes_atol", "snes_stol", "snes_convergence_test")
+DIFFERENCES = ("snes_mf", "snes_mf_operator", "snes_fd", "snes_fd_color")
+TOLERANCES = ("snes_rtol", "snes_atol", "snes_stol", "snes_convergence_test")
 _REASONS = PETSc.SNES.ConvergedReason
 
 
@@ -99,7 +100,7 @@ class Newton:
             snes.setJacobian(jacobian, scope.own(self._jacobian_matrix(nodes)))
             snes.setTolerances(max_it=steps)
             snes.setMonitor(record)
-            configure(snes, nodes, self._step, options, line_search)
+            configure(snes, nodes.preconditioner(self._step), options, line_search)
             try:
                 with options.blamed():
                     snes.solve(None, x)
@@ -111,7 +112,7 @@ class Newton:
             u = nodes.expand(x)
 
         # A line search also ends when the residual is round-off and cannot fall any further.
-        is_final = options.has(*_TOLERANCES) or reason == _REASONS.CONVERGED_ITS
+        is_final = options.has(*TOLERANCES) or reason == _REASONS.CONVERGED_ITS
         has_stalled = reason == _REASONS.DIVERGED_LINE_SEARCH and not is_final
         if reason < 0 and not (has_stalled and self._is_near_root(u, values, target)):
             raise AttemptError(f"stopped with {reason_name(_REASONS, reason)} after {taken} steps")
@@ -250,19 +251,18 @@ def _failing() -> Iterator[None]:
         raise AttemptError(f"failed in a step ({error})") from None
 
 
-def configure(
-    snes: PETSc.SNES, unknowns: Unknowns, step: Solve, options: SolverOptions, line_search: str
-) -> None:
-    """Apply the user's options to a SNES whose linear systems are solved by ``step``.
+def configure(snes: PETSc.SNES, inverse: object, options: SolverOptions, line_search: str) -> None:
+    """Apply the user's options to a SNES whose linear systems ``inverse`` solves, as a Python PC.
 
     Their options for KSP and PC are meant for the `LinearSolver` behind that, not for this KSP.
     """
     snes.setOptionsPrefix(options.prefix)
     ksp = snes.getKSP()
     ksp.setOptionsPrefix(f"{options.prefix}outer_")
-    has_differences = options.is_on("snes_mf", "snes_mf_operator", "snes_fd", "snes_fd_color")
+    has_differences = options.is_on(*DIFFERENCES)
     ksp.setType("fgmres" if has_differences else "preonly")
-    unknowns.use_as_preconditioner(step, ksp.getPC())
+    ksp.getPC().setType("python")
+    ksp.getPC().setPythonContext(inverse)
 
     # A full step may raise the residual of a stiff body by any factor, and still lead to the root.
     defaults = {"snes_linesearch_type": line_search, "snes_divergence_tolerance": 1e300}

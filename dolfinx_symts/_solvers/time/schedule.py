@@ -1,123 +1,169 @@
-"""The times that a step must not skip: jumps of the data, and the peaks of pulses."""
+"""How the data vary in time: where they jump, and how long a step may be without missing any."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import cache, partial
-from typing import Any
 
 import numpy as np
-import scipy.ndimage
 
+from dolfinx_symts._solvers.operator import TIME
 from dolfinx_symts._solvers.time.evolution import Evolution
+from dolfinx_symts._solvers.time.panels import Signal
 from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.kernels.expression import Node, ordered_nodes
+from dolfinx_symts._tensor.kernels.expression import (
+    COORDINATE,
+    Node,
+    Symbol,
+    ordered_nodes,
+    substituted,
+)
 from dolfinx_symts._tensor.kernels.intervals import COMPARISONS, switches, values_at
+from dolfinx_symts._tensor.kernels.search import ROUND_OFF, search, summands
 
-_RESOLUTION = 1e-30  # of the whole run; it matters only at t = 0, where floats are ever denser
-_FORM_SAMPLES, _BOUNDARY_SAMPLES, _SPOT_CHECKS = 4096, 200, 8  # each of the last two calls bcs
-_ZOOMS = 12  # of a factor 16 each, which locate a peak to round-off
-_STANDS_OUT = 1e-8  # of a signal's size; a smaller change is round-off
-_KEPT = 0.7  # a jump keeps its height when its interval is halved, and a slope only half of it
+_BOUNDARY_SAMPLES = 200
+"""The boundary values can only be sampled, and each sample calls the user's function."""
+
+_SPOT_CHECKS = 8
+"""This many samples confirm that boundary values which stood still on another grid do so here."""
+
+_ROUGHEST = 1e-2
+"""However loose the tolerance, the data on a panel are this close to a polynomial."""
+
+_PART_OF_PANEL = 0.6
+"""A step of high order is about as accurate on this part of a panel as its polynomial is."""
+
+_PROBES = 4
+"""A formula in space and time is followed at this many points."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Schedule:
     """The same on every rank."""
 
-    jumps: tuple[tuple[float, float], ...]
+    jumps: tuple[tuple[float, float], ...] = ()
     """The last time before each, and the first after it."""
-    landmarks: tuple[float, ...]
-    """Peaks and zeros of the data. A step that ends there cannot skip a smooth pulse."""
-    moves_boundary: bool
+    panels: Array = field(default_factory=lambda: np.empty((2, 0)))
+    """The starts and the widths of intervals on which one of the data is smooth. They overlap."""
+    moves_boundary: bool = False
+    rtol: float = 0.0
+    """The tolerance of the steps that it is made for. Their own estimate may be blind to data."""
+
+    def longest_step(self, t: float) -> float:
+        """Return a step that enters no panel unless it is well shorter than that."""
+        starts, widths = self.panels
+        is_ahead = (starts + widths > t + ROUND_OFF**0.5 * widths) & (widths > 0)
+        return float(
+            np.maximum(starts - t, widths * _PART_OF_PANEL).min(where=is_ahead, initial=np.inf)
+        )
 
 
-def find_schedule(evolution: Evolution, times: Sequence[float], known: Schedule | None) -> Schedule:
-    """Search the data. ``known`` is another grid's, which saves most calls of bcs. Collective."""
+def find_schedule(
+    evolution: Evolution, times: Sequence[float], rtol: float, known: Schedule | None
+) -> Schedule:
+    """Search the data. ``known`` is another grid's, which saves most of the work. Collective."""
     end = max(times, default=0.0)
     if not end:
-        return Schedule((), (), False)
-    start, signal = _RESOLUTION * end, cache(partial(_boundary_signal, evolution))
+        return Schedule()
+    start = ROUND_OFF**2.5 * end  # Data may be switched on just after time 0.
+    boundary = cache(partial(_boundary_signal, evolution))
 
     def moves_at(points: Array) -> bool:
-        return evolution.may_move_boundary and any(signal(t) != signal(0.0) for t in points)
+        return evolution.may_move_boundary and any(boundary(t) != boundary(0.0) for t in points)
 
-    if known and (known.moves_boundary or not moves_at(_samples(start, end, _SPOT_CHECKS, []))):
+    if (
+        known
+        and known.rtol <= rtol
+        and (known.moves_boundary or not moves_at(_samples(start, end, _SPOT_CHECKS, [])))
+    ):
         return known
-    jumps, landmarks = [], []
-    for node in ordered_nodes(evolution.signals):
-        if node.operation in COMPARISONS:
-            jumps += switches(node, end, start)
-        else:
-            landmarks += _landmarks(node, _samples(start, end, _FORM_SAMPLES, times))
+
+    # Bounds show where the formulas switch, and where their narrow features are.
+    formulas = list(dict.fromkeys(_in_time_alone(evolution, end)))
+    conditions = [node for node in ordered_nodes(formulas) if node.operation in COMPARISONS]
+    switched = sorted({jump for node in conditions for jump in switches(node, end, start)})
+    signals = [_signal_of(formula, start, end) for formula in formulas]
+
     points = _samples(start, end, _BOUNDARY_SAMPLES, times)
-    if moves := moves_at(points):
-        for c, values in enumerate(np.transpose([signal(t) for t in points])):
-            jumps += _jumps(lambda t, c=c: signal(t)[c], points, values)  # type: ignore[misc]
-            landmarks += points[_peaks(values)].tolist()
-    found = Schedule(tuple(sorted(set(jumps))), tuple(sorted(set(landmarks))), moves)
-    return evolution.slab.comm.bcast(found)
+    moves_boundary = moves_at(points)
+    for c in range(evolution.slab.components if moves_boundary else 0):
+        signals.append(Signal(partial(_sampled, boundary, c), points))
+
+    # Between the switches, find the panels of each signal, and any further jumps.
+    jumps = set(switched)
+    panels = [np.empty((2, 0))]
+    for signal in signals:
+        for low, high in intervals_between(switched, start, end):
+            found = signal.panels(low, high, min(10 * rtol, _ROUGHEST))
+            jumps.update(found.jumps)
+            starts, ends = np.transpose(found.intervals)
+            panels.append(np.array([starts, ends - starts]))
+    schedule = Schedule(tuple(sorted(jumps)), np.hstack(panels), moves_boundary, rtol)
+    return evolution.slab.comm.bcast(schedule)
+
+
+def intervals_between(
+    jumps: Sequence[tuple[float, float]], start: float, end: float
+) -> list[tuple[float, float]]:
+    """Return the intervals that some jumps leave."""
+    starts = [start, *(after for _, after in jumps)]
+    ends = [*(before for before, _ in jumps), end]
+    return [(low, max(low, high)) for low, high in zip(starts, ends, strict=True)]
+
+
+def _in_time_alone(evolution: Evolution, end: float) -> Iterator[Node]:
+    """Yield the terms of the data. One that varies in space is taken where it is most notable."""
+    box = np.array([(*axis.vertices[[0, -1]],) for axis in evolution.slab.axes] + [(0.0, end)])
+    for formula in (term for signal in evolution.signals for term in summands(signal)):
+        if TIME not in formula.data:
+            continue
+        if not formula.axes:
+            yield formula
+            continue
+
+        # A factor in time alone may be notable anywhere.
+        for node in ordered_nodes([formula]):
+            if node.axes:
+                yield from (a for a in node.operands if isinstance(a, Node) and not a.axes)
+
+        # Take the highest point that the search has found in each part of the run.
+        axes = sorted(formula.axes)
+        variables = [Symbol(COORDINATE, k) for k in axes]
+        found = search(formula, [*variables, Symbol(TIME)], *box[[*axes, -1]].T)
+        parts = np.minimum(found.points[-1] / end * _PROBES, _PROBES - 1).astype(int)
+        for part in np.unique(parts):
+            place = found.points[:-1, np.argmax(np.where(parts == part, found.heights, -1))]
+            probe = substituted(formula, dict(zip(variables, place.tolist(), strict=True)))
+            if isinstance(probe, Node):
+                yield probe
+
+
+def _signal_of(formula: Node, start: float, end: float) -> Signal:
+    def evaluate(points: Array) -> Array:
+        return np.nan_to_num(values_at(formula, points), posinf=0, neginf=0)
+
+    found = search(formula, [Symbol(TIME)], np.array([start]), np.array([end]))
+    return Signal(evaluate, np.unique([found.lower, found.upper, found.points]))
 
 
 def _samples(start: float, end: float, count: int, times: Sequence[float]) -> Array:
     """Spread points over the run, and over its early decades if the wanted times reach there."""
     first = min((t for t in times if t > 0), default=end)
-    early: Any = np.geomspace(first / count, end, count // 2) if first < end / count else []
-    points = np.unique(np.concatenate([np.linspace(start, end, count + 1), early, times]))
-    # Two points that differ by round-off would show a slope that is not there.
-    return points[np.diff(points, prepend=0.0) > _STANDS_OUT * points]
+    early = np.geomspace(first / count, end, count // 2 if first < end / count else 0)
+    points = np.concatenate([np.linspace(start, end, count + 1), early, times])
+    return np.unique(np.maximum(points, start))
+
+
+def _sampled(signals: Callable[[float], Sequence[float]], index: int, points: Array) -> Array:
+    return np.array([signals(t)[index] for t in points])
 
 
 def _boundary_signal(evolution: Evolution, t: float) -> tuple[float, ...]:
     """Return a number for each component that changes whenever any of its boundary values do."""
-    boundary, comm = evolution.boundary_at(float(t)), evolution.slab.comm
-    parts = [each[fixed] for each, fixed in zip(boundary.values, boundary.fixed, strict=True)]
+    comm = evolution.slab.comm
+    boundary = evolution.boundary_at(float(t))
     random = np.random.default_rng(comm.rank)
-    sums = [random.uniform(0.5, 1, len(each)) @ (each.real + each.imag / 3) for each in parts]
+    sums = []
+    for values, fixed in zip(boundary.values, boundary.fixed, strict=True):
+        held = values[fixed]
+        sums.append(random.uniform(0.5, 1, len(held)) @ (held.real + held.imag / 3))
     return tuple(comm.bcast(comm.reduce(np.array(sums))))
-
-
-def _peaks(values: Array) -> Array:
-    """Return the samples at which a signal turns. Of a plateau, that is its first."""
-    changes = np.diff(values)
-    moving = np.flatnonzero(np.abs(changes) > _STANDS_OUT * np.abs(values[1:] + values[:-1]))
-    return np.asarray(moving[:-1][np.diff(np.sign(changes[moving])) != 0] + 1)
-
-
-def _landmarks(signal: Node, points: Array) -> list[float]:
-    with np.errstate(all="ignore"):
-        values = np.nan_to_num(values_at(signal, points), posinf=0, neginf=0)
-        peaks, zeros = (
-            _peaks(values),
-            np.flatnonzero(np.sign(values[:-1]) * np.sign(values[1:]) < 0),
-        )
-        low, high = points[np.append(peaks - 1, zeros)], points[np.append(peaks, zeros) + 1]
-        signs = np.append(np.sign(values[peaks - 1] - values[peaks]), 0 * zeros)[:, None]
-        for _ in range(_ZOOMS if len(low) else 0):
-            closer = np.linspace(low, high, 33, axis=1)
-            found = np.nan_to_num(values_at(signal, closer))
-            best = np.argmin(np.where(signs, signs * found, np.abs(found)), axis=1)
-            low, high = (closer[np.arange(len(low)), np.clip(best + s, 0, 32)] for s in (-1, 1))
-    return list(low.tolist())
-
-
-def _jumps(
-    signal: Callable[[float], float], points: Array, values: Array
-) -> list[tuple[float, float]]:
-    """Bisect each interval whose change stands out from its neighbours', for as long as it does."""
-    widths, found = np.diff(points), []
-    slopes = np.diff(values) / widths
-    trends = scipy.ndimage.median_filter(slopes, 5, mode="mirror")
-    excess = np.abs(slopes - trends) * widths
-    usual = scipy.ndimage.median_filter(np.abs(np.gradient(trends)) * widths, 5, mode="mirror")
-    noise = _STANDS_OUT * np.maximum(np.abs(values[1:]), np.abs(values[:-1]))
-    for j in np.flatnonzero(excess > 4 * usual + noise):
-        low, high, height = float(points[j]), float(points[j + 1]), excess[j]
-        while low < (middle := (low + high) / 2) < high:
-            halves = [(low, middle), (middle, high)]
-            heights = [abs(signal(b) - signal(a) - trends[j] * (b - a)) for a, b in halves]
-            if max(heights) < _KEPT * height and high - low < widths[j] / 4:
-                break
-            (low, high), height = halves[int(np.argmax(heights))], max(heights)
-        else:
-            found.append((low, high))
-    return found

@@ -2,7 +2,7 @@
 
 import itertools
 import weakref
-from collections.abc import Callable, Collection, Hashable, Iterable
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
@@ -139,6 +139,17 @@ def with_zeros(expression: Expression, names: Collection[Hashable]) -> Expressio
             known[node] = 0.0
         else:
             known[node] = call(function, *operands)
+    return known.get(expression, expression)
+
+
+def substituted(expression: Expression, values: Mapping[Symbol, Expression]) -> Expression:
+    """Return an expression with other ones, or numbers, in place of some symbols."""
+    known: dict[Expression, Expression] = {}
+    for node in ordered_nodes([expression]):
+        if isinstance(node.operation, Symbol):
+            known[node] = values.get(node.operation, node)
+        else:
+            known[node] = call(node.operation, *(known.get(a, a) for a in node.operands))
     return known.get(expression, expression)
 
 

@@ -1,17 +1,24 @@
-"""Finding where a condition in one variable switches, by interval arithmetic.
+"""Interval arithmetic, and finding by it where a condition in one variable switches.
 
 Samples can miss a short pulse. Bounds cannot: an interval is dropped only if the condition is
 known to be the same throughout. A truth value is bounded by 0 and 1 like any other number.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.special
 
 from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.kernels.expression import Expression, Node, Program, ordered_nodes
+from dolfinx_symts._tensor.kernels.expression import (
+    Expression,
+    Node,
+    Program,
+    Symbol,
+    ordered_nodes,
+)
 
 _Bounds: TypeAlias = tuple[Any, Any]
 _PARTS = 16
@@ -21,10 +28,11 @@ _MOST_INTERVALS = 2**20
 """Bounds that exclude nothing leave this many intervals, which then serve as plain samples."""
 
 COMPARISONS = (np.less, np.less_equal, np.greater, np.greater_equal)
+_OF_POSITIVES = {np.sqrt, np.log, np.emath.sqrt, np.emath.log}
 _RISING = {
-    *(np.exp, np.log, np.sqrt, np.tanh, np.sinh, np.arctan, np.arcsin, scipy.special.erf),
+    *(np.exp, np.tanh, np.sinh, np.arctan, np.arcsin, scipy.special.erf),
     *(np.add, np.maximum, np.minimum, np.logical_and, np.logical_or, np.real, np.conj),
-    *(np.emath.sqrt, np.emath.log),
+    *_OF_POSITIVES,
 }
 """These functions rise with every operand, so they map the ends of intervals to ends."""
 
@@ -49,7 +57,7 @@ def switches(
         edges = np.linspace(low, high, _PARTS + 1, axis=1)
         low = edges[:, :-1].ravel()
         high = edges[:, 1:].ravel()
-        least, most = _bounds(condition, low, high)
+        least, most = bounds_of(condition, partial(_same, (low, high)))
         # Bounds are rounded too, so the values at the ends have a say.
         is_open = (least != most) | (values_at(condition, low) != values_at(condition, high))
         is_open &= low < high
@@ -58,17 +66,25 @@ def switches(
     return list(zip(*(ends.tolist() for ends in _changing(condition, low, high)), strict=True))
 
 
+def _same(ends: _Bounds, _: Symbol) -> _Bounds:
+    return ends
+
+
 def _changing(condition: Node, low: Array, high: Array) -> tuple[Array, Array]:
     differs = values_at(condition, low) != values_at(condition, high)
     return low[differs], high[differs]
 
 
 @np.errstate(all="ignore")
-def _bounds(expression: Node, low: Array, high: Array) -> _Bounds:
+def bounds_of(expression: Node, ends: Callable[[Symbol], _Bounds]) -> _Bounds:
+    """Bound the real part of an expression, given the ends of each symbol's interval."""
     known: dict[Expression, _Bounds] = {}
     for node in ordered_nodes([expression]):
         operands = [known.get(operand, (operand, operand)) for operand in node.operands]
-        least, most = _applied(node, *operands) if operands else (low, high)
+        if isinstance(node.operation, Symbol):
+            least, most = ends(node.operation)
+        else:
+            least, most = _applied(node, *operands)
         least, most = (np.real(bound) * 1.0 for bound in (least, most))
         known[node] = (
             np.where(np.isnan(least), -np.inf, least),
@@ -80,6 +96,8 @@ def _bounds(expression: Node, low: Array, high: Array) -> _Bounds:
 def _applied(node: Node, *operands: _Bounds) -> _Bounds:
     """Bound the result of one operation, given the bounds of its operands."""
     function: Any = node.operation
+    if function in _OF_POSITIVES:  # Loose bounds may reach below zero.
+        operands = ((np.maximum(operands[0][0], 0), np.maximum(operands[0][1], 0)),)
     if function in _RISING:
         least, most = (function(*ends) for ends in zip(*operands, strict=True))
         return least, most
@@ -95,10 +113,20 @@ def _of_magnitude(_: np.ufunc, a: _Bounds) -> _Bounds:
     return np.maximum(np.maximum(a[0], -a[1]), 0), np.maximum(-a[0], a[1])
 
 
+def _of_even(function: np.ufunc, a: _Bounds) -> _Bounds:
+    least, most = _of_magnitude(function, a)
+    return function(least), function(most)
+
+
+def _of_falling(function: np.ufunc, a: _Bounds) -> _Bounds:
+    return function(a[1]), function(a[0])
+
+
 def _of_corners(function: np.ufunc, a: _Bounds, b: _Bounds) -> _Bounds:
     """Products, quotients and powers are extreme at the corners, but for poles and branch cuts."""
     corners = np.real(np.broadcast_arrays(*(function(x, y) for x in a for y in b)))
     if function is np.multiply:
+        corners = np.where(np.isnan(corners), 0, corners)  # That is zero times a mere bound.
         is_unbounded = False
     elif function is np.divide:
         is_unbounded = (b[0] <= 0) & (b[1] >= 0)
@@ -141,6 +169,11 @@ def _of_choice(_: object, condition: _Bounds, yes: _Bounds, no: _Bounds) -> _Bou
 
 _RULES: dict[object, Callable[..., _Bounds]] = {
     np.abs: _of_magnitude,
+    np.cosh: _of_even,
+    np.arccos: _of_falling,
+    np.imag: lambda *_: (0.0, 0.0),
+    np.arctan2: lambda *_: (-np.pi, np.pi),
+    **dict.fromkeys([np.equal, np.not_equal], lambda *_: (0.0, 1.0)),
     **dict.fromkeys([np.multiply, np.divide, np.power, np.emath.power], _of_corners),
     **dict.fromkeys([np.sin, np.cos], _of_wave),
     **dict.fromkeys([np.greater, np.greater_equal], _of_greater),
