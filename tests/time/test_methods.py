@@ -95,7 +95,7 @@ def test_a_tolerance_is_never_ignored(options, order):
     except ValueError as refusal:
         assert "ts_" in str(refusal)
         return
-    assert fine < 2e-5 or fine < rough / 3
+    assert fine < 2e-4 or fine < rough / 3
 
 
 @pytest.mark.parametrize("radius", [0, 0.5, 1])

@@ -32,7 +32,7 @@ class Signal:
         self._evaluate = evaluate
         self._points = points
         self._values = evaluate(points)
-        self._median = np.median(self._values)
+        self._median = np.median(np.interp(np.linspace(points[0], points[-1]), points, self._values))
         heights = np.abs(self._values - self._median)
         self._variation = np.minimum(heights[1:], heights[:-1]) @ np.diff(points)
 
@@ -46,7 +46,7 @@ class Signal:
         while waiting:
             *_, points, values = heapq.heappop(waiting)
             low, high = points[[0, -1]]
-            is_least = high - low <= 20 * ROUND_OFF * max(high, ROUND_OFF * end)
+            is_least = high - low <= ROUND_OFF * max(high, ROUND_OFF * end)
             if is_least or self._fits(points, values, tolerance):
                 found.intervals.append((low, high))
                 self._variation += np.median(np.abs(values - self._median)) * (high - low)
