@@ -87,6 +87,10 @@ GROUPS = {
         f"Materials: {name}, 16/8": now_and_before("ours.material", name=name, fine=16, coarse=8)
         for name in CONDUCTIVITIES
     },
+    "A chip, untuned": {
+        "rtol=1e-3": entry("chip.untuned", for_hottest=False),
+        "its hottest point to 0.05 K": entry("chip.untuned", for_hottest=True),
+    },
     "Materials: 16³": {
         name: entry("ours.material", name=name, fine=16, coarse=16) for name in CONDUCTIVITIES
     },

@@ -16,6 +16,7 @@ from mpi4py import MPI
 
 from dolfinx_symts._equations.eigen import EigenEquation
 from dolfinx_symts._equations.linear import LinearEquation
+from dolfinx_symts._method.goal import Output
 from dolfinx_symts._method.settings import MAX_NODES, PREFIX, Settings, checked_settings
 from dolfinx_symts._method.solver import CombinationSolver
 from dolfinx_symts._results.estimate import EigenvalueErrorEstimate, ErrorEstimate
@@ -92,7 +93,12 @@ class LinearProblem:
         self._solver = CombinationSolver(LinearEquation(discretisation, nullspace), settings)
 
     def solve(
-        self, *, tol: float | None = None, rtol: float | None = None, max_nodes: int = MAX_NODES
+        self,
+        *,
+        tol: float | None = None,
+        rtol: float | None = None,
+        max_nodes: int = MAX_NODES,
+        output: Output | None = None,
     ) -> TwoScaleFunction:
         """Solve the problem, as `dolfinx_symts.LinearProblem` does. Collective.
 
@@ -100,6 +106,8 @@ class LinearProblem:
             tol: Refine until the L2 error is below this.
             rtol: The same, as a part of the L2 norm of each component.
             max_nodes: With a tolerance, the most nodes that the grid of one solve may have.
+            output: A function that takes a result and returns a number or an array. The
+                tolerances then bound the error of each entry. It is called on every rank.
 
         Returns:
             The solution, which is the same on every rank.
@@ -107,7 +115,7 @@ class LinearProblem:
         Raises:
             ConvergenceError: A solver failed, or the tolerance is out of reach.
         """
-        return self._solver.solve(tol, rtol, max_nodes)
+        return self._solver.solve(tol, rtol, max_nodes, output=output)
 
     def estimate_error(self) -> ErrorEstimate:
         """Estimate the L2 error, as `dolfinx_symts.LinearProblem` does. Collective.
@@ -173,6 +181,7 @@ class EigenProblem:
         tol: float | None = None,
         rtol: float | None = None,
         max_nodes: int = MAX_NODES,
+        output: Output | None = None,
     ) -> EigenResult:
         """Find the lowest eigenpairs, as `dolfinx_symts.EigenProblem` does. Collective.
 
@@ -181,6 +190,8 @@ class EigenProblem:
             tol: Refine until the error of every eigenvalue is below this.
             rtol: The same, as a part of each eigenvalue.
             max_nodes: With a tolerance, the most nodes that the grid of one solve may have.
+            output: A function that takes a result and returns a number or an array. The
+                tolerances then bound the error of each entry. It is called on every rank.
 
         Returns:
             The eigenvalues and eigenfunctions.
@@ -190,7 +201,7 @@ class EigenProblem:
             ConvergenceError: A solver failed, or the tolerance is out of reach.
         """
         equation = replace(self._equation, count=positive_integer(count, "count"))
-        return self._solver.solve(tol, rtol, max_nodes, equation)
+        return self._solver.solve(tol, rtol, max_nodes, equation, output=output)
 
     def estimate_error(self) -> EigenvalueErrorEstimate:
         """Estimate each eigenvalue's error, as `dolfinx_symts.EigenProblem` does. Collective.

@@ -64,7 +64,14 @@ class LinearEquation:
                 residual = system.operator.apply(found.owned) - load
                 reactions = reactions_of(system, residual, found.owned)
         has_data = anywhere(slab.comm, load.any() or system.boundary.values.any())
-        return Outcome(solution, found.floor, reactions, not has_data, found.unbalanced)
+        return Outcome(
+            solution,
+            found.floor,
+            reactions,
+            not has_data,
+            found.unbalanced,
+            contrast=found.contrast,
+        )
 
     def solve_locally(
         self,

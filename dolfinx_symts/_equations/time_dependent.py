@@ -16,7 +16,6 @@ from dolfinx_symts._equations.linear import KRYLOV_VECTORS
 from dolfinx_symts._equations.nonlinear import Guess, nodal_guess
 from dolfinx_symts._fenics.evolution import evolution_system
 from dolfinx_symts._fenics.formulation import Formulation, MeshedGrid
-from dolfinx_symts._method.driver import Driver
 from dolfinx_symts._method.equation import Outcome, WarmStart
 from dolfinx_symts._method.estimate import Share
 from dolfinx_symts._method.fingerprint import (
@@ -29,6 +28,7 @@ from dolfinx_symts._method.fingerprint import (
     scale_by_row,
     symmetry_tolerance,
 )
+from dolfinx_symts._method.goal import Solved, solved_on
 from dolfinx_symts._method.norms import L2Norm
 from dolfinx_symts._method.prepared import PreparedGrid
 from dolfinx_symts._method.resolution import Concern, disagreement
@@ -38,7 +38,7 @@ from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.report import Report
 from dolfinx_symts._results.series import TimeSeries
-from dolfinx_symts._solvers.findings import Findings
+from dolfinx_symts._solvers.findings import Findings, Samples
 from dolfinx_symts._solvers.memory import MemoryEstimate
 from dolfinx_symts._solvers.monitor import Monitor
 from dolfinx_symts._solvers.options import TIME_STEP, SolverOptions
@@ -107,6 +107,7 @@ class InitialValueProblem(NamedTuple):
     initial: Array
     findings: Findings
     formulas: Callable[[], list[Expression]]
+    samples: Callable[[], Samples]
 
 
 class History(NamedTuple):
@@ -172,7 +173,15 @@ class EvolutionEquation:
         named = zip(self.initial, ("initial", "initial_rate"), strict=False)
         rows: list[Any] = [nodal_guess(guess, slab, name) for guess, name in named]
         owned = np.array(list(map(slab.local, rows)), PETSc.ScalarType)
-        return InitialValueProblem(evolution, owned, grid.findings, grid.formulas)
+
+        def samples() -> Samples:
+            named: Samples = {
+                ("initial", j): row.reshape(-1, *row.shape[-len(slab.axes) :])
+                for j, row in enumerate(rows)
+            }
+            return {**named, **grid.samples(0.0), **grid.samples(max(self.times, default=0.0))}
+
+        return InitialValueProblem(evolution, owned, grid.findings, grid.formulas, samples)
 
     def solve(
         self, grid: PreparedGrid[InitialValueProblem], warm: WarmStart[Trajectory]
@@ -315,10 +324,10 @@ def _check_data(evolution: Evolution, initial: Array) -> None:
     evolution.residual.checked()
 
 
-def time_share(driver: Driver, grid: Grid, combined: History) -> dict[str, Share]:
+def time_share(solved: Solved) -> dict[str, Share]:
     """Measure the error of the time steps, from coarser and from finer ones. Collective."""
+    driver = solved.driver
     equation = driver.equation
-    settings = driver.settings
     assert isinstance(equation, EvolutionEquation)
 
     def refined(more: int) -> EvolutionEquation:
@@ -326,8 +335,7 @@ def time_share(driver: Driver, grid: Grid, combined: History) -> dict[str, Share
 
     def distance(refinement: int) -> Array:
         other = driver.with_changes(equation=refined(refinement))
-        found = other.combine(settings.scheme(grid), is_helper=True)
-        return settings.comm.bcast(equation.norm.distance(combined, found))
+        return solved.distance(solved_on(other, solved.grid, solved.output, is_helper=True))
 
     try:
         ahead = distance(1)
@@ -337,7 +345,7 @@ def time_share(driver: Driver, grid: Grid, combined: History) -> dict[str, Share
     rate: Any = _FIRST_ORDER
     with contextlib.suppress(ConvergenceError):
         rate = np.minimum(ahead / (distance(-1) + TINY), rate)
-    finer = None if settings.options.has(TIME_STEP) else refined(1)
+    finer = None if driver.settings.options.has(TIME_STEP) else refined(1)
     return {"time": Share(ahead / (1 - rate), finer_equation=finer)}
 
 

@@ -9,7 +9,7 @@ from dolfinx_symts._fenics.formulation import Formulation, MeshedGrid
 from dolfinx_symts._fenics.variables import Variable
 from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._parallel.slab import Slab
-from dolfinx_symts._solvers.findings import Findings
+from dolfinx_symts._solvers.findings import Findings, Samples
 from dolfinx_symts._solvers.memory import MemoryEstimate
 from dolfinx_symts._solvers.monitor import Monitor
 from dolfinx_symts._solvers.system import GridSystem
@@ -39,6 +39,7 @@ class FormDiscretisation:
             load=load,
             findings=grid.findings,
             formulas=grid.formulas,
+            samples=grid.samples,
             current_data=lambda: (grid.boundary(), grid.load(L, "the load L")),
         )
 
@@ -52,7 +53,13 @@ def eigen_system(grid: MeshedGrid, a: ufl.Form, m: ufl.Form) -> GridSystem:
     operator = grid.operator(a, "the operator a")
     mass = grid.operator(m, "the mass form m")
     return GridSystem(
-        grid.slab, boundary, operator, mass, findings=grid.findings, formulas=grid.formulas
+        grid.slab,
+        boundary,
+        operator,
+        mass,
+        findings=grid.findings,
+        formulas=grid.formulas,
+        samples=grid.samples,
     )
 
 
@@ -72,6 +79,11 @@ class NonlinearSystem:
     def formulas(self) -> Callable[[], list[Expression]]:
         """What returns the coefficients of its terms."""
         return self.system.formulas
+
+    @property
+    def samples(self) -> Callable[[], Samples]:
+        """What returns the data that are no formulas."""
+        return self.system.samples
 
     def move_to(self, owned: Array) -> None:
         """Change the state. Collective."""
@@ -93,7 +105,13 @@ def residual_system(grid: MeshedGrid, initial: Array | None, has_jacobian: bool)
     boundary = grid.boundary()
     load = grid.load(F, "the residual F")
     system = GridSystem(
-        grid.slab, boundary, jacobian, load=load, findings=grid.findings, formulas=grid.formulas
+        grid.slab,
+        boundary,
+        jacobian,
+        load=load,
+        findings=grid.findings,
+        formulas=grid.formulas,
+        samples=grid.samples,
     )
     return NonlinearSystem(system, u)
 

@@ -43,9 +43,9 @@ def cell_tags(form: ufl.Form) -> dolfinx.mesh.MeshTags | None:
     return next((tags for tags in given if tags is not None), None)
 
 
-def cell_means(field: Field, slab: Slab) -> Array:
+def cell_means(field: Field | None, slab: Slab) -> Array:
     """Return the mean of each component in each cell of the whole grid. Collective."""
-    parts = slab.comm.allgather(None if slab.is_empty else own_cell_means(field))
+    parts = slab.comm.allgather(None if slab.is_empty or field is None else own_cell_means(field))
     return np.concatenate([part for part in parts if part is not None], axis=1 + slab.long)
 
 

@@ -1,6 +1,6 @@
 """A problem as the user wrote it in UFL, and what it becomes on one grid."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
 from typing import Any, TypeAlias
@@ -28,13 +28,14 @@ from dolfinx_symts._fenics.forms import (
     with_components,
 )
 from dolfinx_symts._fenics.kernel_forms import KernelForms
+from dolfinx_symts._fenics.samples import by_face, has_cell_data, sampled_data
 from dolfinx_symts._fenics.tags import with_merged_tags
 from dolfinx_symts._fenics.variables import Clock, Variable
 from dolfinx_symts._parallel.collective import Scope, anywhere, shared_errors
 from dolfinx_symts._parallel.errors import calling_back
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.dirichlet import Dirichlet, boundary_of, check_condition, takes_time
-from dolfinx_symts._solvers.findings import Findings
+from dolfinx_symts._solvers.findings import Findings, Samples
 from dolfinx_symts._solvers.memory import MemoryEstimate, assembled_memory, space_memory
 from dolfinx_symts._solvers.monitor import Monitor
 from dolfinx_symts._solvers.operator import Integrals, Load, Operator, VariableName
@@ -138,6 +139,7 @@ class MeshedGrid:
         self.V = adapter.V
         self._prolongation = cache(lambda: scope.own(adapter.prolongation()))
         self._lowerings: list[Callable[[], tuple[list[Term], Data, list[ufl.Integral]]]] = []
+        self._user_forms: list[ufl.Form] = []
         self._compiled: dict[ufl.Form, fem.Form] = {}
         self._variables: dict[fem.Function | fem.Constant, Variable | Clock] = {}
 
@@ -183,6 +185,21 @@ class MeshedGrid:
         """Return the coefficients of the operators and loads so far, whoever assembles them."""
         with shared_errors(self.slab.comm):
             return [term.coefficient for split in self._lowerings for term in split()[0]]
+
+    def samples(self, *time: float) -> Samples:
+        """Return the Functions and tags of the forms so far, and the conditions unless constant."""
+        slab = self.slab
+        found: dict[tuple[Hashable, ...], Array] = {}
+        for j, form in enumerate(self._user_forms):
+            for key, values in sampled_data(form, self.adapter, self._variables).items():
+                found[(*key, j)] = values
+        named = self._formulation.named_conditions
+        if named is None or any(callable(condition.value) for condition in named):
+            boundary = self.boundary(*time)
+            for name, owned in ("held", boundary.fixed * 1.0), ("values", boundary.values):
+                whole = slab.gather(owned).reshape(slab.components, *(a.size for a in slab.axes))
+                found |= {(name, key, *time): part for key, part in by_face(whole).items()}
+        return found
 
     def _note_marked(self, own: Mapping[str, bool]) -> None:
         marked = dict(self.findings.marked)
@@ -289,6 +306,9 @@ class MeshedGrid:
             if self._formulation.assembly == "auto":
                 terms, data, left = split()
         self._lowerings.append(split)
+        self._user_forms.append(form)
+        if has_cell_data(form, self.slab.axes[0].degree, self._variables):
+            self.findings = replace(self.findings, has_cell_data=True)
 
         # An existing mesh is compared with no other, and may be huge.
         if self._formulation.adapter is None:

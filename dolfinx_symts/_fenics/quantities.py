@@ -9,6 +9,7 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import reduce
 from typing import Any, NamedTuple, TypeAlias
 
@@ -40,6 +41,7 @@ from dolfinx_symts._fenics.kernel_forms import domains_of, gauss_degree, restric
 from dolfinx_symts._fenics.lowering import UnknownToKernelsError, lowered_scalar
 from dolfinx_symts._fenics.output import require_room_for_mesh
 from dolfinx_symts._fenics.tags import with_merged_tags
+from dolfinx_symts._parallel.errors import warn
 from dolfinx_symts._parallel.progress import Progress
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.memory import IS_COMPLEX
@@ -52,8 +54,11 @@ from dolfinx_symts._tensor.grids.axis import Axis, common_vertices
 from dolfinx_symts._tensor.grids.faces import Face
 from dolfinx_symts._tensor.grids.space import SpaceKind
 from dolfinx_symts._tensor.kernels.expression import Expression, add
+from dolfinx_symts._tensor.kernels.features import data_parts
 from dolfinx_symts._tensor.kernels.quadrature import Block, Data, default_degree
+from dolfinx_symts._tensor.kernels.search import ROUND_OFF
 from dolfinx_symts._tensor.kernels.terms import Quadrature, Slot, Term
+from dolfinx_symts._tensor.kernels.weights import POINTS, weight_grid
 
 _BLOCK_NODES = 1_000_000
 """A mesh of this many nodes, with a few Functions, stays well below a gigabyte."""
@@ -61,10 +66,24 @@ _BLOCK_NODES = 1_000_000
 _ON_FACE = 1e-3
 """A point within this part of the narrowest cell from a face lies on it."""
 
+_NARROW = 0.5
+"""A weight that needs cells below this part of the function's gets its own."""
+
 _HIGHEST_POWER = 4
 """A polynomial of this degree in u is still integrated exactly."""
 
 Callback: TypeAlias = Callable[[fem.FunctionSpace, fem.Function], Any]
+
+
+class _Watched(fem.Function):
+    """A Function that notes whether its values have been asked for."""
+
+    was_read = False
+
+    def __getattribute__(self, name: str) -> Any:
+        if name in ("x", "vector", "eval", "_cpp_object"):
+            self.was_read = True
+        return super().__getattribute__(name)
 
 
 class _Meshed(NamedTuple):
@@ -81,8 +100,9 @@ def _call(callback: Callback, u: Combination, vertices: Sequence[Array], is_prob
     axes = [Axis(along, u.degree) for along in vertices]
     adapter = Adapter(Slab(MPI.COMM_SELF, axes, SpaceKind(u.shape)))
     function = adapter.interpolate(u)
-    if is_probe:  # Whatever the user computes from these values must not pass for the result's.
-        function.x.array[:] = np.nan
+    if is_probe:  # What the user computes from its values must not pass for the result's.
+        function = _Watched(adapter.V, function.x)
+        function.was_read = False
     with foreign_meshes_named():
         return _Meshed(callback(adapter.V, function), adapter, function)
 
@@ -94,15 +114,41 @@ def _vertices(u: Combination) -> tuple[list[Array], list[Array]]:
 
 
 def _needs_mesh(expressions: Iterable[Expr], u: fem.Function) -> bool:
-    def is_plain(terminal: Expr) -> bool:
-        if isinstance(terminal, classes.ScalarValue | fem.Constant):
-            value = terminal.value
-            return bool(np.isfinite(value() if callable(value) else value).all())
-        return terminal is u or not isinstance(terminal, classes.Coefficient)
+    terminals = (t for expression in expressions for t in traverse_unique_terminals(expression))
+    has_function = any(isinstance(t, classes.Coefficient) and t is not u for t in terminals)
+    return has_function or getattr(u, "was_read", False)
 
-    return not all(
-        all(map(is_plain, traverse_unique_terminals(expression))) for expression in expressions
-    )
+
+def _fitted_to_weights(
+    terms: Sequence[Term], vertices: Sequence[Array], is_free: bool
+) -> tuple[Sequence[Term], Sequence[Array]]:
+    """Cut the cells at the jumps of the weights, and around those of their peaks that are narrow.
+
+    ``is_free`` tells that the user has left the quadrature open.
+    """
+    parts = data_parts(term.coefficient for term in terms)
+    if not parts or not is_free:
+        return terms, vertices
+    needed = weight_grid(parts, np.array([along[[0, -1]] for along in vertices]))
+    fitted = []
+    is_rough = False
+    for along, planes, wanted in zip(vertices, needed.planes, needed.vertices, strict=True):
+        middles = np.searchsorted(along, (wanted[1:] + wanted[:-1]) / 2) - 1
+        is_narrow = np.diff(wanted) < np.diff(along)[middles] * _NARROW
+        is_narrow &= ~np.isin(wanted[1:], planes) | ~np.isin(wanted[:-1], planes)
+        is_rough |= len(wanted) > len(planes) + 2 and bool(is_narrow.any())
+        cuts = np.concatenate([planes, wanted if is_narrow.any() else []])
+        gaps = np.abs(cuts - along[np.searchsorted((along[1:] + along[:-1]) / 2, cuts)])
+        fitted.append(np.union1d(along, cuts[gaps > ROUND_OFF * np.abs(along).max()]))
+    if is_rough:
+        least = 2 * POINTS - 1
+        terms = [replace(t, quadrature_degree=max(t.quadrature_degree, least)) for t in terms]
+    if is_rough and not needed.is_accurate:
+        warn(
+            "The weight of the integral has a curved jump or a singularity that cuts the cells, "
+            "so the result may have only three or four digits."
+        )
+    return terms, fitted
 
 
 def assembled(integral: Callback, u: Combination, progress: Progress) -> complex:
@@ -115,12 +161,17 @@ def assembled(integral: Callback, u: Combination, progress: Progress) -> complex
     with contextlib.suppress(UnknownToKernelsError):
         if not _needs_mesh((integral.integrand() for integral in integrals), probe.u):
             parts = [part for integral in integrals for part in _lowered(integral, probe, {})]
-            return _on_kernels(parts, fine, u, {}, progress.through)
+            is_free = not any("quadrature_degree" in own.metadata() for own in integrals)
+            return _on_kernels(*_fitted_to_weights(parts, fine, is_free), u, {}, progress.through)
 
     # The others are taken on meshes of the fine grid, a block at a time.
     side = max(int((_BLOCK_NODES / math.prod(u.shape)) ** (1 / u.dim)) // u.degree, 1)
     cuts = [[along[i : i + side + 1] for i in range(0, len(along) - 1, side)] for along in fine]
     pieces = list(itertools.product(*cuts))
+    if getattr(probe.u, "was_read", False):  # Whatever it computes needs all of the values.
+        cells = tuple(len(along) - 1 for along in fine)
+        require_room_for_mesh(MPI.COMM_SELF, cells, u.degree, math.prod(u.shape), None)
+        pieces = [tuple(fine)]
     if math.prod(u.degree * len(along) for along in fine) <= _BLOCK_NODES:
         pieces = [tuple(fine)]
     return sum(_on_mesh(integral, u, piece, fine) for piece in progress.through(pieces))

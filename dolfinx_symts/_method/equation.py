@@ -1,5 +1,6 @@
 """What the driver needs from a kind of problem: to solve on one grid, and to add up."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, Protocol, Self, TypeVar
@@ -13,7 +14,7 @@ from dolfinx_symts._method.resolution import Concern
 from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._results.report import Report
-from dolfinx_symts._solvers.findings import Findings
+from dolfinx_symts._solvers.findings import Findings, Samples
 from dolfinx_symts._solvers.memory import MemoryEstimate
 from dolfinx_symts._solvers.monitor import Monitor
 from dolfinx_symts._solvers.scaling import SizeFloor
@@ -34,6 +35,10 @@ class Built(Protocol):
     @property
     def formulas(self) -> Callable[[], list[Expression]]:
         """What returns the coefficients of its terms. Collective."""
+
+    @property
+    def samples(self) -> Callable[[], Samples]:
+        """What returns the data that are no formulas. Collective."""
 
 
 class Mirrorable(Protocol):
@@ -78,6 +83,8 @@ class Outcome(Generic[Solution]):
     """The part of the load that lay in the null space."""
     is_unstable: bool = False
     """Whether a symmetric Jacobian that began definite has ended indefinite."""
+    contrast: float = math.inf
+    """The ratio of the extremes of the diffusion, if it is known."""
 
 
 class Equation(Protocol[System, Solution, Combined]):

@@ -1,17 +1,135 @@
-"""The accuracy that a user has asked for."""
+"""The accuracy that a user has asked for, and what it is measured in."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 
 from dolfinx_symts._method.driver import Driver
+from dolfinx_symts._parallel.collective import shared_errors
+from dolfinx_symts._results.report import Report
 from dolfinx_symts._solvers.scaling import TINY
+from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.checks import positive_number
+from dolfinx_symts._tensor.grids.grid import Grid
+from dolfinx_symts._tensor.grids.scheme import Scheme
 
-MARGIN = 2  # the true error may be this many times a reliable estimate
-_DISTINCT = 10  # a value within this many errors of zero may be zero, and has no relative error
+MARGIN = 2
+"""The true error may be this many times a reliable estimate."""
+
+ROUND_OFF = 1e-11
+"""The solvers leave this part of the solution as an error."""
+
+_DISTINCT = 10
+"""A value within this many errors of zero may be zero, and so has no relative error."""
+
+Output = Callable[[Any], npt.ArrayLike]
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """A combination, with the driver that holds its parts. It is measured collectively.
+
+    Errors are those of the user's ``output`` if there is one, and otherwise in the equation's norm.
+    """
+
+    driver: Driver
+    grid: Grid
+    scheme: Scheme
+    combined: Any
+    output: Output | None = None
+
+    @property
+    def degree(self) -> int:
+        """That of the elements."""
+        return self.driver.settings.degree
+
+    @property
+    def has_failed(self) -> bool:
+        """Whether it is incomplete, so that refining it makes no sense."""
+        return not self.driver.equation.norm.is_defined(self.combined)
+
+    def result(self, report: Report) -> Any:
+        """Wrap it for the user."""
+        driver = self.driver
+        result = driver.equation.result(self.combined, self.grid, report, driver.settings.comm)
+        reactions = driver.reactions(self.scheme)
+        return result if reactions is None else result._with_reactions(reactions)
+
+    @cached_property
+    def _values(self) -> Array:
+        assert self.output is not None
+        comm = self.driver.settings.comm
+        result = self.result(Report(self.driver.settings.method, None, (), {}, ()))
+        with shared_errors(comm):
+            values = np.ravel(self.output(result))
+            if values.dtype.kind not in "iufc" or not values.size or not np.isfinite(values).all():
+                raise ValueError(f"output must return finite numbers, but it gave {values!r}.")
+        return np.asarray(comm.bcast(values * 1.0))
+
+    @cached_property
+    def size(self) -> Array:
+        """What the error of each component, eigenvalue or entry is large or small against."""
+        if self.output is not None:
+            return np.full(self._values.shape, np.abs(self._values).max())
+        return self.norm_size
+
+    @cached_property
+    def norm_size(self) -> Array:
+        """The same in the equation's norm, whatever the output."""
+        driver = self.driver
+        volume = np.prod(np.diff(self.grid.box, axis=0))
+        size = driver.floor.raised(driver.equation.norm.size(self.combined), math.sqrt(volume))
+        return np.asarray(driver.settings.comm.bcast(size))
+
+    def distance(self, other: "Solved", is_rough: bool = False) -> Array:
+        """Return the distance from another, the same on every rank whatever its round-off."""
+        if self.output is None:
+            return self.norm_distance(other, is_rough)
+        if self._values.shape != other._values.shape:
+            raise ValueError("output must return as many numbers on every grid.")
+        return np.abs(self._values - other._values)
+
+    def norm_distance(self, other: "Solved", is_rough: bool = False) -> Array:
+        """Do the same in the equation's norm, whatever the output."""
+        found = self.driver.equation.norm.distance(self.combined, other.combined, is_rough)
+        return np.asarray(self.driver.settings.comm.bcast(found))
+
+    def total(self, errors: Array) -> Any:
+        """Return what an absolute tolerance bounds."""
+        return self.driver.equation.norm.total(errors) if self.output is None else errors
+
+    def relative(self, errors: Array) -> float:
+        """Return what a relative tolerance bounds."""
+        if self.output is None:
+            own = self.driver.equation.norm.reference(self.combined, self.size)
+        else:
+            own = np.abs(self._values)
+        reference = np.where(own > _DISTINCT * errors, own, self.size)
+        with np.errstate(over="ignore"):
+            return float(self.driver.settings.comm.bcast(np.max(errors / (reference + TINY))))
+
+    def beside(self, scheme: Scheme, grid: Grid | None = None) -> "Solved":
+        """Combine the same equation on another scheme, which need not be symmetric."""
+        combined = self.driver.combine(scheme, is_helper=True)
+        return Solved(self.driver, grid or self.grid, scheme, combined, self.output)
+
+
+def solved_on(
+    driver: Driver,
+    grid: Grid,
+    output: Output | None = None,
+    max_nodes: float = math.inf,
+    is_helper: bool = False,
+) -> Solved:
+    """Combine on a grid, if there is room. Collective."""
+    scheme = driver.settings.scheme(grid)
+    driver.require_room(scheme, max_nodes)
+    return Solved(driver, grid, scheme, driver.combine(scheme, is_helper), output)
 
 
 @dataclass(frozen=True)
@@ -21,31 +139,27 @@ class Goal:
     tol: float | None
     rtol: float | None
     max_nodes: float
+    output: Output | None = None
 
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            if value is not None:
-                positive_number(value, name)
+        for name in "tol", "rtol", "max_nodes":
+            if getattr(self, name) is not None:
+                positive_number(getattr(self, name), name)
+        if self.output is not None and not callable(self.output):
+            raise TypeError(f"output must be a function of the result, not {self.output!r}.")
 
     def __str__(self) -> str:
         named = {"tol": self.tol, "rtol": self.rtol}
         return " with ".join(f"{name}={value:g}" for name, value in named.items() if value)
 
-    def excess(self, error: Any, driver: Driver, combined: Any, size: Any) -> float:
-        """Return how many times an estimate is too large. ``size`` is the `size_of` the result."""
-        norm, ratios = driver.equation.norm, [0.0]
-        if self.tol:
-            ratios.append(np.max(norm.total(error)) / self.tol)
-        if self.rtol:
-            own = norm.reference(combined, size)
-            reference = np.where(own > _DISTINCT * error, own, size)
-            with np.errstate(over="ignore"):
-                ratios.append(np.max(error / (self.rtol * reference + TINY)))
-        return float(driver.settings.comm.bcast(MARGIN * max(ratios)))
+    def excess(self, errors: Array, solved: Solved) -> float:
+        """Return how many times an estimate is too large."""
+        absolute = float(np.max(solved.total(errors))) / self.tol if self.tol else 0.0
+        relative = solved.relative(errors) / self.rtol if self.rtol else 0.0
+        return MARGIN * max(absolute, relative)
 
-
-def size_of(driver: Driver, combined: Any) -> Any:
-    """Return what the error of each component or eigenvalue is large or small against."""
-    volume = np.prod(np.diff(driver.settings.grid.box, axis=0))
-    size = driver.floor.raised(driver.equation.norm.size(combined), math.sqrt(volume))
-    return driver.settings.comm.bcast(size)
+    def in_its_terms(self, errors: Array, solved: Solved) -> str:
+        """Describe an estimate so that it can be compared with the tolerances."""
+        parts = [f"{np.max(solved.total(errors)):.2e}"] if self.tol else []
+        parts += [f"{solved.relative(errors):.2e} relative"] if self.rtol else []
+        return ", or ".join(parts)

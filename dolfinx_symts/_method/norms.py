@@ -9,7 +9,9 @@ import numpy as np
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.functions.alignment import Spectrum
 from dolfinx_symts._tensor.functions.combination import Combination
+from dolfinx_symts._tensor.functions.grid_function import GridFunction
 from dolfinx_symts._tensor.functions.norms import sampled_norm, squared_norm
+from dolfinx_symts._tensor.grids.axis import Axis
 
 Measured = TypeVar("Measured", contravariant=True)
 
@@ -51,7 +53,7 @@ class L2Norm:
         return self.size(one - other)
 
     def size(self, u: Combination) -> Array:
-        return np.sqrt([squared_norm(scalar, digits=_DIGITS) for scalar in u.scalars])
+        return np.sqrt([squared_norm(_on_one_grid(scalar), digits=_DIGITS) for scalar in u.scalars])
 
     def reference(self, u: Combination, size: Array) -> Array:
         return size
@@ -61,6 +63,20 @@ class L2Norm:
 
     def functions(self, u: Combination) -> list[Combination]:
         return [u]
+
+
+def _on_one_grid(u: Combination) -> Combination:
+    """Add up the terms if they differ in their degree alone, which is far quicker to measure."""
+    u = u.merged()
+    parts = [part for _, part in u.terms]
+    axes: Any = max(parts, key=lambda part: part.values.size).axes
+    cells = {tuple(axis.vertices.tobytes() for axis in part.axes) for part in parts}
+    if len(parts) == 1 or len(cells) > 1 or not all(isinstance(axis, Axis) for axis in axes):
+        return u
+    values = sum(
+        w * (part.values if part.axes == axes else part.transfer(axes)) for w, part in u.terms
+    )
+    return Combination.of([1.0], [GridFunction(axes, np.asarray(values))])
 
 
 class EigenvalueNorm:

@@ -1,66 +1,111 @@
-"""Where each axis needs more vertices, by what its fine cells add to a combination."""
+"""Which slabs of cells to cut, and where.
 
+The marking is that of W. Dörfler, SIAM J. Numer. Anal. 33 (1996), 1106-1124. Geometric layers at
+singular points follow W. Gui and I. Babuška, Numer. Math. 49 (1986), 613-657.
+"""
+
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from dolfinx_symts._solvers.scaling import TINY, SizeFloor
-from dolfinx_symts._tensor.arrays import Array, apply_along, apply_kronecker
-from dolfinx_symts._tensor.functions.combination import Combination
-from dolfinx_symts._tensor.grids.adaptive import coarse_fractions, with_vertices
-from dolfinx_symts._tensor.grids.axis import Axis
-from dolfinx_symts._tensor.grids.grid import Grid, axes_of
+from dolfinx_symts._method.degree_estimate import Comparison
+from dolfinx_symts._solvers.scaling import TINY
+from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.grids.grid import axes_of
 from dolfinx_symts._tensor.grids.orbits import AxisClasses
 
-_MARKED = 0.03  # a cell is halved if its indicator is above this part of the largest
-_SMALLEST = 1e-10  # of the largest coordinate, so that an estimate can still cut the cell
+_SMALLEST = 1e-12
+"""No cell is narrower than this part of the largest coordinate."""
+
+_LAYER = 0.25
+"""Each geometric layer is this part of the one before."""
+
+_MOST_LAYERS = 5
+"""The strength of a singularity is only roughly known, so one step adds no more layers."""
+
+_MOST_GAIN = 30
+"""One step aims no further than this factor, as larger errors pollute the slabs around them."""
 
 
-def indicators(grid: Grid, functions: Sequence[Combination], floor: SizeFloor) -> list[Array]:
-    """Return a number for each coarse cell of each axis.
+def refined_vertices(comparison: Comparison, excess: float, will_rise: bool) -> list[Array]:
+    """Cut the fewest slabs that should divide the error by ``excess``.
 
-    It is the square of what the coarse nodes of that axis cannot interpolate, integrated over the
-    cell's slab and divided by its width. Without that division a singularity would get too few
-    cells, since its error spreads over the whole box.
+    ``will_rise`` tells that the degree is going to be raised, which smooth slabs gain most from.
     """
-    coarse = axes_of(grid, grid.coarse, functions[0].degree)
-    nodes = [axis.nodes for axis in coarse]
-    sizes = np.max([[np.abs(c.sample(nodes)).max() for c in u.scalars] for u in functions], axis=0)
-    scaled = [
-        each.scaled(1 / (size + TINY))
-        for u in functions
-        for each, size in zip(u.scalars, floor.raised(sizes), strict=True)
-    ]
-    return [np.max([_detail(u, axis, k) for u in scaled], axis=0) for k, axis in enumerate(coarse)]
+    upper = comparison.upper
+    vertices = [axis.vertices for axis in axes_of(upper.grid, upper.grid.fine, 1)]
+    can_cut = np.concatenate([np.diff(v) * _LAYER > _SMALLEST * np.abs(v).max() for v in vertices])
+    rates = comparison.rates if will_rise else 1.0
+    energy_rates = comparison.energy_rates if will_rise else 1.0
+
+    # The L2 tails show the error where it is. The energies show where it comes from.
+    gains = np.zeros(len(can_cut))
+    if not comparison.is_in_energy:
+        gains = np.sqrt(_wanted_gains(comparison.squares * rates**2 * can_cut, excess, 2))
+    spreads = comparison.is_in_energy or upper.output or _is_polluted(comparison)
+    if spreads and comparison.is_energy_finite:
+        gains = np.maximum(
+            gains, _wanted_gains(comparison.energies * energy_rates * can_cut, excess, 1)
+        )
+
+    # If the energy falls like the power -s of the degree, it falls like the power s/2 of the width.
+    is_guess = comparison.is_rough & np.isnan(comparison.measured)
+    powers = np.where(is_guess, 1.0, comparison.energy_powers / 2)
+    slabs = iter(zip(gains, comparison.ends, powers, strict=True))
+    refined = []
+    for along in vertices:
+        cuts = [
+            low + width * _cuts(*next(slabs), upper.degree)
+            for low, width in zip(along, np.diff(along), strict=False)
+        ]
+        refined.append(_apart(along, np.concatenate(cuts)))
+    return alike(
+        refined, upper.driver.symmetry.classes if upper.driver.symmetry.is_used else (), vertices
+    )
 
 
-def _detail(u: Combination, coarse: Axis, k: int) -> Array:
-    terms = tuple(term for term in u.terms if term[1].axes[k].size > coarse.size)
-    if not terms:
-        return np.zeros(coarse.cells)
-    axes = [Axis(each.vertices, each.degree) for each in terms[0][1].axes]
-    values, fine = Combination(terms).sample([each.nodes for each in axes]), axes[k]
-    values -= apply_along(coarse.matrix(fine.nodes) @ fine.matrix(coarse.nodes), values, k)
-    sums = [None if j == k else each.integrals[None] for j, each in enumerate(axes)]
-    squares = apply_kronecker(sums, np.abs(values) ** 2).ravel() * fine.integrals
-    by_cell = np.bincount(coarse.locate(fine.nodes), squares, coarse.cells)
-    return np.asarray(by_cell * np.ptp(coarse.vertices) / np.diff(coarse.vertices))
+def _is_polluted(comparison: Comparison) -> bool:
+    """Tell whether the two solutions differ by far more than their tails."""
+    relative = np.linalg.norm(comparison.change)
+    return bool(relative > 3 * math.sqrt(comparison.tails.squares().sum()))
 
 
-def halved_where_needed(grid: Grid, indicators: Sequence[Array], classes: AxisClasses) -> Grid:
-    """Halve the cells with large indicators, alike on interchangeable axes.
+def _wanted_gains(errors: Array, excess: float, power: int) -> Array:
+    """Return by how much each slab's error should fall, or 0 for those that can stay."""
+    allowed = errors.sum() * (0.7 / min(max(excess, 1.5), _MOST_GAIN)) ** power
+    ascending = np.sort(errors)
+    least_marked = ascending[min(np.searchsorted(np.cumsum(ascending), allowed), len(errors) - 1)]
 
-    Raises:
-        ArithmeticError: Those cells are as small as they can be.
-    """
-    least, fractions = _MARKED * max(map(np.max, indicators)), coarse_fractions(grid)
+    # Slabs that are equal but for round-off go together.
+    is_marked = errors > 0.9 * least_marked
+    target = errors.sum() * (0.5 / max(excess, 1.5)) ** power / max(np.count_nonzero(is_marked), 1)
+    return np.where(is_marked, np.maximum(errors / (target + TINY), 1), 0)
+
+
+def _cuts(gain: float, end: float, power: float, degree: int) -> Array:
+    """Return where to cut a unit cell, whose error falls like this power of its width."""
+    if not gain:
+        return np.empty(0)
+    if not end or power > degree:
+        return np.array([0.5])
+    layers = math.ceil(math.log(gain) / (power * math.log(1 / _LAYER)) - 0.3)
+    depths = _LAYER ** np.arange(1, 1 + np.clip(layers, 1, _MOST_LAYERS if power < 1 else 2))
+    return np.asarray(1 - depths if end > 0 else depths)
+
+
+def _apart(vertices: Array, cuts: Array) -> Array:
+    """Add the cuts that leave no cell too narrow."""
+    gaps = np.abs(cuts[:, None] - vertices).min(axis=1)
+    return np.union1d(vertices, cuts[gaps > _SMALLEST * np.abs(vertices).max()])
+
+
+def alike(refined: Sequence[Array], classes: AxisClasses, before: Sequence[Array]) -> list[Array]:
+    """Give interchangeable axes the vertices of the one that has the most."""
+    vertices = list(refined)
     for axes in classes:
-        old, low, high = fractions[axes[0]], grid.box[0][axes[0]], grid.box[1][axes[0]]
-        is_marked = np.max([indicators[k] for k in axes], axis=0) >= least
-        is_marked &= np.diff(old) * (high - low) > _SMALLEST * max(abs(low), abs(high))
-        for k in axes:
-            fractions[k] = np.union1d(old, (old[1:] + old[:-1])[is_marked] / 2)
-    finer = with_vertices(grid, fractions)
-    if finer.coarse == grid.coarse:
-        raise ArithmeticError("It would take cells that are too small for double precision.")
-    return finer
+        if all(np.array_equal(before[k], before[axes[0]]) for k in axes):
+            most = max((refined[k] for k in axes), key=len)
+            for k in axes:
+                vertices[k] = most
+    return vertices

@@ -2,19 +2,28 @@
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from dolfinx_symts._method.adaptive import adapt
+from dolfinx_symts._method.degree_estimate import assess_by_degree
 from dolfinx_symts._method.driver import Driver
 from dolfinx_symts._method.equation import Equation
 from dolfinx_symts._method.estimate import OtherShares
-from dolfinx_symts._method.goal import Goal
-from dolfinx_symts._method.refinement import Refined, Solved, refine
+from dolfinx_symts._method.goal import ROUND_OFF, Goal, Output, Solved, solved_on
+from dolfinx_symts._method.ladder_estimate import assess_by_cells
+from dolfinx_symts._method.probes import unaligned_slabs
+from dolfinx_symts._method.refinement import Refined, refine
 from dolfinx_symts._method.settings import MAX_NODES, Settings
 from dolfinx_symts._parallel.errors import ConvergenceError, warn
 from dolfinx_symts._results.reactions import reaction_on
 from dolfinx_symts._results.report import Refinement, Report, record_of
+from dolfinx_symts._tensor.grids.adaptive import coarse_fractions
 from dolfinx_symts._tensor.grids.faces import Faces, checked_faces
-from dolfinx_symts._tensor.grids.grid import label
+from dolfinx_symts._tensor.grids.grid import axes_of, label
+from dolfinx_symts._tensor.kernels.features import data_parts, features_of
 
 
 class CombinationSolver:
@@ -34,54 +43,44 @@ class CombinationSolver:
         rtol: float | None = None,
         max_nodes: int = MAX_NODES,
         equation: Equation | None = None,
+        output: Output | None = None,
     ) -> Any:
         """Return the result of the problem's equation, or of a variant of it."""
-        goal = None if tol is None and rtol is None else Goal(tol, rtol, max_nodes)
-        if goal is None and self.settings.is_adaptive:
+        settings = self.settings
+        goal = None if tol is None and rtol is None else Goal(tol, rtol, max_nodes, output)
+        if goal is None and (settings.is_adaptive or output is not None):
+            subject = "An AdaptiveGrid" if output is None else "An output"
             raise ValueError(
-                "An AdaptiveGrid needs a tolerance: call solve(rtol=...) or solve(tol=...)."
+                f"{subject} needs a tolerance: call solve(rtol=...) or solve(tol=...)."
             )
         self.last = None
-        settings = self.settings
         started = time.perf_counter()
 
         # Combine on the user's grid, or refine until the goal is met.
         driver = Driver(equation or self.equation, settings)
         with driver.scheduler.working():
             if goal is None:
-                scheme = settings.scheme(settings.grid)
-                driver.require_room(scheme)
-                found = Refined(Solved(driver, settings.grid, driver.combine(scheme)))
+                found = Refined(solved_on(driver, settings.grid))
             else:
-                found = refine(driver, goal, self._other_shares)
-            best, history, shortfall = found
-            driver = best.driver
-            grid = best.grid
-            combined = best.combined
-            if shortfall is None and (concern := driver.concern(settings.scheme(grid), combined)):
+                found = (adapt if settings.is_adaptive else refine)(
+                    driver, goal, self._other_shares
+                )
+            best = found.best
+            if not found.shortfall and (concern := best.driver.concern(best.scheme, best.combined)):
                 warn(str(concern))
 
         # A result that falls short goes to the user too, inside the exception.
-        self.last = best
-        report = _report(driver, history, time.perf_counter() - started)
-        result = driver.equation.result(combined, grid, report, settings.comm)
-        reactions = driver.reactions(settings.scheme(grid))
-        if reactions is not None:
-            result = result._with_reactions(reactions)
-        if shortfall is None:
+        self.last = replace(best, output=None)
+        result = best.result(_report(best.driver, found.history, time.perf_counter() - started))
+        if goal is None or found.shortfall is None:
             return result
-        known = f"the last estimate is {history[-1].estimate:.2e}, and " if history else ""
-        raise ConvergenceError(
-            f"{goal} was not reached: {known}the result with {label(grid.fine)} fine and "
-            f"{label(grid.coarse)} coarse cells is this exception's .result. {shortfall}",
-            result,
-        )
+        raise ConvergenceError(_shortfall(goal, found), result)
 
     def reaction(self, faces: Faces) -> Any:
         """Return the reaction of the last solve on these faces, and do one if there was none."""
         checked_faces(faces, self.settings.grid.dim, self.settings.kind.periodic)
         last = self._last_solve()
-        reactions = last.driver.reactions(self.settings.scheme(last.grid))
+        reactions = last.driver.reactions(last.scheme)
         return reaction_on(faces, reactions, self.settings.kind.shape)
 
     def _last_solve(self) -> Solved:
@@ -94,7 +93,10 @@ class CombinationSolver:
         """Estimate the error of the last solve, and do one if there was none."""
         last = self._last_solve()
         with last.driver.scheduler.working():
-            assessment = last.assessed(None, self._other_shares)
+            if _shows_its_rate(last):
+                assessment = assess_by_degree(last, self._other_shares)
+            else:
+                assessment = assess_by_cells(last, None, self._other_shares)
         if assessment.concerns:
             warn(
                 "The error estimate cannot be trusted, and the grid may be too coarse: "
@@ -102,6 +104,48 @@ class CombinationSolver:
                 f"Refine the {assessment.limited_by} grid."
             )
         return assessment.estimate()
+
+
+def _shows_its_rate(solved: Solved) -> bool:
+    """Tell whether a higher degree would show the error, which is far cheaper than more cells."""
+    grid = solved.grid
+    driver = solved.driver
+    findings = next(iter(driver.cache.findings.values()))
+    if solved.degree < 3 or solved.scheme.is_multilevel or grid.dim > 3 or not findings.may_alias:
+        return False
+    if findings.concerns_if_stretched or not driver.equation.has_callbacks:
+        return False
+
+    # Jumps must lie on coarse vertices.
+    if findings.has_cell_data:
+        return not any(slabs.any() for slabs in unaligned_slabs(driver, coarse_fractions(grid)))
+    if not findings.has_jumps:
+        return True
+    with driver.scheduler.prepare(driver.equation, grid.coarse) as prepared:
+        features = features_of(data_parts(prepared.system.formulas()), np.transpose(grid.box))
+    return not features.has_curved_jumps and all(
+        np.abs(axis.vertices - plane).min() <= ROUND_OFF * axis.length
+        for axis, planes in zip(axes_of(grid, grid.coarse, 1), features.planes, strict=True)
+        for plane in planes
+    )
+
+
+def _shortfall(goal: Goal, found: Refined) -> str:
+    """Say in the terms of the tolerance how far a result has come, and why no further."""
+    grid = found.best.grid
+    known = ""
+    if found.assessment is not None:
+        estimate = goal.in_its_terms(found.assessment.error, found.best)
+        doubts = "; ".join(found.assessment.concerns.values())
+        need = f"cannot be trusted, as {doubts}" if doubts else "must be below half the tolerance"
+        known = f"the last estimate is {estimate}, which {need}, and "
+    cells = label(grid.fine)
+    if grid.coarse != grid.fine:
+        cells += f" fine and {label(grid.coarse)} coarse"
+    return (
+        f"{goal} was not reached: {known}the result with {cells} cells is this exception's "
+        f".result. {found.shortfall}"
+    )
 
 
 def _report(driver: Driver, history: Sequence[Refinement], total: float) -> Report:

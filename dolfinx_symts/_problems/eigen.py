@@ -11,6 +11,7 @@ from dolfinx_symts._equations.rayleigh import rayleigh_quotient
 from dolfinx_symts._fenics.adapter import zero_on_boundary
 from dolfinx_symts._fenics.discretisation import FormDiscretisation
 from dolfinx_symts._fenics.formulation import Conditions, Formulation
+from dolfinx_symts._method.goal import Output
 from dolfinx_symts._method.settings import MAX_NODES, PREFIX, checked_settings
 from dolfinx_symts._method.solver import CombinationSolver
 from dolfinx_symts._results.estimate import EigenvalueErrorEstimate
@@ -87,6 +88,7 @@ class EigenProblem:
         tol: float | None = None,
         rtol: float | None = None,
         max_nodes: int = MAX_NODES,
+        output: Output | None = None,
     ) -> EigenResult:
         """Find the algebraically lowest eigenpairs. Collective.
 
@@ -96,6 +98,8 @@ class EigenProblem:
             rtol: The same, as a part of each eigenvalue. For one that may be zero, it is a part
                 of the spacing of the lowest levels.
             max_nodes: With a tolerance, the most nodes that the grid of one solve may have.
+            output: A function that takes a result and returns a number or an array. The
+                tolerances then bound the error of each entry. It is called on every rank.
 
         Returns:
             The eigenvalues and eigenfunctions, which are the same on every rank.
@@ -106,7 +110,7 @@ class EigenProblem:
                 the exception's ``result`` is the best one.
         """
         equation = replace(self._equation, count=positive_integer(count, "count"))
-        return self._solver.solve(tol, rtol, max_nodes, equation)
+        return self._solver.solve(tol, rtol, max_nodes, equation, output=output)
 
     def estimate_error(self) -> EigenvalueErrorEstimate:
         """Estimate the error of each eigenvalue of the last solve. Collective.

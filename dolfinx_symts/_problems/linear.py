@@ -9,6 +9,7 @@ from dolfinx_symts._equations.linear import LinearEquation
 from dolfinx_symts._fenics.adapter import zero_on_boundary
 from dolfinx_symts._fenics.discretisation import FormDiscretisation
 from dolfinx_symts._fenics.formulation import Conditions, Formulation
+from dolfinx_symts._method.goal import Output
 from dolfinx_symts._method.settings import MAX_NODES, PREFIX, checked_settings
 from dolfinx_symts._method.solver import CombinationSolver
 from dolfinx_symts._results.estimate import ErrorEstimate
@@ -111,15 +112,22 @@ class LinearProblem:
         )
 
     def solve(
-        self, *, tol: float | None = None, rtol: float | None = None, max_nodes: int = MAX_NODES
+        self,
+        *,
+        tol: float | None = None,
+        rtol: float | None = None,
+        max_nodes: int = MAX_NODES,
+        output: Output | None = None,
     ) -> TwoScaleFunction:
         """Solve the problem. Collective.
 
         Args:
             tol: Refine the grid until the L2 error is below this, by a reliable estimate with
-                a margin of 2. The result is the finest one that was computed.
+                a margin of 2.
             rtol: The same, as a part of the L2 norm of each component. Both may be given.
             max_nodes: With a tolerance, the most nodes that the grid of one solve may have.
+            output: A function that takes a result and returns a number or an array. The
+                tolerances then bound the error of each entry. It is called on every rank.
 
         Returns:
             The solution, which is the same on every rank.
@@ -130,7 +138,7 @@ class LinearProblem:
                 the exception's ``result`` is the best one.
             MemoryError: A grid needs more memory than there is.
         """
-        return self._solver.solve(tol, rtol, max_nodes)
+        return self._solver.solve(tol, rtol, max_nodes, output=output)
 
     def estimate_error(self) -> ErrorEstimate:
         """Estimate the error of the last solve, without an exact solution. Collective.

@@ -11,6 +11,7 @@ from dolfinx_symts._equations.rayleigh import rayleigh_quotient
 from dolfinx_symts._equations.self_consistent import Iteration
 from dolfinx_symts._fenics.adapter import zero_on_boundary
 from dolfinx_symts._fenics.formulation import Conditions, Formulation
+from dolfinx_symts._method.goal import Output
 from dolfinx_symts._method.settings import MAX_NODES, PREFIX, checked_settings
 from dolfinx_symts._method.solver import CombinationSolver
 from dolfinx_symts._results.estimate import EigenvalueErrorEstimate
@@ -96,7 +97,12 @@ class NonlinearEigenProblem:
         )
 
     def solve(
-        self, *, tol: float | None = None, rtol: float | None = None, max_nodes: int = MAX_NODES
+        self,
+        *,
+        tol: float | None = None,
+        rtol: float | None = None,
+        max_nodes: int = MAX_NODES,
+        output: Output | None = None,
     ) -> EigenResult:
         """Find the ground state. Collective.
 
@@ -104,6 +110,8 @@ class NonlinearEigenProblem:
             tol: Refine until the error of every eigenvalue is below this.
             rtol: The same, as a part of each eigenvalue.
             max_nodes: With a tolerance, the most nodes that the grid of one solve may have.
+            output: A function that takes a result and returns a number or an array. The
+                tolerances then bound the error of each entry. It is called on every rank.
 
         Returns:
             A result with one eigenvalue and one eigenfunction.
@@ -112,7 +120,7 @@ class NonlinearEigenProblem:
             ValueError: The forms or conditions are bad.
             ConvergenceError: The iteration did not settle, or the tolerance is out of reach.
         """
-        return self._solver.solve(tol, rtol, max_nodes)
+        return self._solver.solve(tol, rtol, max_nodes, output=output)
 
     def estimate_error(self) -> EigenvalueErrorEstimate:
         """Estimate each eigenvalue's error, as `EigenProblem.estimate_error` does. Collective.

@@ -12,7 +12,7 @@ import numpy.typing as npt
 from dolfinx_symts._fenics.output import Frames
 from dolfinx_symts._results.paraview import write_for_paraview
 from dolfinx_symts._results.plotting import plot_slice
-from dolfinx_symts._results.points import checked_points, sampled
+from dolfinx_symts._results.points import checked_points, extreme, sampled
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.functions.derived import Derived
 from dolfinx_symts._tensor.grids.grid import Grid
@@ -70,6 +70,28 @@ class DerivedField:
             ValueError: There is not one coordinate for each axis, or one is outside the box.
         """
         return sampled(self._values, self.grid, coordinates)
+
+    def max(self) -> float:
+        """Find the greatest value in the whole domain.
+
+        Returns:
+            The maximum, also if it lies between the nodes.
+
+        Raises:
+            ValueError: The values are not real scalars.
+        """
+        return extreme(self._values, self.grid, 1)
+
+    def min(self) -> float:
+        """Find the least value in the whole domain.
+
+        Returns:
+            The minimum, also if it lies between the nodes.
+
+        Raises:
+            ValueError: The values are not real scalars.
+        """
+        return extreme(self._values, self.grid, -1)
 
     def plot(self, *coordinates: float | None, ax: "Axes | None" = None) -> "Axes":
         """Draw a slice, as `TwoScaleFunction.plot` does. Of a tensor it shows the norm.

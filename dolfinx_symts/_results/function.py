@@ -20,7 +20,7 @@ from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._results import plotting
 from dolfinx_symts._results.field import DerivedField
 from dolfinx_symts._results.paraview import write_for_paraview
-from dolfinx_symts._results.points import checked_callback, checked_points, sampled
+from dolfinx_symts._results.points import checked_callback, checked_points, extreme, sampled
 from dolfinx_symts._results.reactions import reaction_on
 from dolfinx_symts._results.report import Report
 from dolfinx_symts._results.saving import Contents, save
@@ -171,6 +171,28 @@ class TwoScaleFunction:
             A number, or for a vector an array with one for each component.
         """
         return self._combination.integral()
+
+    def max(self) -> float:
+        """Find the greatest value in the whole domain.
+
+        Returns:
+            The maximum, also if it lies between the nodes.
+
+        Raises:
+            ValueError: The values are not real scalars.
+        """
+        return extreme(self._combination, self.grid, 1)
+
+    def min(self) -> float:
+        """Find the least value in the whole domain.
+
+        Returns:
+            The minimum, also if it lies between the nodes.
+
+        Raises:
+            ValueError: The values are not real scalars.
+        """
+        return extreme(self._combination, self.grid, -1)
 
     def reaction(self, faces: Faces) -> float | complex | Array:
         """Return what `LinearProblem.reaction` gave for this solve. It is saved with the result.

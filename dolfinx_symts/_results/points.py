@@ -12,7 +12,10 @@ import numpy.typing as npt
 from dolfinx_symts._parallel.errors import calling_back
 from dolfinx_symts._parallel.memory import has_room
 from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.functions.derived import Evaluable
+from dolfinx_symts._tensor.functions.combination import Combination
+from dolfinx_symts._tensor.functions.derived import Derived, Evaluable
+from dolfinx_symts._tensor.functions.extremes import greatest
+from dolfinx_symts._tensor.grids.axis import Axis
 from dolfinx_symts._tensor.grids.grid import Grid, axes_of
 
 
@@ -88,3 +91,28 @@ def sampled(u: Evaluable, grid: Grid, coordinates: Sequence[Any]) -> Array:
         for coordinate in coordinates
     ]
     return np.asarray(u.sample(points)[..., *kept])
+
+
+def extreme(function: Combination | Derived, grid: Grid, sign: int) -> float:
+    """Return the maximum of a function for the sign 1, and its minimum for -1."""
+    if function.shape:
+        raise ValueError(
+            "Only a scalar has a maximum and a minimum. Take a component with sub, or a length "
+            "with field."
+        )
+
+    def sample(points: Sequence[Array]) -> Array:
+        values = function.sample(points)
+        if np.abs(values.imag).max() > 1e-9 * np.abs(values).max():
+            raise ValueError("Complex values have no order. Take abs or real with field.")
+        return np.asarray(sign * values.real)
+
+    def nodes(axis: Axis) -> Array:
+        if isinstance(function, Combination):
+            return axis.nodes
+        # A field may jump, so look at both sides of each vertex.
+        inwards = 1e-6 * axis.widths
+        return np.union1d(axis.nodes, [axis.vertices[:-1] + inwards, axis.vertices[1:] - inwards])
+
+    fine, coarse = (axes_of(grid, cells, function.degree) for cells in (grid.fine, grid.coarse))
+    return sign * greatest(sample, list(map(nodes, fine)), list(map(nodes, coarse)))

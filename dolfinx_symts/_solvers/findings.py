@@ -2,8 +2,12 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
+from typing import TypeAlias
 
 from dolfinx_symts._tensor.arrays import Array
+
+Samples: TypeAlias = Mapping[tuple[Hashable, ...], Array]
+"""The data that are no formulas. Each has a row for every component, on all cells or nodes."""
 
 
 @dataclass(frozen=True)
@@ -20,5 +24,7 @@ class Findings:
     """The same, for a scheme whose cells are far longer along some axes than along others."""
     may_alias: bool = True
     """Whether the data may have a ripple that nested grids all miss."""
+    has_cell_data: bool = False
+    """Whether there are tags, or Functions of a lower degree than the unknown's."""
     cell_means: Mapping[Hashable, Array] = field(default_factory=dict)
     """Those of each Function and each tag in the forms."""

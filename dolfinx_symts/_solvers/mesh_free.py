@@ -19,6 +19,7 @@ from dolfinx_symts._solvers.findings import Findings
 from dolfinx_symts._solvers.memory import IS_COMPLEX, MemoryEstimate
 from dolfinx_symts._solvers.monitor import Monitor
 from dolfinx_symts._solvers.operator import Integrals, Load, Operator, plain_mass
+from dolfinx_symts._solvers.singularities import ridge_concern
 from dolfinx_symts._solvers.system import Boundary, GridSystem
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.kernels.expression import (
@@ -76,7 +77,12 @@ class MeshFreeDiscretisation:
         if "potential" in known:
             terms.append(("potential", Slot(), Slot()))
         zero = np.broadcast_to(PETSc.ScalarType(0), slab.owned_shape)
-        findings = Findings(has_jumps=any(map(may_have_jump, known.values())))
+        has_jumps = any(map(may_have_jump, known.values()))
+        ridges = (
+            ridge_concern(name, self.coefficients[name], slab.axes, self.quadrature_degree)
+            for name in known
+        )
+        findings = Findings(has_jumps=has_jumps, concerns=tuple(filter(None, ridges)))
         boundary = Boundary(slab.on_boundary(), zero)
         operator = Operator(integrals(*terms))
         system = GridSystem(slab, boundary, operator, findings=findings, is_mesh_free=True)

@@ -1,12 +1,13 @@
 """The algebraic problem on one grid, whichever way it was discretised."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._parallel.slab import Slab
-from dolfinx_symts._solvers.findings import Findings
+from dolfinx_symts._solvers.findings import Findings, Samples
 from dolfinx_symts._solvers.memory import MemoryEstimate
 from dolfinx_symts._solvers.monitor import Monitor
 from dolfinx_symts._solvers.operator import Load, Operator
@@ -43,6 +44,8 @@ class GridSystem:
     is_mesh_free: bool = False
     formulas: Callable[[], list[Expression]] = list
     """Returns the coefficients of its terms, whoever assembles them. Collective."""
+    samples: Callable[[], Samples] = dict
+    """Returns the data that are no formulas. Collective."""
     current_data: Callable[[], tuple[Boundary, Load]] | None = None
     """Reads the conditions and the load again, in case the user has changed them. Collective."""
 
@@ -64,6 +67,8 @@ class LocalSolution(NamedTuple):
     """The part of the load that lay in the null space."""
     is_unstable: bool = False
     """Whether a symmetric Jacobian that began definite has ended indefinite."""
+    contrast: float = math.inf
+    """The ratio of the extremes of the diffusion, if it is known."""
 
 
 class Discretisation(Protocol):

@@ -24,7 +24,7 @@ from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._results.report import Report
 from dolfinx_symts._results.spectrum import KohnShamResult
-from dolfinx_symts._solvers.findings import Findings
+from dolfinx_symts._solvers.findings import Findings, Samples
 from dolfinx_symts._solvers.memory import MemoryEstimate, node_count
 from dolfinx_symts._solvers.monitor import Monitor
 from dolfinx_symts._solvers.scaling import SizeFloor
@@ -46,6 +46,7 @@ class _Empty(NamedTuple):
     slab: Slab
     findings: Findings = Findings(may_alias=False)
     formulas: Callable[[], list[Expression]] = list
+    samples: Callable[[], Samples] = dict
 
 
 @dataclass(frozen=True)

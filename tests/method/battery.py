@@ -187,6 +187,63 @@ CASES = {
         lambda x: ufl.dot(x, x) + x[0] * x[1], 1 + 1.5**0.5 + 0.5**0.5, 3, (-6.0, 6.0)
     ),
 }
+
+
+def kellogg():
+    """His checkerboard, as in NIST's problem "intersecting interfaces"."""
+    power, shift, quarter = 0.1, -14.92256510455152, np.pi / 4
+
+    def exact(x, lib):
+        angle = np.arctan2(x[1] - 0.5, x[0] - 0.5) % (8 * quarter)
+        quadrant = np.minimum(angle // (2 * quarter), 3).astype(int)
+        size = np.cos(power * np.array([2 * quarter - shift, quarter, shift, quarter]))[quadrant]
+        phase = np.array([quarter, 4 * quarter - shift, 5 * quarter, 6 * quarter + shift])[quadrant]
+        return np.hypot(x[0] - 0.5, x[1] - 0.5) ** power * size * np.cos(power * (angle - phase))
+
+    def kappa(x, lib):
+        return choose(lib, (x[0] - 0.5) * (x[1] - 0.5), 0, 1.0, 161.4476387975881)
+
+    return source_case(exact, no_load, kappa)
+
+
+def distance_to(x, lib, a, b):
+    return lib.sqrt((x[0] - a) ** 2 + (x[1] - b) ** 2)
+
+
+def wave_front(x, lib):
+    arctan = np.arctan if lib is np else ufl.atan
+    return arctan(20 * (distance_to(x, lib, -0.05, -0.05) - 0.7))
+
+
+# From W. F. Mitchell, "A collection of 2D elliptic problems for testing adaptive grid refinement
+# algorithms", Appl. Math. Comput. 220 (2013), 350-364: those on a rectangle, moved to this square.
+NIST = {
+    "analytic": source_case(lambda x, lib: (16 * x[0] * (1 - x[0]) * x[1] * (1 - x[1])) ** 10),
+    "mild peak": source_case(lambda x, lib: lib.exp(-1e3 * distance_to(x, lib, 0.5, 0.5) ** 2)),
+    "sharp peak": source_case(
+        lambda x, lib: lib.exp(-1e5 * ((x[0] - 0.51) ** 2 + (x[1] - 0.117) ** 2))
+    ),
+    "boundary layer": source_case(
+        lambda x, lib: (
+            (1 - lib.exp(200 * (x[0] - 1)))
+            * (1 - lib.exp(200 * (x[1] - 1)))
+            * lib.cos(2 * np.pi * (x[0] + x[1]))
+        )
+    ),
+    "boundary line singularity": source_case(lambda x, lib: x[0] ** 0.6),
+    "oscillatory": source_case(
+        lambda x, lib: lib.sin(1 / (0.1 / np.pi + distance_to(x, lib, 0, 0)))
+    ),
+    "wave front": source_case(wave_front),
+    "interior line singularity": source_case(
+        lambda x, lib: lib.cos(np.pi * x[1]) + choose(lib, x[0], 0.4, 0, abs(x[0] - 0.4) ** 2.5),
+        lambda x, lib: (
+            np.pi**2 * lib.cos(np.pi * x[1])
+            - choose(lib, x[0], 0.4, 0, 3.75 * abs(x[0] - 0.4) ** 0.5)
+        ),
+    ),
+    "intersecting interfaces": kellogg(),
+}
 GRIDS = {2: [(4, 16), (8, 64), (12, 36), (20, 100)], 3: [(4, 8), (6, 18)]}
 
 

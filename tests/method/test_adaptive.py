@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.special
 import ufl
-from battery import CASES, torsion
+from battery import CASES, NIST, torsion
 from dolfinx import mesh
 from helpers import COMM, poisson, random_points, symbols
 from hypothesis import given, settings
@@ -206,6 +206,25 @@ def test_bad_requests():
         symts.highdim.EigenProblem(symts.AdaptiveGrid(dim=4))
     with pytest.raises(ValueError, match="empty"):
         symts.AdaptiveGrid(box=(1, 0))
+
+
+@pytest.mark.parametrize("rtol", [0.1, 0.03])
+def test_kellogg(rtol):
+    case = NIST["intersecting interfaces"]
+    assert relative_error(case, case.make(SQUARE).solve(rtol=rtol)) < rtol
+
+
+@pytest.mark.slow
+@pytest.mark.serial
+@pytest.mark.parametrize("rtol", [1e-2, 1e-3])
+@pytest.mark.parametrize("name", NIST)
+def test_nist_has_no_silent_miss(name, rtol):
+    try:
+        result = NIST[name].make(SQUARE).solve(rtol=rtol, max_nodes=200_000)
+    except symts.ConvergenceError:
+        assert name in ("boundary line singularity", "intersecting interfaces")
+    else:
+        assert relative_error(NIST[name], result) < rtol
 
 
 @pytest.mark.slow

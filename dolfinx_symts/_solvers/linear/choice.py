@@ -37,7 +37,7 @@ _BEAM_SECTION = 2000
 
 _SLENDER = 5
 """The iterations for an elastic body grow with its slenderness, and with the root of λ/μ. Beyond
-this factor they exceed a hundred."""
+this factor, which in 3D counts times the degree, they cost more than a factorisation."""
 
 
 class Plan(NamedTuple):
@@ -97,10 +97,11 @@ def _suits_factorisation(
         test.component != trial.component and None not in (test.derivative, trial.derivative)
         for test, trial in couplings
     )
-    if is_elastic and max(_slenderness(unknowns), math.sqrt(found.anisotropy)) >= _SLENDER:
-        return _section(slab) <= _BEAM_SECTION
     dim = len(slab.axes)
-    is_cheap = _section(slab) * slab.axes[0].degree ** (dim - 2) <= _CHEAP_SECTION[dim]
+    cost = slab.axes[0].degree ** (dim - 2)
+    if is_elastic and max(_slenderness(unknowns), math.sqrt(found.anisotropy)) >= _SLENDER * cost:
+        return _section(slab) <= _BEAM_SECTION
+    is_cheap = _section(slab) * cost <= _CHEAP_SECTION[dim]
     is_hard = found.has_waves or _iterative(found) in (UNIFORM, MULTIGRID)
     return is_cheap and (is_hard or is_repeated)
 

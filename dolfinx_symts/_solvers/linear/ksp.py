@@ -117,6 +117,11 @@ class LinearSolver:
         return self._krylov.iterations + self._direct_solves
 
     @property
+    def contrast(self) -> float:
+        """That of the diffusion. Under the user's own preconditioner it is not known."""
+        return self.plan.survey.contrast if self._krylov.has_own_pc else math.inf
+
+    @property
     def has_costly_set_up(self) -> bool:
         """Whether a new operator costs far more than a solve."""
         return NAME not in self.plan.name

@@ -76,6 +76,8 @@ class SourceSolver:
         floor = solver.magnitudes.floor(sizes)
         nullspace = self._nullspace
         if nullspace is None:
-            return LocalSolution(solution, floor)
+            return LocalSolution(solution, floor, contrast=solver.contrast)
         unbalanced = nullspace.share_of(load, solver.penalties @ nullspace.parts(inside))
-        return LocalSolution(nullspace.without(solution), floor, unbalanced)
+        return LocalSolution(
+            nullspace.without(solution), floor, unbalanced, contrast=solver.contrast
+        )

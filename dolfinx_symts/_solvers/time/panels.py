@@ -32,7 +32,9 @@ class Signal:
         self._evaluate = evaluate
         self._points = points
         self._values = evaluate(points)
-        self._median = np.median(np.interp(np.linspace(points[0], points[-1]), points, self._values))
+        self._median = np.median(
+            np.interp(np.linspace(points[0], points[-1]), points, self._values)
+        )
         heights = np.abs(self._values - self._median)
         self._variation = np.minimum(heights[1:], heights[:-1]) @ np.diff(points)
 

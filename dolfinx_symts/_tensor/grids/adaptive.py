@@ -8,6 +8,9 @@ import numpy.typing as npt
 
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.grids.grid import Grid, TwoScaleGrid
+from dolfinx_symts._tensor.grids.vertex_map import (
+    VertexMap as VertexMap,  # Old pickles name it here.
+)
 
 
 @dataclass(frozen=True, init=False)
@@ -25,8 +28,8 @@ class AdaptiveGrid:
 
     Example:
         >>> u = symts.LinearProblem(poisson, symts.AdaptiveGrid(dim=2)).solve(rtol=1e-5)
-        >>> print(f"{u.integral().real:.6f}, at degree {u.degree}")
-        0.035144, at degree 6
+        >>> print(f"{u.integral().real:.6f}")
+        0.035144
     """
 
     dim: int
@@ -40,22 +43,16 @@ class AdaptiveGrid:
         object.__setattr__(self, "box", checked.box)
 
 
-@dataclass(frozen=True)
-class VertexMap:
-    """The grading that has these coarse vertices, and cuts each cell into equal parts."""
-
-    vertices: tuple[float, ...]
-
-    def __call__(self, t: Array) -> Array:
-        cells = len(self.vertices) - 1
-        return np.asarray(np.interp(t, np.arange(cells + 1) / cells, self.vertices))
-
-
 def with_vertices(grid: Grid, fractions: Sequence[Array]) -> TwoScaleGrid:
-    """Return the grid with these coarse vertices, as parts of each side, and halved fine cells."""
-    coarse = [len(fraction) - 1 for fraction in fractions]
+    """Return the full grid with these vertices, as parts of each side."""
+    cells = [len(fraction) - 1 for fraction in fractions]
     grading = [VertexMap(tuple(fraction.tolist())) for fraction in fractions]
-    return TwoScaleGrid(coarse, [2 * count for count in coarse], box=grid.box, grading=grading)
+    return TwoScaleGrid(cells, cells, box=grid.box, grading=grading)
+
+
+def halved(vertices: Array, is_marked: Array | slice = slice(None)) -> Array:
+    """Return the vertices with some cells cut in two; by default all."""
+    return np.union1d(vertices, (vertices[1:] + vertices[:-1])[is_marked] / 2)
 
 
 def coarse_fractions(grid: Grid) -> list[Array]:

@@ -11,6 +11,7 @@ import numpy.typing as npt
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.checks import cell_counts, positive_integer
 from dolfinx_symts._tensor.grids.axis import Axis
+from dolfinx_symts._tensor.grids.vertex_map import checked_vertices, map_through
 
 Cells: TypeAlias = tuple[int, ...]
 Grading: TypeAlias = Callable[[Array], Array]
@@ -69,6 +70,31 @@ class TwoScaleGrid:
                 f"fine={fine} has fewer cells than coarse={coarse}. "
                 "Are they swapped? The order is TwoScaleGrid(coarse, fine)."
             )
+
+    @classmethod
+    def from_vertices(cls, axes: Sequence[npt.ArrayLike], *, split: int = 1) -> "TwoScaleGrid":
+        """Make a grid from the coarse vertices of each axis.
+
+        Args:
+            axes: For each axis, its increasing vertices. The first and the last bound the box.
+            split: The fine grid cuts each cell into this many equal ones.
+
+        Returns:
+            The grid. With ``split=1`` it is a full one.
+
+        Raises:
+            ValueError: The vertices do not increase, or there are fewer than two axes.
+
+        Example:
+            >>> grid = symts.TwoScaleGrid.from_vertices([[0, 0.1, 1], [0, 2]], split=4)
+            >>> print(grid.coarse, grid.fine)
+            (2, 1) (8, 4)
+        """
+        vertices = list(map(checked_vertices, axes))
+        coarse = [len(along) - 1 for along in vertices]
+        fine = [positive_integer(split, "split") * count for count in coarse]
+        box = [[along[end] for along in vertices] for end in (0, -1)]
+        return cls(coarse, fine, box=box, grading=list(map(map_through, vertices)))
 
 
 @dataclass(frozen=True, init=False)

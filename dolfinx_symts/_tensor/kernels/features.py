@@ -1,13 +1,17 @@
-"""Finding the jumps and the narrow peaks of coefficients, from their formulas."""
+"""What a grid needs so as to miss nothing of some data: planes at jumps, and cells around spots."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.grids.axis import gauss_rule
 from dolfinx_symts._tensor.kernels.expression import (
+    COORDINATE,
     Expression,
     Node,
     Program,
@@ -16,80 +20,81 @@ from dolfinx_symts._tensor.kernels.expression import (
     call,
     multiply,
     ordered_nodes,
+    substituted,
     with_zeros,
 )
 from dolfinx_symts._tensor.kernels.intervals import COMPARISONS, switches
+from dolfinx_symts._tensor.kernels.search import ROUND_OFF, search, summands
 
-_MOST_ROOTS = 12
-"""All combinations of the roots on each axis are tried as the centre of a peak, so they are few."""
+MOST_PLANES = 512
+"""More jumps than this along one axis are a texture, and not worth a vertex each."""
 
-_MOST_LINES = 16
-"""A curved interface is looked for along this many lines, each of which costs a search."""
+_LINES = 8
+"""A condition in several coordinates is followed along this many lines for each axis."""
 
-_DISTANCES = 0.5 ** np.arange(3, 30)
-"""A peak is probed at these distances from its centre, as parts of the side."""
+_MOST_WITNESSES = 512
+"""Of the points that a search has visited, those with the most behind them are kept."""
 
-_NARROW = 1 / 64
-"""The nodes of any first grid notice a peak that is wider than this part of the side."""
+_UNSEEN = 3
+"""A value is unseen if it lies this many times the range of a cell's samples away from them."""
 
-_NOTICEABLE = 0.1
-"""A peak changes a function by at least this part of its largest value."""
+_SLIGHT = 0.01
+"""It may be ignored if it adds less than this part to what those samples show."""
+
+_CLOSER = 8
+"""The cell around an unseen value is made this many times narrower on each side."""
 
 
-class Features(NamedTuple):
-    """What one axis needs vertices for."""
+class Witnesses(NamedTuple):
+    """Data, and points at which they may have a spot."""
 
-    jumps: list[float]
-    peaks: list[tuple[float, float]]
-    """The centre and the half width of each."""
+    evaluate: Callable[[Array], Array]
+    """It takes points with a row for each axis."""
+    points: Array
+    volumes: Array
+    """How much of the box each point stands for, as a part of it."""
+
+
+@dataclass
+class Features:
+    """What a search of the data has found."""
+
+    planes: list[set[float]]
+    """For each axis, where the data jump or have a kink."""
+    witnesses: list[Witnesses] = field(default_factory=list)
     has_curved_jumps: bool = False
 
 
-def features_of(formulas: Iterable[Expression], box: Sequence[Sequence[float]]) -> list[Features]:
-    """Return the features along each axis. Those that move are taken where they start."""
+def data_parts(formulas: Iterable[Expression]) -> list[Node]:
+    """Return the largest terms that hold x alone. What moves is also taken where it starts."""
     given = [formula for formula in formulas if isinstance(formula, Node)]
-    everything = ordered_nodes([*given, *(with_zeros(formula, formula.data) for formula in given)])
-    nodes = [node for node in everything if not node.data]
-
-    # A peak may lie at any combination of the roots and the ends of the axes.
-    sides = list(zip(*box, strict=True))
-    roots = [_roots(nodes, k, *side) for k, side in enumerate(sides)]
-    inner = [root or [sum(side) / 2] for root, side in zip(roots, sides, strict=True)]
-    centres = np.array(
-        list(
-            itertools.product(
-                *([*own_roots, *side] for own_roots, side in zip(inner, sides, strict=True))
-            )
-        )
-    )
-
-    # Jumps lie where a condition switches, on lines through those points.
-    conditions = list(dict.fromkeys(_conditions(nodes)))
-    features = []
-    for k, (low, high) in enumerate(sides):
-        own = [condition for condition in conditions if k in condition.axes]
-        lines = itertools.islice(itertools.product(*inner[:k], [low], *inner[k + 1 :]), _MOST_LINES)
-        along = dict.fromkeys(_on_line(condition, k, point) for point in lines for condition in own)
-        jumps = sorted({x for condition in along for x in _switches(condition, low, high)})
-        is_curved = any(len(condition.axes) > 1 for condition in own)
-        features.append(Features(jumps, _peaks(nodes, centres, k, low, high), is_curved))
-    return features
+    given += [start for f in given if isinstance(start := with_zeros(f, f.data), Node)]
+    operands = (a for node in ordered_nodes(given) if node.data for a in node.operands)
+    parts = [part for part in (*given, *operands) if isinstance(part, Node) and not part.data]
+    return list(dict.fromkeys(term for part in parts for term in summands(part)))
 
 
-def _conditions(nodes: Iterable[Node]) -> Iterator[Node]:
-    """Yield the comparisons, also those that make the kinks of abs, min and max."""
-    for node in nodes:
-        found: Expression = 0.0
-        if node.operation in COMPARISONS:
-            found = node
-        elif node.operation in (np.abs, np.maximum, np.minimum) and len(node.axes) == 1:
-            found = _exceeds(*node.operands)
-        if isinstance(found, Node):
-            yield found
+def features_of(parts: Sequence[Node], box: Array) -> Features:
+    """Search formulas in x. ``box`` has the two ends of each axis."""
+    found = Features([set() for _ in box])
+    for node in ordered_nodes(parts):
+        condition = _condition_of(node)
+        if isinstance(condition, Node) and len(condition.axes) == 1:
+            (k,) = condition.axes
+            found.planes[k].update(_switches(condition, *box[k]))
+        elif isinstance(condition, Node) and node.operation in COMPARISONS:
+            _add_faces(found, condition, box)
+    found.witnesses = [_witnesses(part, box) for part in parts if _may_have_spot(part)]
+    return found
 
 
-def _exceeds(a: Expression, b: Expression = 0.0) -> Expression:
-    return call(np.greater, call(np.real, add(a, multiply(-1.0, b))), 0.0)
+def _condition_of(node: Node) -> Expression:
+    """Return the comparison that makes a jump, or the kink of abs, min or max."""
+    if node.operation in (np.abs, np.maximum, np.minimum):
+        first, *others = node.operands
+        difference = add(first, multiply(-1.0, others[0])) if others else first
+        return call(np.greater, call(np.real, difference), 0.0)
+    return node if node.operation in COMPARISONS else 0.0
 
 
 def _switches(condition: Expression, low: float, high: float) -> list[float]:
@@ -100,51 +105,112 @@ def _switches(condition: Expression, low: float, high: float) -> list[float]:
     return [min(pair, key=lambda x: len(repr(x))) for pair in found]
 
 
-def _roots(nodes: Iterable[Node], k: int, low: float, high: float) -> list[float]:
-    """Return each c of a term like ``x[k] - c``, since peaks are written with those."""
-    single = [node for node in nodes if node.axes == {k}]
-    x = np.array([low, (low + high) / 2, high])
-    roots = set()
-    for values in Program(single)(lambda _: x):
-        first, middle, last = np.real(values) * 1.0
-        if first * last < 0 and np.isclose(middle - first, last - middle, rtol=1e-9, atol=0):
-            roots.add(float(f"{first / (first - last):.14g}"))
-    return [low + (high - low) * root for root in sorted(roots)[:_MOST_ROOTS]]
+def _may_have_spot(part: Node) -> bool:
+    """Polynomials and waves have none, and the planes bound those of conditions on single axes."""
+    harmless = {np.add, np.multiply, np.real, np.conj, np.sin, np.cos, np.where, np.logical_not}
+    harmless |= {np.logical_and, np.logical_or}
+    return not all(
+        isinstance(node.operation, Symbol)
+        or node.operation in harmless
+        or (node.operation is np.divide and not isinstance(node.operands[1], Node))
+        or (node.operation in (*COMPARISONS, np.abs) and len(node.axes) == 1)
+        for node in ordered_nodes([part])
+    )
 
 
-def _on_line(node: Node, k: int, point: Sequence[float]) -> Expression:
-    """Fix all coordinates but the k-th."""
-    known: dict[Expression, Expression] = {}
-    for step in ordered_nodes([node]):
-        if isinstance(step.operation, Symbol):
-            known[step] = step if k in step.axes else point[step.operation.component]
-        else:
-            known[step] = call(
-                step.operation, *(known.get(operand, operand) for operand in step.operands)
+def _values(program: Program, points: Array) -> Array:
+    (values,) = program(lambda symbol: points[symbol.component])
+    return np.nan_to_num(np.real(values) * 1.0, posinf=0, neginf=0)
+
+
+def _witnesses(part: Node, box: Array) -> Witnesses:
+    axes = sorted(part.axes)
+    found = search(part, [Symbol(COORDINATE, k) for k in axes], *box[axes].T)
+    volumes = np.prod((found.upper - found.lower) / np.diff(box[axes]), axis=0)
+    kept = np.argsort(-found.heights * volumes, kind="stable")[:_MOST_WITNESSES]
+
+    # A point on a plane would count for the cell on its other side.
+    inwards = (found.lower + found.upper) / 2 - found.points
+    points = np.repeat(box.mean(axis=1, keepdims=True), len(kept), axis=1)
+    points[axes] = (found.points + ROUND_OFF**0.5 * inwards)[:, kept]
+    return Witnesses(partial(_values, Program([part])), points, volumes[kept])
+
+
+def _add_faces(found: Features, condition: Node, box: Array) -> None:
+    """Follow a condition along lines through where it is rare. A plane is met by parallel ones."""
+    witnesses = _witnesses(condition, box)
+    places = witnesses.points[:, :: max(witnesses.points.shape[1] // 64, 1)].T
+    is_rare = witnesses.evaluate(places.T) != np.median(witnesses.evaluate(witnesses.points))
+    places = np.concatenate([witnesses.points.T[:1], places[is_rare], places])[:_LINES]
+    for k in sorted(condition.axes):
+        low, high = box[k]
+        extent: list[float] = []
+        for place in places:
+            beside = place + ROUND_OFF**0.5 * np.diff(box).ravel() * np.sqrt(range(1, len(box) + 1))
+            own, others = (
+                _switches(_on_line(condition, k, at), low, high) for at in (place, beside)
             )
-    return known[node]
+            for x in own:
+                is_flat = np.isclose(others, x, 0, ROUND_OFF * (high - low)).any()
+                (found.planes[k].add if is_flat else extent.append)(x)
+            if extent:
+                break
+        found.has_curved_jumps |= bool(extent)
 
 
-@np.errstate(all="ignore")
-def _peaks(
-    nodes: Iterable[Node], centres: Array, k: int, low: float, high: float
-) -> list[tuple[float, float]]:
-    """Walk away from each centre, and see how soon a function has made half of its change."""
-    own = [node for node in nodes if k in node.axes]
-    offsets = (high - low) * np.outer([-1, 1], [*_DISTANCES, 0])
-    x = [column[:, None, None] for column in centres.T]
-    x[k] = np.clip(x[k] + offsets, low, high)
-    widths = np.full(len(centres), np.inf)
-    for values in Program(own)(lambda symbol: x[symbol.component]):
-        values = values * 1.0
-        change = np.abs(values[..., :-1] - values[..., -1:]).max(axis=1)
-        is_past = change >= change.max(axis=1, keepdims=True) / 2
-        count = is_past.sum(axis=1)
-        is_peak = np.all(is_past[:, :-1] >= is_past[:, 1:], axis=1)  # A ripple comes back.
-        is_peak &= (count > 0) & (count < len(_DISTANCES))  # A jump is past at once.
-        size = np.abs(values[np.isfinite(values)]).max(initial=0)
-        is_peak &= change.max(axis=1) > _NOTICEABLE * size
-        widths = np.where(is_peak, np.minimum(widths, _DISTANCES[count - 1]), widths)
-    narrow = widths <= _NARROW
-    found = zip(centres[narrow, k].tolist(), ((high - low) * widths[narrow]).tolist(), strict=True)
-    return sorted(set(found))
+def _on_line(node: Node, k: int, point: Array) -> Expression:
+    others = {Symbol(COORDINATE, j): float(x) for j, x in enumerate(point) if j != k}
+    return substituted(node, others)
+
+
+def with_spots_seen(vertices: Sequence[Array], witnesses: Iterable[Witnesses]) -> list[Array]:
+    """Add vertices until a Gauss rule in each cell notices what the witnesses have seen."""
+    vertices = list(vertices)
+    for own in witnesses:
+        while cuts := list(itertools.islice(_cuts(vertices, own), len(vertices))):
+            before = sum(map(len, vertices))
+            for k, positions in cuts:
+                vertices[k] = np.union1d(vertices[k], positions)
+            if not before < sum(map(len, vertices)) < MOST_PLANES:
+                break
+    return vertices
+
+
+def _cuts(vertices: Sequence[Array], witnesses: Witnesses) -> Iterator[tuple[int, list[float]]]:
+    """Yield each axis with the vertices that close in on the greatest unseen spot."""
+    dim = len(vertices)
+    points = witnesses.points
+    cells = [
+        np.searchsorted(v, x).clip(1, len(v) - 1) for v, x in zip(vertices, points, strict=True)
+    ]
+    lower, upper = (
+        np.array([v[j - end] for v, j in zip(vertices, cells, strict=True)]) for end in (1, 0)
+    )
+    widths = upper - lower
+
+    # Compare each witness with the samples of its cell.
+    rule = np.array(list(itertools.product(gauss_rule(np.array([0, 1]), 4)[0], repeat=dim))).T
+    samples = witnesses.evaluate(lower[..., None] + widths[..., None] * rule[:, None])
+    values = witnesses.evaluate(points)
+    ranges = np.ptp(samples, axis=1) + ROUND_OFF * np.abs(samples).max(axis=1)
+    misses = np.abs(values - samples.mean(axis=1))
+    sides = np.array([[np.ptp(along)] for along in vertices])
+    seen = ranges * np.prod(widths / sides, axis=0)
+    masses = misses * witnesses.volumes
+    is_unseen = (misses > _UNSEEN * ranges) & (masses > _SLIGHT * seen)
+    is_unseen &= masses > ROUND_OFF**0.5 * np.max(
+        np.abs(values - np.median(values)) * witnesses.volumes
+    )
+    if not is_unseen.any():
+        return
+
+    # Cut along the axes on which the value is soon lost.
+    j = int(np.argmax(np.where(is_unseen, misses, 0)))
+    offsets = widths[:, j] / _CLOSER
+    beside = points[:, j, None, None] + np.multiply.outer(np.diag(offsets), [-1, 1])
+    beside = np.clip(beside, lower[:, j, None, None], upper[:, j, None, None])
+    changes = np.abs(witnesses.evaluate(beside) - values[j]).max(axis=1)
+    for k in np.flatnonzero((changes >= changes.max() / 4) & (offsets > ROUND_OFF * sides[:, 0])):
+        positions = points[k, j] + offsets[k] * np.array([-1, 1])
+        has_room = (lower[k, j] + offsets[k] < positions) & (positions < upper[k, j] - offsets[k])
+        yield int(k), positions[has_room].tolist()

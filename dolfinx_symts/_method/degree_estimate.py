@@ -1,0 +1,260 @@
+"""The error of a solution, from the one of another degree on the same cells.
+
+If a higher degree leaves the part ρ of the error, its error is ρ/(1 - ρ) times the distance between
+the two. ρ is read slab by slab from how the last Legendre terms decay, so that a slow part cannot
+hide behind a fast one. A singular point spoils the whole solution by about its energy, so the decay
+of the energies counts too.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from dolfinx_symts._method.estimate import (
+    RESOLVED,
+    Assessment,
+    OtherShares,
+    Share,
+    excuse,
+    is_refusal,
+    rounding,
+)
+from dolfinx_symts._method.exponents import Exponents
+from dolfinx_symts._method.goal import ROUND_OFF, Solved, solved_on
+from dolfinx_symts._method.norms import EigenvalueNorm, L2Norm
+from dolfinx_symts._solvers.scaling import TINY
+from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.functions.combination import Combination
+from dolfinx_symts._tensor.functions.tails import Tails, tails_of
+from dolfinx_symts._tensor.grids.grid import axes_of
+
+_STRONGEST = 0.08
+"""No singular point is taken to have a smaller exponent, and an unmeasured one has this. That of
+Kellogg's checkerboard of contrast 161 is 0.1."""
+
+_WITHOUT_JUMPS = 0.45
+"""Unless the coefficients jump, it has at least this one, as where a Dirichlet part ends."""
+
+_UNPLACED = 0.25
+"""Rough data that are not at one end of their cell are taken to have this exponent."""
+
+_ROUGH = 4
+"""A slab whose energies fall more slowly than this power of the degree has a strong singularity."""
+
+ONE_SIGN = 0.8
+"""Coefficients that correlate this well have one sign, or alternate."""
+
+_UNDERRATED = 10
+"""The energies lack the coefficients, so a singular point may matter this many times more."""
+
+_LEAST_FACTOR = 0.005
+"""The error is never taken to be less than this part of the distance, as a decay may slow down."""
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Two solutions on the same cells. Its properties are collective, and agree on all ranks."""
+
+    lower: Solved
+    upper: Solved
+    exponents: Exponents = field(default_factory=Exponents)
+
+    @cached_property
+    def distance(self) -> Array:
+        """That between the two."""
+        return self.upper.distance(self.lower)
+
+    @cached_property
+    def change(self) -> Array:
+        """The same in the equation's norm, relative to the size."""
+        upper = self.upper
+        distance = upper.norm_distance(self.lower) if upper.output else self.distance
+        return np.asarray(distance / (upper.norm_size + TINY))
+
+    @cached_property
+    def tails(self) -> Tails:
+        """Those of the upper solution, with each component relative to its size."""
+        return _relative_tails(self.upper)
+
+    @cached_property
+    def ends(self) -> Array:
+        """For each slab, -1 or 1 if its trouble is at the lower or the upper end, or else 0."""
+        is_wave = self.tails.correlations((0, 2), (1, 3)) < 0
+        ends = np.round(self.tails.correlations((2, 3)) / (2 * ONE_SIGN))
+        return np.asarray(ends * (self._is_seen & ~is_wave))
+
+    @property
+    def _is_seen(self) -> Array:
+        squares = self.tails.squares()
+        return np.asarray(squares > ROUND_OFF**2 / len(squares))
+
+    def _powers(self, last: Array, before: Array) -> Array:
+        """Return the power of the degree like which the sum of such terms falls. Noise has none."""
+        degree = self.upper.degree
+        powers = np.log((before + TINY) / (last + TINY)) / math.log(degree / (degree - 2)) - 1
+        return np.where(self._is_seen, np.maximum(powers, 4 * _UNPLACED), np.inf)
+
+    @cached_property
+    def is_rough(self) -> Array:
+        """Mark the slabs with a strong singularity, or with something far from resolved."""
+        return self._powers(self.tails.energies(), self.tails.energies(False)) < _ROUGH
+
+    @cached_property
+    def measured(self) -> Array:
+        """The exponent of the singularity in each rough slab, or NaN."""
+        grid = self.upper.grid
+        vertices = [axis.vertices for axis in axes_of(grid, grid.fine, 1)]
+        ends = self.ends * self.is_rough
+        return self.exponents.of(vertices, ends, self.tails.energies(), self.upper.degree)
+
+    @property
+    def _has_jumps(self) -> bool:
+        return any(found.has_jumps for found in self.upper.driver.cache.findings.values())
+
+    @property
+    def is_energy_finite(self) -> bool:
+        """Whether the energies tell anything. They do not fall where boundary values jump."""
+        return self._has_jumps or self.is_in_energy or not np.any(self.measured < 2 * _STRONGEST)
+
+    @cached_property
+    def energy_powers(self) -> Array:
+        """The power of the degree like which the energy of the error falls in each slab."""
+        # See L. C. Piccinini and S. Spagnolo, Arch. Ration. Mech. Anal. 45 (1972), 391-402.
+        outcomes = self.upper.driver.cache.outcomes.values()
+        contrast = max(outcome.contrast for outcome in outcomes) if self._has_jumps else 1.0
+        bound = min(4 / math.pi * math.atan(contrast**-0.5), _WITHOUT_JUMPS)
+        least = np.maximum(bound, np.where(self.ends, _STRONGEST, _UNPLACED))
+        own = self._powers(self.tails.energies(), self.tails.energies(False))
+        return np.where(self.is_rough, np.minimum(4 * np.fmax(self.measured, least), _ROUGH), own)
+
+    @cached_property
+    def rates(self) -> Array:
+        """ρ of the L2 error in each slab."""
+        powers = self._powers(np.sqrt(self.tails.squares()), np.sqrt(self.tails.squares(False)))
+        return np.asarray((self.lower.degree / self.upper.degree) ** powers)
+
+    @cached_property
+    def energy_rates(self) -> Array:
+        """ρ of the energy of the error in each slab."""
+        return np.asarray((self.lower.degree / self.upper.degree) ** self.energy_powers)
+
+    @property
+    def squares(self) -> Array:
+        """The squared L2 error that each slab causes, but for a common factor."""
+        return np.asarray(self.tails.squares() * _factors(self.rates) ** 2)
+
+    @property
+    def energies(self) -> Array:
+        """The same for the energy."""
+        return np.asarray(self.tails.energies() * _factors(self.energy_rates))
+
+    @property
+    def is_in_energy(self) -> bool:
+        """Whether the errors are those of eigenvalues, which are energies."""
+        return isinstance(self.upper.driver.equation.norm, EigenvalueNorm) and not self.upper.output
+
+    @cached_property
+    def factor(self) -> float:
+        """The error of the upper solution over the distance."""
+        tails = self.tails
+        in_l2 = math.sqrt(self.squares.sum() / (tails.squares().sum() + TINY))
+        shares = tails.energies() / (tails.energies().sum() + TINY)
+        factors = _factors(self.energy_rates)
+        singular = np.minimum(_UNDERRATED * shares, 1) * factors * (self.ends != 0) * self.is_rough
+        in_energy = max(shares @ factors, singular.max())
+
+        # The error cannot be trusted to fall faster than all tails have from the lower solution.
+        lower = _relative_tails(self.lower)
+        fallen = tails.squares().sum() / (lower.squares().sum() + TINY)
+        overall = min(math.sqrt(fallen), 0.5)
+        return max(0 if self.is_in_energy else in_l2, float(in_energy), overall, _LEAST_FACTOR)
+
+    @property
+    def next_rate(self) -> float:
+        """The part of its error that the same rise of the degree would leave."""
+        # An algebraic decay slows down as the degree rises.
+        gap = self.upper.degree - self.lower.degree
+        slower = math.log(1 + gap / self.upper.degree) / math.log(1 + gap / self.lower.degree)
+        rate = self.factor / (1 + self.factor)
+        return float(rate ** (1 - rate**0.25 * (1 - slower)))
+
+    @property
+    def is_noise(self) -> bool:
+        """Whether round-off explains the distance."""
+        upper = self.upper
+        noise = 10 * ROUND_OFF + rounding(upper.grid, upper.degree) / 100
+        return bool(np.all(self.change <= noise))
+
+    @property
+    def concern(self) -> str | None:
+        """Why the comparison says nothing, if it does not."""
+        upper = self.upper
+        if np.any(self.change > RESOLVED):
+            return "the cells do not resolve the solution"
+        found = upper.driver.concern(upper.scheme, upper.combined)
+        return found.cause if found and found.is_grave else None
+
+
+def _factors(rates: Array) -> Array:
+    return np.asarray(rates / (1 - rates))
+
+
+def _relative_tails(solved: Solved) -> Tails:
+    """Add up the tails of all functions and components, each relative to the component's size."""
+    driver = solved.driver
+    grid = solved.grid
+    fine = axes_of(grid, grid.fine, solved.degree)
+    coarse = axes_of(grid, grid.coarse, solved.degree)
+    functions = driver.equation.norm.functions(solved.combined)
+    sizes = solved.norm_size
+    if isinstance(driver.equation.norm, EigenvalueNorm):
+        sizes = np.full(len(functions[0].scalars), max(map(_norm_of_mode, functions)))
+    parts = [
+        scalar.merged().scaled(1 / size)
+        for u in functions
+        for scalar, size in zip(u.scalars, np.where(sizes > 0, sizes, 1.0), strict=True)
+    ]
+    return driver.settings.comm.bcast(tails_of(parts, fine, coarse))
+
+
+def _norm_of_mode(u: Combination) -> float:
+    return L2Norm().total(L2Norm().size(u))
+
+
+def at_degree(solved: Solved, degree: int, max_nodes: float = math.inf) -> Solved:
+    """Solve on the same cells with another degree, starting from this solution. Collective."""
+    driver = solved.driver.with_changes(replace(solved.driver.settings, degree=degree))
+    return solved_on(driver, solved.grid, solved.output, max_nodes, is_helper=True)
+
+
+def assess_by_degree(solved: Solved, other_shares: OtherShares | None) -> Assessment:
+    """Estimate the error of a combination from that of the next degree. Collective."""
+    others = dict(other_shares(solved)) if other_shares else {}
+    try:
+        comparison = Comparison(solved, at_degree(solved, solved.degree + 1))
+    except Exception as failure:
+        if not is_refusal(failure):
+            raise
+        failed = Share(solved.size + math.inf, concern=excuse("the next degree", failure))
+        return Assessment(solved, {"fine": failed} | others)
+
+    # The two errors are nearly orthogonal if the solution is smooth, and parallel if it is not.
+    error = comparison.distance * (1 + comparison.factor)
+    is_full = len(set(solved.scheme.grids)) < 3
+    part = 0.0 if is_full else _coarse_part(comparison)
+    shares = {"fine": Share(error * (1 - part))} | (
+        {} if is_full else {"coarse": Share(error * part)}
+    )
+    roughest = next(reversed(shares))
+    shares[roughest] = replace(shares[roughest], concern=comparison.concern)
+    return Assessment(solved, shares | others)
+
+
+def _coarse_part(comparison: Comparison) -> float:
+    """Return the part of the distance that the fine cells' last terms do not explain."""
+    if comparison.is_in_energy:
+        return 0.0
+    change = float(np.linalg.norm(comparison.change))
+    return float(np.clip(1 - math.sqrt(comparison.tails.squares().sum()) / (change + TINY), 0, 1))

@@ -1,0 +1,204 @@
+"""Searching the data that can only be sampled: Functions, tags, boundary and initial values.
+
+They are read on meshes that are built but not solved on. An even mesh shows the spots, and on which
+lines the data jump. Ever shorter cells along those lines then find the planes.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from fractions import Fraction
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.ndimage
+
+from dolfinx_symts._method.driver import Driver
+from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.grids.adaptive import with_vertices
+from dolfinx_symts._tensor.kernels.features import MOST_PLANES, Features, Witnesses
+
+_EVEN_CELLS = {2: 360, 3: 48}
+"""A mesh with this many cells along each axis takes about a tenth of a second."""
+
+_LINE_CELLS = 2048
+"""A line is first cut into this many cells, so thinner layers may be missed."""
+
+_LINES = {2: 12, 3: 4}
+"""The lines pass through this many cells along each of the other axes."""
+
+_CUTS = 16
+_ROUNDS = 5
+"""Each round makes the cells at a jump `_CUTS` times shorter, which ends at 5e-10 of the side."""
+
+_STANDS_OUT = 4
+"""A change is a jump if it is this many times those beside it."""
+
+_NOISE = 1e-9
+"""A change by less than this part of the values is round-off."""
+
+_MOST_SPOTS = 64
+
+
+def sampled(driver: Driver, fractions: Sequence[Array]) -> Mapping[Any, Array]:
+    """Return the data on a grid, with a value for each cell or each vertex. Collective."""
+    settings = driver.settings
+    grid = with_vertices(settings.grid, fractions)
+    scheduler = driver.scheduler.with_settings(replace(settings, grid=grid, degree=1))
+    with scheduler.prepare(driver.equation, grid.coarse) as prepared:
+        found = prepared.system.samples()
+    parts = (
+        ((key, index, kind), part)
+        for key, rows in found.items()
+        for index, row in enumerate(rows)
+        for kind, part in enumerate([row.real, row.imag] if np.iscomplexobj(row) else [row])
+    )
+    return {key: part * 1.0 for key, part in parts}
+
+
+def add_sampled_features(driver: Driver, features: Features) -> None:
+    """Add the planes and the spots of the sampled data. Collective."""
+    box = np.transpose(driver.settings.grid.box)
+    dim = len(box)
+    even = np.linspace(0, 1, _EVEN_CELLS[dim] + 1)
+    arrays = [array for array in sampled(driver, [even] * dim).values() if np.ptp(array) > 0]
+    spots = (_spots(array, box) for array in arrays)
+    features.witnesses += [own for own in spots if own.volumes.size]
+    for k, (low, high) in enumerate(box):
+        across = _lines([array for array in arrays if array.shape[k] > 1], k, even, dim)
+        for before, after in low + (high - low) * _brackets(driver, k, across):
+            features.planes[k].update(_planes(before, after, low, high))
+
+
+def _jumps(array: Array, k: int, reach: int = 1) -> Array:
+    """Mark the gaps along an axis whose change stands out from those within some reach."""
+    changes = np.abs(np.diff(array, axis=k))
+    size = [2 * reach + 3 if j == k else 1 for j in range(array.ndim)]
+    usual = scipy.ndimage.median_filter(changes, size, mode="mirror") if changes.any() else changes
+    sizes = np.abs(array).take(range(changes.shape[k]), axis=k)
+    return np.asarray(changes > _STANDS_OUT * usual + _NOISE * sizes)
+
+
+def _lines(arrays: Sequence[Array], k: int, even: Array, dim: int) -> list[Array]:
+    """Return vertices for the other axes, whose lines along axis k meet the jumps seen."""
+    count = len(even) - 1
+    chosen = [{count * 2 // 5} for _ in range(dim)]
+    for array in arrays:
+        changes = np.abs(np.diff(array, axis=k))
+        smooth = np.minimum(*(np.roll(changes, shift, k) for shift in (-1, 1)))
+        is_jump = np.moveaxis(changes > _STANDS_OUT * smooth + _NOISE * np.abs(array).max(), k, -1)
+        unmet = is_jump.reshape(-1, is_jump.shape[-1])
+        unmet = unmet[:, unmet.any(axis=0)]
+
+        # Take the line that meets the most jumps which are still unmet, from the middle of such.
+        while unmet.size and max(map(len, chosen)) < _LINES[dim]:
+            counts = unmet.sum(axis=1)
+            best = np.flatnonzero(counts == counts.max())
+            line = best[len(best) * 4 // 7]
+            index = np.insert(np.unravel_index(line, is_jump.shape[:-1]), k, 0)
+            for j in set(range(dim)) - {k}:
+                chosen[j].add(min(int(index[j]), count - 1))
+            unmet = unmet[:, ~unmet[line]]
+    return [np.union1d([0, 1], even[np.add.outer(list(cells), [0, 1])]) for cells in chosen]
+
+
+def _brackets(driver: Driver, k: int, across: Sequence[Array]) -> Array:
+    """Return pairs of close parts of axis k, between which the data jump."""
+    width = 1 / _LINE_CELLS
+    vertices = np.linspace(0, 1, _LINE_CELLS + 1)
+    for _ in range(1 + _ROUNDS):
+        places = [np.empty(0)]
+        for array in sampled(driver, [*across[:k], vertices, *across[k + 1 :]]).values():
+            if array.shape[k] == 1 or not np.ptp(array):
+                continue
+            others = tuple(j for j in range(array.ndim) if j != k)
+            (gaps,) = np.nonzero(_jumps(array, k).any(axis=others))
+            on_cells = array.shape[k] < len(vertices)
+            is_short = (
+                np.diff(vertices)[[gaps, gaps + on_cells]].max(axis=0, initial=0) < 1.5 * width
+            )
+            places.append(vertices[gaps[is_short] + 1] - width / 2 * (not on_cells))
+
+        # A cell that a plane cuts may belong to neither side, so two jumps may be one.
+        found = np.unique(np.concatenate(places))
+        groups = np.split(found, np.flatnonzero(np.diff(found) > 2.1 * width) + 1)
+        brackets = np.array([[g[0] - width, g[-1] + width] for g in groups if len(g)]).reshape(
+            -1, 2
+        )
+        if not 0 < len(brackets) <= MOST_PLANES:
+            return np.empty((0, 2))
+        width /= _CUTS
+        ranges = (np.arange(a - 3, b + 4) for a, b in np.round(brackets / width))
+        vertices = np.union1d([0, 1], np.clip(np.concatenate(list(ranges)) * width, 0, 1))
+    return brackets
+
+
+def _planes(before: float, after: float, low: float, high: float) -> list[float]:
+    """Return a number in a bracket that a person would have typed, or else both of its ends.
+
+    Tags take a cell only if all its vertices meet the condition, so a near miss would lose a cell.
+    """
+    middle = (before + after) / 2
+    part = Fraction((middle - low) / (high - low)).limit_denominator(1000)
+    for typed in float(f"{middle:.6g}"), low + (high - low) * part.numerator / part.denominator:
+        if before <= typed <= after:
+            return [typed]
+    return [before, after]
+
+
+def _spots(array: Array, box: Array) -> Witnesses:
+    """Return the values that are higher or lower than all at some distance, as witnesses."""
+    excess = np.abs(array - scipy.ndimage.uniform_filter(array, 7, mode="nearest"))
+    is_spot = (excess == scipy.ndimage.maximum_filter(excess, 7)) & (
+        excess > _NOISE * np.abs(array)
+    )
+    (spots,) = np.nonzero(is_spot.ravel())
+    spots = spots[np.argsort(-excess.ravel()[spots], kind="stable")[:_MOST_SPOTS]]
+    index = np.array(np.unravel_index(spots, array.shape))
+
+    # The edge of a plateau is no spot: its value goes on to one side.
+    offsets = 2 * np.concatenate([np.eye(array.ndim, dtype=int), -np.eye(array.ndim, dtype=int)], 1)
+    beside = np.clip(
+        index[..., None] + offsets[:, None], 0, np.array(array.shape)[:, None, None] - 1
+    )
+    changes = (array[*index][:, None] - array[*beside]).reshape(len(spots), 2, array.ndim)
+    index = index[:, np.any(changes.prod(axis=1) > 0, axis=1)]
+
+    count = _EVEN_CELLS[array.ndim]
+    shift = 0.5 if max(array.shape) == count else 0.0
+    points = box[:, :1] + np.diff(box) * (index + shift) / count
+    volumes = np.full(index.shape[1], 1 / array.size)
+    return Witnesses(partial(_nearest, array, box, shift), points, volumes)
+
+
+def _nearest(array: Array, box: Array, shift: float, points: Array) -> Array:
+    count = _EVEN_CELLS[array.ndim]
+    index = [
+        np.rint((x - low) / (high - low) * count - shift).astype(int).clip(0, size - 1)
+        for x, (low, high), size in zip(points, box, array.shape, strict=True)
+    ]
+    return np.asarray(array[*index])
+
+
+def unaligned_slabs(driver: Driver, fractions: Sequence[Array]) -> list[Array]:
+    """Tell for each slab how much the data on cells change when the cells are cut in three.
+
+    No change of the degree can show that error. Collective.
+    """
+    thirds = [np.interp(np.arange(3 * len(own) - 2) / 3, range(len(own)), own) for own in fractions]
+    whole = sampled(driver, fractions)
+    found = [np.zeros(len(own) - 1) for own in fractions]
+    volumes = np.prod(np.meshgrid(*map(np.diff, fractions), indexing="ij"), axis=0)
+    for key, parts in sampled(driver, thirds).items():
+        if key[0][0] not in ("constants", "polynomials", "cells", "facets") or key not in whole:
+            continue
+        by_cell = parts.reshape([size for count in volumes.shape for size in (count, 3)])
+        within = tuple(range(1, by_cell.ndim, 2))
+        if key[0][0] == "facets":  # Only the third of a cell that has the facet is marked.
+            by_cell = by_cell.max(axis=within, keepdims=True)
+        changes = np.abs(by_cell - np.expand_dims(whole[key], within)).max(axis=within)
+        changes = np.where(changes > _NOISE * np.abs(whole[key]), changes, 0) * volumes
+        for k, slabs in enumerate(found):
+            others = tuple(j for j in range(changes.ndim) if j != k)
+            slabs += changes.sum(axis=others) / (np.ptp(parts) or 1.0)
+    return found
