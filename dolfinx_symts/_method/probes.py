@@ -14,7 +14,7 @@ import numpy as np
 import scipy.ndimage
 
 from dolfinx_symts._method.driver import Driver
-from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.arrays import Array, outer
 from dolfinx_symts._tensor.grids.adaptive import with_vertices
 from dolfinx_symts._tensor.kernels.features import MOST_PLANES, Features, Witnesses
 
@@ -38,6 +38,9 @@ _NOISE = 1e-9
 """A change by less than this part of the values is round-off."""
 
 _MOST_SPOTS = 64
+"""More spots than this in one array are a texture, which any grid notices."""
+
+_TAGS = ("cells", "facets")
 
 
 def sampled(driver: Driver, fractions: Sequence[Array]) -> Mapping[Any, Array]:
@@ -61,13 +64,38 @@ def add_sampled_features(driver: Driver, features: Features) -> None:
     box = np.transpose(driver.settings.grid.box)
     dim = len(box)
     even = np.linspace(0, 1, _EVEN_CELLS[dim] + 1)
-    arrays = [array for array in sampled(driver, [even] * dim).values() if np.ptp(array) > 0]
+    on_even = sampled(driver, [even] * dim)
+    arrays = [array for array in on_even.values() if np.ptp(array) > 0]
     spots = (_spots(array, box) for array in arrays)
     features.witnesses += [own for own in spots if own.volumes.size]
+    typed = []
+    bracketed = []
     for k, (low, high) in enumerate(box):
         across = _lines([array for array in arrays if array.shape[k] > 1], k, even, dim)
-        for before, after in low + (high - low) * _brackets(driver, k, across):
-            features.planes[k].update(_planes(before, after, low, high))
+        brackets = low + (high - low) * _brackets(driver, k, across)
+        bracketed.append(set(brackets.ravel().tolist()))
+        typed.append(
+            {x for ends in brackets.tolist() for x in _planes(ends[0], ends[1], low, high)}
+        )
+
+    # Tags take a cell only if all its vertices meet the condition, so a near miss loses a cell.
+    has_tags = any(key[0][0] in _TAGS for key in on_even)
+    is_right = not has_tags or np.allclose(
+        _tagged(driver, typed), _tagged(driver, bracketed), 1e-5, 0
+    )
+    for planes, found in zip(features.planes, typed if is_right else bracketed, strict=True):
+        planes.update(found)
+
+
+def _tagged(driver: Driver, planes: Sequence[set[float]]) -> list[float]:
+    """Return the part of the box that each tag has, on a grid through these planes."""
+    fractions = []
+    for own, low, high in zip(planes, *driver.settings.grid.box, strict=True):
+        inside = (np.array(list(own)) - low) / (high - low)
+        fractions.append(np.union1d([0, 1], inside.clip(0, 1)))
+    volumes = outer(list(map(np.diff, fractions)))
+    found = sampled(driver, fractions)
+    return [float(np.sum(found[key] * volumes)) for key in found if key[0][0] in _TAGS]
 
 
 def _jumps(array: Array, k: int, reach: int = 1) -> Array:
@@ -134,10 +162,7 @@ def _brackets(driver: Driver, k: int, across: Sequence[Array]) -> Array:
 
 
 def _planes(before: float, after: float, low: float, high: float) -> list[float]:
-    """Return a number in a bracket that a person would have typed, or else both of its ends.
-
-    Tags take a cell only if all its vertices meet the condition, so a near miss would lose a cell.
-    """
+    """Return a number in a bracket that a person would have typed, or else both of its ends."""
     middle = (before + after) / 2
     part = Fraction((middle - low) / (high - low)).limit_denominator(1000)
     for typed in float(f"{middle:.6g}"), low + (high - low) * part.numerator / part.denominator:
@@ -190,7 +215,7 @@ def unaligned_slabs(driver: Driver, fractions: Sequence[Array]) -> list[Array]:
     found = [np.zeros(len(own) - 1) for own in fractions]
     volumes = np.prod(np.meshgrid(*map(np.diff, fractions), indexing="ij"), axis=0)
     for key, parts in sampled(driver, thirds).items():
-        if key[0][0] not in ("constants", "polynomials", "cells", "facets") or key not in whole:
+        if key[0][0] not in ("constants", "polynomials", *_TAGS) or key not in whole:
             continue
         by_cell = parts.reshape([size for count in volumes.shape for size in (count, 3)])
         within = tuple(range(1, by_cell.ndim, 2))

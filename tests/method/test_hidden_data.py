@@ -151,7 +151,7 @@ def test_a_smooth_coefficient_that_is_constant_in_each_cell():
 
 def test_a_narrow_window_in_the_boundary_values():
     def window(x):
-        return 1.0 * (abs(x[0] - 0.41) < 0.004) * (x[1] == 0)
+        return 1.0 * (abs(x[0] - 0.41) < 0.004) * (x[1] < 1e-14)
 
     def forms(V):
         u, v, _ = symbols(V)
@@ -159,7 +159,10 @@ def test_a_narrow_window_in_the_boundary_values():
 
     k = np.pi * np.arange(1, 60)
     modes = np.sin(0.41 * k) * np.sin(0.004 * k) * np.sin(0.5 * k) / np.cosh(0.5 * k)
-    for bcs in symts.Dirichlet(window), dirichlet(window, lambda x: abs(x[:2] - 0.5).max(0) == 0.5):
+    for bcs in (
+        symts.Dirichlet(window),
+        dirichlet(window, lambda x: abs(x[:2] - 0.5).max(0) > 0.5 - 1e-14),
+    ):
         u = symts.LinearProblem(forms, SQUARE, bcs=bcs).solve(
             rtol=1e-2, output=lambda u: u([0.5] * 2)
         )

@@ -69,7 +69,7 @@ def test_the_flux_at_the_end_of_a_dirichlet_part_is_named_as_diverging():
     def steepest(u):
         return u.field(lambda V, u: ufl.sqrt(ufl.inner(ufl.grad(u), ufl.grad(u)))).max()
 
-    bcs = dirichlet(0.0, lambda x: (x[1] == 0) & (x[0] <= 0.5))
+    bcs = dirichlet(0.0, lambda x: (x[1] < 1e-14) & (x[0] <= 0.5 + 1e-14))
     with pytest.raises(symts.ConvergenceError, match="relative.*does not converge"):
         symts.LinearProblem(poisson(), SQUARE, bcs=bcs).solve(rtol=1e-2, output=steepest)
 
