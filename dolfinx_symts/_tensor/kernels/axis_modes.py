@@ -71,9 +71,12 @@ class AxisPencil:
         if self.size == 1 or np.abs(values).max() <= _GRADED * spread(values):
             return values, vectors
         bound, margin = self._bound()
-        shift = bound - margin
-        values, vectors = _graded_eigenpairs(stiffness - shift * mass, mass)
-        return values + shift, vectors
+        while margin < np.inf:  # The round-off of tiny cells blurs where the spectrum begins.
+            margin *= 16
+            with suppress(np.linalg.LinAlgError):
+                values, vectors = _graded_eigenpairs(stiffness - (bound - margin) * mass, mass)
+                return values + (bound - margin), vectors
+        return values, vectors
 
     def lowest(self, count: int) -> tuple[Array, Array]:
         """Return the lowest eigenvalues and their vectors."""
