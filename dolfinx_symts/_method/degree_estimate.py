@@ -49,6 +49,9 @@ ONE_SIGN = 0.8
 _UNDERRATED = 10
 """The energies lack the coefficients, so a singular point may matter this many times more."""
 
+_SMOOTH = 0.05
+"""If two more degrees leave less than this part of the error, the solution is smooth."""
+
 _LEAST_FACTOR = 0.005
 """The error is never taken to be less than this part of the distance, as a decay may slow down."""
 
@@ -174,11 +177,12 @@ class Comparison:
     @property
     def next_rate(self) -> float:
         """The part of its error that the same rise of the degree would leave."""
-        # An algebraic decay slows down as the degree rises.
+        rate = self.factor / (1 + self.factor)
+        if rate < _SMOOTH:  # The decay of a smooth function speeds up, and an algebraic one slows.
+            return rate * 0.7
         gap = self.upper.degree - self.lower.degree
         slower = math.log(1 + gap / self.upper.degree) / math.log(1 + gap / self.lower.degree)
-        rate = self.factor / (1 + self.factor)
-        return float(rate ** (1 - rate**0.25 * (1 - slower)))
+        return float(rate**slower)
 
     @property
     def is_noise(self) -> bool:

@@ -25,7 +25,7 @@ _SMOOTH = 10
 _MILD = 50
 """Up to this spread, and this Péclet number, the plain fit beats multigrid."""
 
-_EXTREME = 1e7
+EXTREME = 1e7
 """At this contrast an iteration would have to go below round-off to find a stiff part's place."""
 
 _CHEAP_SECTION = {2: 600, 3: 300}
@@ -82,7 +82,7 @@ def _iterative(found: Survey) -> str:
         return SCALED
     if found.spread <= _MILD:
         return NAME if found.layered_axis is None else LAYERED
-    if found.is_simple_shape and found.contrast < _EXTREME:
+    if found.is_simple_shape and found.contrast < EXTREME:
         return UNIFORM
     return MULTIGRID
 
@@ -91,7 +91,7 @@ def _suits_factorisation(
     found: Survey, couplings: set[tuple[Slot, Slot]], unknowns: Unknowns, is_repeated: bool
 ) -> bool:
     slab = unknowns.slab
-    if found.contrast >= _EXTREME:
+    if found.contrast >= EXTREME:
         return True
     is_elastic = any(
         test.component != trial.component and None not in (test.derivative, trial.derivative)

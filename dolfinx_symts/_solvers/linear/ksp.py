@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._solvers.fallback import AttemptError, Fallbacks
 from dolfinx_symts._solvers.hermitian import ROW_NOISE
-from dolfinx_symts._solvers.linear.choice import Plan, plans
+from dolfinx_symts._solvers.linear.choice import EXTREME, Plan, plans
 from dolfinx_symts._solvers.linear.factorisation import LU
 from dolfinx_symts._solvers.linear.krylov import Krylov
 from dolfinx_symts._solvers.linear.nullspace import NullSpace
@@ -355,7 +355,7 @@ class LinearSolver:
         No residual shows that: round-off may hold a stiff inclusion in place like a weak spring.
         """
         plan = self.plan
-        is_stiff = plan.survey.contrast > _HARMLESS_CONTRAST
+        is_stiff = self._hidden_contrast > _HARMLESS_CONTRAST or plan.survey.contrast >= EXTREME
         if plan.name not in _FACTORISATIONS and not is_stiff:
             return
         units = self.magnitudes.units(sizes)

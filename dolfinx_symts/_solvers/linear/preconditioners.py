@@ -21,7 +21,7 @@ from dolfinx_symts._solvers.linear.multigrid import MULTIGRID, low_order_matrix,
 from dolfinx_symts._solvers.linear.separable import NAME, SeparablePreconditioner, scaled_inverse
 from dolfinx_symts._solvers.memory import IS_COMPLEX
 from dolfinx_symts._solvers.monitor import Monitor
-from dolfinx_symts._solvers.operator import AnyOperator
+from dolfinx_symts._solvers.operator import AnyOperator, Operator
 from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._solvers.scaling import Magnitudes, Scaling
 from dolfinx_symts._solvers.unknowns import LinearMap, Unknowns
@@ -81,7 +81,9 @@ class Preconditioners:
         unknowns = self._unknowns
         comm = unknowns.slab.comm
         needs_pivots = not looks_definite(operator, unknowns.free)
-        is_symmetric = not IS_COMPLEX and is_hermitian(operator, unknowns.free)
+        is_symmetric = not IS_COMPLEX and all(
+            part.remembered(_is_symmetric, unknowns) for _, part in operator.parts
+        )
         scaling = magnitudes.balanced(by_node=True)
         is_symmetric &= not anywhere(comm, not np.allclose(*scaling, rtol=ROW_NOISE, atol=0))
         kind = needs_pivots, is_symmetric
@@ -103,3 +105,7 @@ class Preconditioners:
         else:
             matrix = self._hierarchy.own(low_order_matrix(operator.stencil, unknowns, extra))
         return multigrid(matrix, unknowns, self._options, self._hierarchy, plan.survey.peclet)
+
+
+def _is_symmetric(operator: Operator, unknowns: Unknowns) -> bool:
+    return is_hermitian(operator, unknowns.free)
