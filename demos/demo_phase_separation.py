@@ -67,7 +67,7 @@ fig, boxes = plt.subplots(1, 4, figsize=(9.6, 2.6), layout="constrained", sharey
 x = np.linspace(0, 60, 161)
 for t, w, ax in zip(series.times, series, boxes, strict=True):
     c = w.sub(0).sample(x, x).real
-    drift = abs(w.integral()[0] / series[0].integral()[0] - 1)
+    drift = max(abs(w.integral()[0] / series[0].integral()[0] - 1), np.finfo(float).eps)
     show(f"t = {t:g}: c from {c.min():.2f} to {c.max():.2f}, mean kept to {drift:.0e}")
     image = ax.pcolormesh(x, x, c.T, vmin=0.3, vmax=0.7, cmap="cividis")
     ax.set(xlabel="x[0]", title=f"t = {t:g}", aspect="equal")

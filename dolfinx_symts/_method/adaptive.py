@@ -74,16 +74,19 @@ class _Loop:
         self._driver = driver
         self._goal = goal
         self._other_shares = other_shares
-        self._features = data_features(driver)
+        self._features, is_assembled = data_features(driver)
         self._history: list[Refinement] = []
         self._exponents = Exponents()
         self._steps: list[_Step] = []
-        self._may_rise = not driver.settings.has_degree
+
+        # In 3D a matrix takes the sixth power of the degree for each cell.
+        is_costly = is_assembled and driver.settings.grid.dim == 3
+        self._may_rise = not (driver.settings.has_degree or is_costly)
 
     def run(self) -> Refined:
         settings = self._driver.settings
         vertices = settings.comm.bcast(first_vertices(self._features, settings.grid.box))
-        degree = settings.degree
+        degree = settings.degree if settings.has_degree else LEAST_DEGREE
         if self._may_rise:
             is_few = self._is_small(vertices)
             degree = (

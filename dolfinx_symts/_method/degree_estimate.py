@@ -233,11 +233,13 @@ def at_degree(solved: Solved, degree: int, max_nodes: float = math.inf) -> Solve
     return solved_on(driver, solved.grid, solved.output, max_nodes, is_helper=True)
 
 
-def assess_by_degree(solved: Solved, other_shares: OtherShares | None) -> Assessment:
-    """Estimate the error of a combination from that of the next degree. Collective."""
+def assess_by_degree(solved: Solved, other_shares: OtherShares | None) -> Assessment | None:
+    """Estimate the error of a combination from that of the next degree, if it shows. Collective."""
     others = dict(other_shares(solved)) if other_shares else {}
     try:
         comparison = Comparison(solved, at_degree(solved, solved.degree + 1))
+        if comparison.is_in_energy and _may_be_chance(comparison):
+            return None
     except Exception as failure:
         if not is_refusal(failure):
             raise
@@ -254,6 +256,14 @@ def assess_by_degree(solved: Solved, other_shares: OtherShares | None) -> Assess
     roughest = next(reversed(shares))
     shares[roughest] = replace(shares[roughest], concern=comparison.concern)
     return Assessment(solved, shares | others)
+
+
+def _may_be_chance(comparison: Comparison) -> bool:
+    """Tell whether two eigenvalues agree far better than the degree before lets one expect."""
+    solved = comparison.lower
+    before = solved.distance(at_degree(solved, solved.degree - 1))
+    expected = before * comparison.factor / (1 + comparison.factor)
+    return bool(np.any(10 * comparison.distance + ROUND_OFF * solved.size < expected))
 
 
 def _coarse_part(comparison: Comparison) -> float:

@@ -22,16 +22,20 @@ _LONGEST = 0.6
 """No first cell is longer than this part of its side."""
 
 
-def data_features(driver: Driver) -> Features:
-    """Search the coefficients, the loads, and the boundary and initial values. Collective."""
+def data_features(driver: Driver) -> tuple[Features, bool]:
+    """Search the coefficients, the loads, and the boundary and initial values. Collective.
+
+    Also tell whether the solves will need DOLFINx's matrix.
+    """
     settings = driver.settings
     with driver.scheduler.prepare(driver.equation, settings.grid.coarse) as grid:
         formulas = grid.system.formulas()
+        is_assembled = grid.monitor.statistics.assembly == "dolfinx"
         has_samples = bool(grid.system.samples())
     features = features_of(data_parts(formulas), np.transpose(settings.grid.box))
     if has_samples:
         add_sampled_features(driver, features)
-    return features
+    return features, is_assembled or settings.options.has("pc_type", "st_type", "st_pc_type")
 
 
 def first_vertices(features: Features, box: Sequence[Sequence[float]]) -> list[Array]:

@@ -28,8 +28,10 @@ _LINES = {2: 12, 3: 4}
 """The lines pass through this many cells along each of the other axes."""
 
 _CUTS = 16
+"""Each round makes the cells at a jump this many times shorter."""
+
 _ROUNDS = 5
-"""Each round makes the cells at a jump `_CUTS` times shorter, which ends at 5e-10 of the side."""
+"""This many rounds find a jump to 5e-10 of the side."""
 
 _STANDS_OUT = 4
 """A change is a jump if it is this many times those beside it."""

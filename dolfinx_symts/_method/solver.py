@@ -93,10 +93,10 @@ class CombinationSolver:
         """Estimate the error of the last solve, and do one if there was none."""
         last = self._last_solve()
         with last.driver.scheduler.working():
-            if _shows_its_rate(last):
-                assessment = assess_by_degree(last, self._other_shares)
-            else:
-                assessment = assess_by_cells(last, None, self._other_shares)
+            by_degree = (
+                assess_by_degree(last, self._other_shares) if _shows_its_rate(last) else None
+            )
+            assessment = by_degree or assess_by_cells(last, None, self._other_shares)
         if assessment.concerns:
             warn(
                 "The error estimate cannot be trusted, and the grid may be too coarse: "
@@ -116,7 +116,9 @@ def _shows_its_rate(solved: Solved) -> bool:
     if findings.concerns_if_stretched or not driver.equation.has_callbacks:
         return False
 
-    # Jumps must lie on coarse vertices.
+    # Jumps must lie on coarse vertices. Those of data on cells may only seem to.
+    if findings.has_cell_data and findings.has_jumps:
+        return False
     if findings.has_cell_data:
         return not any(slabs.any() for slabs in unaligned_slabs(driver, coarse_fractions(grid)))
     if not findings.has_jumps:

@@ -197,6 +197,14 @@ def test_a_tolerance_out_of_reach_leaves_the_best_result():
     assert relative_error(case, caught.value.result) < 1e-2
 
 
+@pytest.mark.slow
+@pytest.mark.serial
+def test_an_assembled_cube_keeps_a_low_degree():
+    problem = symts.LinearProblem(diffusion(), symts.AdaptiveGrid(), assembly="dolfinx")
+    u = problem.solve(rtol=1e-2)
+    assert u.degree <= 4 and u.integral() == pytest.approx(0.0201685, rel=1e-2)
+
+
 def test_bad_requests():
     with pytest.raises(ValueError, match="needs a tolerance"):
         symts.LinearProblem(diffusion(), SQUARE).solve()

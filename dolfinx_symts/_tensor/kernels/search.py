@@ -28,6 +28,8 @@ _PARTS = 4
 """A box is cut into this many at once, since each pass has an overhead."""
 
 _FIRST_BOXES = 256
+"""The search starts from about this many equal boxes, whose samples give the median."""
+
 _MOST_BOXES = 2048
 """No more boxes than this stay open, so that bounds which exclude nothing cost little."""
 
