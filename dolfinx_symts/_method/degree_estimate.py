@@ -247,7 +247,8 @@ def assess_by_degree(solved: Solved, other_shares: OtherShares | None) -> Assess
         return Assessment(solved, {"fine": failed} | others)
 
     # The two errors are nearly orthogonal if the solution is smooth, and parallel if it is not.
-    error = comparison.distance * (1 + comparison.factor)
+    # No exponent has been measured on a single grid, so the factor gets a margin.
+    error = comparison.distance * (1 + 1.5 * comparison.factor)
     is_full = len(set(solved.scheme.grids)) < 3
     part = 0.0 if is_full else _coarse_part(comparison)
     shares = {"fine": Share(error * (1 - part))} | (

@@ -6,6 +6,7 @@ import numpy as np
 
 from dolfinx_symts._method.driver import Driver
 from dolfinx_symts._method.probes import add_sampled_features
+from dolfinx_symts._parallel.errors import warn
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.kernels.features import (
     MOST_PLANES,
@@ -33,6 +34,11 @@ def data_features(driver: Driver) -> tuple[Features, bool]:
         is_assembled = grid.monitor.statistics.assembly == "dolfinx"
         has_samples = bool(grid.system.samples())
     features = features_of(data_parts(formulas), np.transpose(settings.grid.box))
+    if not all(witnesses.is_complete for witnesses in features.witnesses):
+        warn(
+            "A formula in the forms may have a narrow spot that could not be found, because its "
+            "bounds are too loose. Write squares as (x[0] - c)**2, and do not multiply them out."
+        )
     if has_samples:
         add_sampled_features(driver, features)
     return features, is_assembled or settings.options.has("pc_type", "st_type", "st_pc_type")

@@ -23,7 +23,7 @@ from dolfinx_symts._method.estimate import (
 from dolfinx_symts._method.goal import MARGIN, Goal, Solved
 from dolfinx_symts._tensor.grids.grid import Grid
 from dolfinx_symts._tensor.grids.ladder import MOST_AXES_AT_ONCE, Ladder, tripled, with_one_more
-from dolfinx_symts._tensor.grids.scheme import Scheme
+from dolfinx_symts._tensor.grids.scheme import Scheme, two_scale_scheme
 
 _SLOWEST = 0.75
 """No larger ρ than this is used."""
@@ -187,12 +187,24 @@ class _Neighbours:
                 return None
         most_nodes = _CHEAP_NODES if self.has_jumps else _MOST_FURTHER_NODES
         thirds = self._compare(scheme_of(tripled(grid)), most_nodes)
-        if thirds.failure and not self.has_jumps:
+        if thirds.failure:
+            thirds = self._compare(self._tripled_along_axes())
+        if thirds.failure:
             return Share(error, concern=excuse("each cell cut in three", thirds.failure))
-        if thirds.failure or is_explained(thirds, MARGIN):
+        if is_explained(thirds, MARGIN):
             return None
         cause = "the data have a ripple or a feature that halving and doubling the cells both miss"
         return Share(np.maximum(error, thirds.distance), concern=cause)
+
+    def _tripled_along_axes(self) -> Scheme:
+        """Add to the scheme what cutting the fine cells in three gives along each single axis."""
+        solved = self._solved
+        fine = solved.grid.fine
+        coarse = fine if solved.driver.settings.method == "standard" else solved.grid.coarse
+        now = two_scale_scheme(coarse, fine)
+        finer = two_scale_scheme(coarse, tuple(3 * count for count in fine))
+        less = [(-weight, cells) for weight, cells in zip(now.weights, now.grids, strict=True)]
+        return solved.scheme.plus([*less, *zip(finer.weights, finer.grids, strict=True)])
 
 
 def _rate(behind: Any, ahead: Any, ratio: float) -> Any:

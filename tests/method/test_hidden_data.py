@@ -55,6 +55,23 @@ def test_a_narrow_source_is_found(name):
     assert u.integral() == pytest.approx(2, rel=1e-3)
 
 
+@pytest.mark.filterwarnings("error::dolfinx_symts.ResolutionWarning")
+def test_a_square_that_is_multiplied_out_is_found_or_warned_of():
+    def forms(V):
+        u, v, x = symbols(V)
+        square = sum(x[k] * x[k] - 2 * c * x[k] + c * c for k, c in enumerate([0.37, 0.61, 0.23]))
+        spot = ufl.exp(-square / W**2) / (np.pi**1.5 * W**3)
+        return (ufl.inner(ufl.grad(u), ufl.grad(v)) + u * v) * ufl.dx, (1 + spot) * v * ufl.dx
+
+    problem = symts.LinearProblem(forms, symts.AdaptiveGrid(), bcs=None)
+    try:
+        u = problem.solve(rtol=1e-2, output=lambda u: u.integral())
+    except symts.ResolutionWarning as warning:
+        assert "could not be found" in str(warning)
+    else:
+        assert u.integral() == pytest.approx(2, rel=1e-2)
+
+
 @pytest.fixture(scope="module")
 def slope():
     def forms(V):

@@ -53,6 +53,8 @@ class Witnesses(NamedTuple):
     points: Array
     volumes: Array
     """How much of the box each point stands for, as a part of it."""
+    is_complete: bool = True
+    """Whether the search that found them is decided."""
 
 
 @dataclass
@@ -133,7 +135,7 @@ def _witnesses(part: Node, box: Array) -> Witnesses:
     inwards = (found.lower + found.upper) / 2 - found.points
     points = np.repeat(box.mean(axis=1, keepdims=True), len(kept), axis=1)
     points[axes] = (found.points + ROUND_OFF**0.5 * inwards)[:, kept]
-    return Witnesses(partial(_values, Program([part])), points, volumes[kept])
+    return Witnesses(partial(_values, Program([part])), points, volumes[kept], found.is_complete)
 
 
 def _add_faces(found: Features, condition: Node, box: Array) -> None:

@@ -27,6 +27,9 @@ _LOOSE = 2
 _PARTS = 4
 """A box is cut into this many at once, since each pass has an overhead."""
 
+_TALL = 1e3
+"""Bounds that are merely loose do not reach this many times the highest value that was seen."""
+
 _FIRST_BOXES = 256
 """The search starts from about this many equal boxes, whose samples give the median."""
 
@@ -44,7 +47,7 @@ class Search(NamedTuple):
     heights: Array
     """How far that is."""
     is_complete: bool
-    """Whether nothing can be hidden. If boxes had to be dropped, the search is undecided."""
+    """Whether it is decided. It is not if boxes were dropped that may hide something tall."""
 
 
 def summands(expression: Expression) -> Iterator[Node]:
@@ -68,7 +71,7 @@ def search(formula: Node, variables: Sequence[Symbol], lower: Array, upper: Arra
     low, high = (lower[:, None] + sides[:, None] * (corners + end) / count for end in (0, 1))
     median = None
     variation = 0.0
-    is_complete = True
+    room = 0.0
     closed = []
     while low.size:
         points, values = sampler.sample(low, high)
@@ -85,9 +88,10 @@ def search(formula: Node, variables: Sequence[Symbol], lower: Array, upper: Arra
         is_open &= excess * volumes > NEGLIGIBLE * (variation + seen.sum())
         is_open &= np.all(high - low > ROUND_OFF * sides[:, None], axis=0)
         if np.count_nonzero(is_open) > _MOST_BOXES:
-            is_complete = False
             promise = np.where(is_open, heights.max(axis=0), -1)
-            is_open[np.argsort(promise, kind="stable")[:-_MOST_BOXES]] = False
+            dropped = np.argsort(promise, kind="stable")[:-_MOST_BOXES]
+            room = max(room, np.max(excess[dropped], where=is_open[dropped], initial=0))
+            is_open[dropped] = False
 
         best = np.take_along_axis(points, heights.argmax(axis=0)[None, None], axis=1)[:, 0]
         closed.append([part[..., ~is_open] for part in (low, high, best, heights.max(axis=0))])
@@ -95,7 +99,7 @@ def search(formula: Node, variables: Sequence[Symbol], lower: Array, upper: Arra
         low, high, least, most = (part[..., is_open] for part in (low, high, least, most))
         low, high = _cut(low, high, sampler.most_telling_axes(low, high, least, most, sides))
     low, high, points, heights = (np.concatenate(p, axis=-1) for p in zip(*closed, strict=True))
-    return Search(low, high, points, heights, is_complete)
+    return Search(low, high, points, heights, bool(room <= _TALL * heights.max()))
 
 
 class _Sampler:
