@@ -30,6 +30,9 @@ _PARTS = 4
 _TALL = 1e3
 """Bounds that are merely loose do not reach this many times the highest value that was seen."""
 
+_SPECK = 1e-4
+"""Around a removable singularity they may, but in less than this part of the box."""
+
 _FIRST_BOXES = 256
 """The search starts from about this many equal boxes, whose samples give the median."""
 
@@ -71,7 +74,7 @@ def search(formula: Node, variables: Sequence[Symbol], lower: Array, upper: Arra
     low, high = (lower[:, None] + sides[:, None] * (corners + end) / count for end in (0, 1))
     median = None
     variation = 0.0
-    room = 0.0
+    undecided = [np.empty((2, 0))]
     closed = []
     while low.size:
         points, values = sampler.sample(low, high)
@@ -90,7 +93,7 @@ def search(formula: Node, variables: Sequence[Symbol], lower: Array, upper: Arra
         if np.count_nonzero(is_open) > _MOST_BOXES:
             promise = np.where(is_open, heights.max(axis=0), -1)
             dropped = np.argsort(promise, kind="stable")[:-_MOST_BOXES]
-            room = max(room, np.max(excess[dropped], where=is_open[dropped], initial=0))
+            undecided.append(np.array([excess[dropped], volumes[dropped] * is_open[dropped]]))
             is_open[dropped] = False
 
         best = np.take_along_axis(points, heights.argmax(axis=0)[None, None], axis=1)[:, 0]
@@ -99,7 +102,9 @@ def search(formula: Node, variables: Sequence[Symbol], lower: Array, upper: Arra
         low, high, least, most = (part[..., is_open] for part in (low, high, least, most))
         low, high = _cut(low, high, sampler.most_telling_axes(low, high, least, most, sides))
     low, high, points, heights = (np.concatenate(p, axis=-1) for p in zip(*closed, strict=True))
-    return Search(low, high, points, heights, bool(room <= _TALL * heights.max()))
+    excess, volumes = np.hstack(undecided)
+    is_complete = volumes[excess > _TALL * heights.max()].sum() < _SPECK
+    return Search(low, high, points, heights, bool(is_complete))
 
 
 class _Sampler:
