@@ -22,7 +22,7 @@ from dolfinx_symts._solvers.memory import node_count
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.checks import MAX_DEGREE
 from dolfinx_symts._tensor.grids.adaptive import coarse_fractions, halved
-from dolfinx_symts._tensor.grids.grid import TwoScaleGrid, axes_of
+from dolfinx_symts._tensor.grids.grid import TwoScaleGrid
 from dolfinx_symts._tensor.grids.ladder import tripled
 from dolfinx_symts._tensor.kernels.features import with_spots_seen
 
@@ -87,11 +87,8 @@ class _Loop:
         settings = self._driver.settings
         vertices = settings.comm.bcast(first_vertices(self._features, settings.grid.box))
         degree = settings.degree if settings.has_degree else LEAST_DEGREE
-        if self._may_rise:
-            is_few = self._is_small(vertices)
-            degree = (
-                _USUAL_DEGREE if is_few and not self._features.has_curved_jumps else LEAST_DEGREE
-            )
+        if self._may_rise and self._is_small(vertices) and not self._features.has_curved_jumps:
+            degree = _USUAL_DEGREE
         comparison = self._first_resolved(vertices, degree)
         while not (comparison.lower.has_failed or comparison.upper.has_failed):
             solved = comparison.upper
@@ -147,10 +144,12 @@ class _Loop:
 
     def _estimated(self, comparison: Comparison) -> Assessment:
         factor = comparison.factor
-        if self._goal.output or self._features.has_curved_jumps:
-            factor = max(factor, _ERRATIC if self._features.has_curved_jumps else 1)
         if comparison.is_noise:
             factor = 1.0
+        elif self._features.has_curved_jumps:
+            factor = max(factor, _ERRATIC)
+        elif self._goal.output:
+            factor = max(factor, 1)
         share = Share(factor * comparison.distance, concern=comparison.concern)
         return Assessment(comparison.upper, {"fine": share})
 
@@ -189,7 +188,7 @@ class _Loop:
         """Refine the time steps, raise the degree or cut cells, whichever should help most."""
         goal = self._goal
         solved = comparison.upper
-        vertices = [axis.vertices for axis in axes_of(solved.grid, solved.grid.fine, 1)]
+        vertices = solved.vertices
         excess = goal.excess(assessment.error, solved)
         if assessment.limited_by == "time":
             share = assessment.shares["time"]

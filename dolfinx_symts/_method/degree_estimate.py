@@ -100,17 +100,21 @@ class Comparison:
         return np.where(self._is_seen, np.maximum(powers, 4 * _UNPLACED), np.inf)
 
     @cached_property
+    def _tail_powers(self) -> Array:
+        """The power like which the energies of the last terms fall in each slab."""
+        return self._powers(self.tails.energies(), self.tails.energies(False))
+
+    @cached_property
     def is_rough(self) -> Array:
         """Mark the slabs with a strong singularity, or with something far from resolved."""
-        return self._powers(self.tails.energies(), self.tails.energies(False)) < _ROUGH
+        return self._tail_powers < _ROUGH
 
     @cached_property
     def measured(self) -> Array:
         """The exponent of the singularity in each rough slab, or NaN."""
-        grid = self.upper.grid
-        vertices = [axis.vertices for axis in axes_of(grid, grid.fine, 1)]
+        upper = self.upper
         ends = self.ends * self.is_rough
-        return self.exponents.of(vertices, ends, self.tails.energies(), self.upper.degree)
+        return self.exponents.of(upper.vertices, ends, self.tails.energies(), upper.degree)
 
     @property
     def _has_jumps(self) -> bool:
@@ -129,8 +133,8 @@ class Comparison:
         contrast = max(outcome.contrast for outcome in outcomes) if self._has_jumps else 1.0
         bound = min(4 / math.pi * math.atan(contrast**-0.5), _WITHOUT_JUMPS)
         least = np.maximum(bound, np.where(self.ends, _STRONGEST, _UNPLACED))
-        own = self._powers(self.tails.energies(), self.tails.energies(False))
-        return np.where(self.is_rough, np.minimum(4 * np.fmax(self.measured, least), _ROUGH), own)
+        singular = np.minimum(4 * np.fmax(self.measured, least), _ROUGH)
+        return np.where(self.is_rough, singular, self._tail_powers)
 
     @cached_property
     def rates(self) -> Array:

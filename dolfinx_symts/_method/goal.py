@@ -15,7 +15,7 @@ from dolfinx_symts._results.report import Report
 from dolfinx_symts._solvers.scaling import TINY
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.checks import positive_number
-from dolfinx_symts._tensor.grids.grid import Grid
+from dolfinx_symts._tensor.grids.grid import Grid, axes_of
 from dolfinx_symts._tensor.grids.scheme import Scheme
 
 MARGIN = 2
@@ -85,6 +85,11 @@ class Solved:
         volume = np.prod(np.diff(self.grid.box, axis=0))
         size = driver.floor.raised(driver.equation.norm.size(self.combined), math.sqrt(volume))
         return np.asarray(driver.settings.comm.bcast(size))
+
+    @property
+    def vertices(self) -> list[Array]:
+        """Those of the fine cells, along each axis."""
+        return [axis.vertices for axis in axes_of(self.grid, self.grid.fine, 1)]
 
     def distance(self, other: "Solved", is_rough: bool = False) -> Array:
         """Return the distance from another, the same on every rank whatever its round-off."""

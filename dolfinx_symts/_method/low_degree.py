@@ -37,7 +37,7 @@ def at_low_degree(adapt: Callable[[Goal], Refined], settings: Settings, goal: Go
     if found.assessment is None:
         return found
     order = settings.degree + 1
-    vertices = [axis.vertices for axis in axes_of(reference.grid, reference.grid.fine, 1)]
+    vertices = reference.vertices
     densities = _densities(reference, order)
 
     history: list[Refinement] = []

@@ -12,7 +12,6 @@ import numpy as np
 from dolfinx_symts._method.degree_estimate import Comparison
 from dolfinx_symts._solvers.scaling import TINY
 from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.grids.grid import axes_of
 from dolfinx_symts._tensor.grids.orbits import AxisClasses
 
 _SMALLEST = 1e-12
@@ -34,7 +33,7 @@ def refined_vertices(comparison: Comparison, excess: float, will_rise: bool) -> 
     ``will_rise`` tells that the degree is going to be raised, which smooth slabs gain most from.
     """
     upper = comparison.upper
-    vertices = [axis.vertices for axis in axes_of(upper.grid, upper.grid.fine, 1)]
+    vertices = upper.vertices
     can_cut = np.concatenate([np.diff(v) * _LAYER > _SMALLEST * np.abs(v).max() for v in vertices])
     rates = comparison.rates if will_rise else 1.0
     energy_rates = comparison.energy_rates if will_rise else 1.0

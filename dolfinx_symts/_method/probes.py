@@ -100,10 +100,10 @@ def _tagged(driver: Driver, planes: Sequence[set[float]]) -> list[float]:
     return [float(np.sum(found[key] * volumes)) for key in found if key[0][0] in _TAGS]
 
 
-def _jumps(array: Array, k: int, reach: int = 1) -> Array:
-    """Mark the gaps along an axis whose change stands out from those within some reach."""
+def _jumps(array: Array, k: int) -> Array:
+    """Mark the gaps along an axis whose change stands out from the two on each side."""
     changes = np.abs(np.diff(array, axis=k))
-    size = [2 * reach + 3 if j == k else 1 for j in range(array.ndim)]
+    size = [5 if j == k else 1 for j in range(array.ndim)]
     usual = scipy.ndimage.median_filter(changes, size, mode="mirror") if changes.any() else changes
     sizes = np.abs(array).take(range(changes.shape[k]), axis=k)
     return np.asarray(changes > _STANDS_OUT * usual + _NOISE * sizes)
@@ -215,7 +215,7 @@ def unaligned_slabs(driver: Driver, fractions: Sequence[Array]) -> list[Array]:
     thirds = [np.interp(np.arange(3 * len(own) - 2) / 3, range(len(own)), own) for own in fractions]
     whole = sampled(driver, fractions)
     found = [np.zeros(len(own) - 1) for own in fractions]
-    volumes = np.prod(np.meshgrid(*map(np.diff, fractions), indexing="ij"), axis=0)
+    volumes = outer(list(map(np.diff, fractions)))
     for key, parts in sampled(driver, thirds).items():
         if key[0][0] not in ("constants", "polynomials", *_TAGS) or key not in whole:
             continue

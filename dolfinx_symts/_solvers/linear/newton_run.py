@@ -134,7 +134,7 @@ class Newton:
                 residual = (self.residual(u) - target) * self._free
             if anywhere(self._monitor.comm, not np.isfinite(residual).all()):
                 break
-            sizes = np.maximum(component_sizes(self._monitor.comm, u), self._least)
+            sizes = self._sizes(u)
             if solver.errors(residual, solver.precondition(residual), sizes).max() <= RTOL:
                 return u
 
@@ -155,9 +155,12 @@ class Newton:
         raise AttemptError("did not settle in a small component")
 
     def _relative(self, step: Array, u: Array) -> float:
-        comm = self._monitor.comm
-        sizes = np.maximum(component_sizes(comm, u), self._least)
-        return float(np.max(component_sizes(comm, step) / self._solver.magnitudes.units(sizes)))
+        units = self._solver.magnitudes.units(self._sizes(u))
+        return float(np.max(component_sizes(self._monitor.comm, step) / units))
+
+    def _sizes(self, u: Array) -> Array:
+        """Return what the error of each component counts against."""
+        return np.maximum(component_sizes(self._monitor.comm, u), self._least)
 
     def _record(self, residual: Array) -> None:
         square = self._monitor.comm.allreduce(np.vdot(residual, residual).real)
@@ -192,8 +195,7 @@ class Newton:
 
     def _step(self, residual: Array) -> Array:
         """Apply the inverse of the Jacobian, which is the identity on the fixed nodes."""
-        comm = self._monitor.comm
-        sizes = np.maximum(component_sizes(comm, self.return_to_jacobian()), self._least)
+        sizes = self._sizes(self.return_to_jacobian())
         inside = self._solver.solve(residual, rtol=_FORCING, least=RTOL / _FORCING * sizes)
         return np.where(self._free, inside, residual)
 
