@@ -17,13 +17,15 @@ from matplotlib.ticker import NullFormatter
 import dolfinx_symts as symts
 
 METHODS = {
-    "standard": {"method": "standard"},
+    "standard": {"method": "standard", "reflect": False},
     "two-scale": {"method": "two-scale"},
-    "symmetrized": {"method": "symmetrized"},
+    "symmetrized": {"method": "symmetrized", "reflect": False},
     # As in the paper, which takes the symmetry for granted.
     "check_symmetry=False": {"method": "symmetrized", "check_symmetry": False},
+    # Beyond the paper: the box is halved at the middle planes that the problem has.
+    "with reflections": {"method": "symmetrized"},
 }
-STYLES = dict(zip(METHODS, ["s-", "o-", "x--", "+:"], strict=True))
+STYLES = dict(zip(METHODS, ["s-", "o-", "x--", "+:", "^-"], strict=True))
 IS_ROOT = MPI.COMM_WORLD.rank == 0
 
 
@@ -112,7 +114,7 @@ def compare(name, solve, rows, quick):
     """
     solve(*rows[0])  # load everything before anything is timed
     results = {}
-    for method, count in zip(METHODS, (*quick, quick[-1]), strict=True):
+    for method, count in zip(METHODS, (*quick, quick[-1], quick[-1]), strict=True):
         show(f"\n{method} (errors with their order in h; times in seconds)")
         results[method] = previous = []
         for fine, coarse in rows if options().full else rows[:count]:

@@ -3,16 +3,19 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_symts._equations.sectors import Sectors, sector_swaps
 from dolfinx_symts._fenics.discretisation import FormDiscretisation
 from dolfinx_symts._method.equation import Outcome, Retry, WarmStart
 from dolfinx_symts._method.fingerprint import Fingerprint, system_fingerprint
 from dolfinx_symts._method.norms import EigenvalueNorm
 from dolfinx_symts._method.prepared import PreparedGrid
+from dolfinx_symts._method.reflections import Folded, folded_problem, planes_of
 from dolfinx_symts._method.resolution import Concern, mode_concern
 from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._parallel.errors import UnresolvedError
@@ -99,16 +102,24 @@ class EigenEquation:
 
     def solve(self, grid: PreparedGrid[GridSystem], warm: WarmStart[Modes]) -> Outcome[Modes]:
         system = grid.system
-        system.check(grid.monitor.statistics)
         with grid.monitor.phase("solve"):
-            solver = EigenSolver(system, grid.options, grid.monitor, grid.scope)
+            problem = folded_problem(system) if grid.may_fold else None
+        (problem.system if problem else system).check(grid.monitor.statistics)
+        reflections = problem.fold.axes if problem else ()
+        with grid.monitor.phase("solve"):
+            solver = _solver_of(grid, problem)
             refuse_other_wishes(grid.options, self.count)
             if warm.start is None:
                 refuse_inner_target(system, self.count, grid.options, grid.monitor, grid.scope)
             wanted = max(self.count, self._size(warm))
             if warm.coarse is None and not warm.is_alone:
-                return Outcome(_solve_to_gap(solver, self.count, wanted, warm.start))
-            return Outcome(solver.solve(wanted, warm.start, spares=wanted - self.count))
+                modes = _solve_to_gap(solver, self.count, wanted, warm.start)
+            else:
+                modes = solver.solve(wanted, warm.start, spares=wanted - self.count)
+        return Outcome(modes, reflections=reflections)
+
+    def planes(self, system: GridSystem) -> tuple[int, ...]:
+        return planes_of(system)
 
     def suffices(self, solution: Modes, warm: WarmStart[Modes]) -> bool:
         has_gap = warm.coarse is not None or warm.is_alone or solution.following is not None
@@ -180,7 +191,16 @@ class EigenEquation:
         return replace(self, least_block=larger, attempt=1, best=best)
 
 
-def _solve_to_gap(solver: EigenSolver, count: int, size: int, guess: Modes | None) -> Modes:
+def _solver_of(grid: PreparedGrid[GridSystem], problem: Folded | None) -> EigenSolver | Sectors:
+    make = partial(EigenSolver, options=grid.options, monitor=grid.monitor, scope=grid.scope)
+    if problem is None:
+        return make(grid.system)
+    return Sectors(problem, grid.system.unknowns, grid.monitor, make, sector_swaps(problem))
+
+
+def _solve_to_gap(
+    solver: EigenSolver | Sectors, count: int, size: int, guess: Modes | None
+) -> Modes:
     """Return the modes up to the first gap after ``size`` of them, and at least ``count``."""
     end = size
     while end < solver.size:

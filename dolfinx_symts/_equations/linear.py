@@ -1,18 +1,23 @@
 """Linear source problems."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+
+import numpy as np
 
 from dolfinx_symts._fenics.discretisation import FormDiscretisation
 from dolfinx_symts._method.equation import Outcome, WarmStart
 from dolfinx_symts._method.fingerprint import Fingerprint, system_fingerprint
+from dolfinx_symts._method.fold import Signs
 from dolfinx_symts._method.norms import L2Norm
 from dolfinx_symts._method.prepared import PreparedGrid
+from dolfinx_symts._method.reflections import Folded, folded_problem, planes_of
 from dolfinx_symts._method.resolution import Concern, disagreement
 from dolfinx_symts._parallel.collective import Scope, anywhere
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._results.function import TwoScaleFunction
+from dolfinx_symts._solvers.linear.nullspace import checked_null_space, has_free_modes
 from dolfinx_symts._solvers.linear.source import SourceSolver
 from dolfinx_symts._solvers.memory import MemoryEstimate
 from dolfinx_symts._solvers.monitor import Monitor
@@ -54,24 +59,49 @@ class LinearEquation:
     ) -> Outcome[GridFunction]:
         system = grid.system
         slab = system.slab
+        with grid.monitor.phase("solve"):
+            problem = folded_problem(system) if grid.may_fold else None
+        if problem is not None:
+            return self._solve_folded(grid, problem, warm.start)
         start = partial(slab.owned_values, warm.start.sample) if warm.start else None
         found, load = self.solve_locally(grid, start, set_up_phase="solve")
-
         with grid.monitor.phase("solve"):
-            solution = GridFunction(slab.axes, slab.gather(found.owned))
-            reactions = None
-            if not system.is_mesh_free:
-                residual = system.operator.apply(found.owned) - load
-                reactions = reactions_of(system, residual, found.owned)
-        has_data = anywhere(slab.comm, load.any() or system.boundary.values.any())
-        return Outcome(
-            solution,
-            found.floor,
-            reactions,
-            not has_data,
-            found.unbalanced,
-            contrast=found.contrast,
-        )
+            residual = _residual(system, found, load)
+            return _outcome(system, found, slab.gather(found.owned), load, residual)
+
+    def _solve_folded(
+        self, grid: PreparedGrid[GridSystem], problem: Folded, start: GridFunction | None
+    ) -> Outcome[GridFunction]:
+        whole = grid.system
+        fold, signs, natural = problem
+        half = fold.with_signs(natural, signs)
+        monitor = grid.monitor
+        half.check(monitor.statistics)
+        with monitor.phase("assemble"):
+            load = half.load.checked()
+        with monitor.phase("solve"):
+            with Scope() as scope:
+                nullspace = self._nullspace_of_half(whole, half, signs)
+                solver = SourceSolver(half, nullspace, grid.options, monitor, scope)
+                guess = partial(fold.half.owned_values, start.sample) if start else None
+                found = solver.solve(load, half.boundary.values, guess)
+
+            # The rest is that of the whole grid.
+            monitor.statistics.unknowns = whole.unknowns
+            residual = _residual(half, found, load)
+            if residual is not None:
+                mirrored = fold.unfolded(fold.half.gather_dual(residual), signs, is_dual=True)
+                residual = whole.slab.local_dual(mirrored)
+            values = fold.unfolded(fold.half.gather(found.owned), signs)
+            return replace(_outcome(whole, found, values, load, residual), reflections=fold.axes)
+
+    def _nullspace_of_half(self, whole: GridSystem, half: GridSystem, signs: Signs) -> str | None:
+        """An odd function may be held by its planes alone, so the whole has to be checked."""
+        if not any(-1 in own for own in signs.values()):
+            return self.nullspace
+        checked_null_space(self.nullspace, whole.operator, whole.boundary.fixed)
+        is_left = has_free_modes(self.nullspace, half.slab, half.boundary.fixed)
+        return self.nullspace if is_left else None
 
     def solve_locally(
         self,
@@ -95,6 +125,9 @@ class LinearEquation:
         with monitor.phase("solve"):
             return solver.solve(load, system.boundary.values, start), load
 
+    def planes(self, system: GridSystem) -> tuple[int, ...]:
+        return planes_of(system)
+
     def suffices(self, solution: GridFunction, warm: WarmStart[GridFunction]) -> bool:
         return True
 
@@ -110,3 +143,28 @@ class LinearEquation:
         self, scheme: Scheme, solutions: Sequence[GridFunction], u: Combination, floor: SizeFloor
     ) -> Concern | None:
         return disagreement(scheme, solutions, floor)
+
+
+def _residual(system: GridSystem, found: LocalSolution, load: Array) -> Array | None:
+    """Return it if there will be reactions."""
+    if system.is_mesh_free:
+        return None
+    return np.asarray(system.operator.apply(found.owned) - load)
+
+
+def _outcome(
+    system: GridSystem, found: LocalSolution, values: Array, load: Array, residual: Array | None
+) -> Outcome[GridFunction]:
+    slab = system.slab
+    reactions = None if residual is None else reactions_of(system, residual, slab.local(values))
+    has_data = anywhere(slab.comm, load.any() or system.boundary.values.any())
+    solution = GridFunction(slab.axes, values)
+    return Outcome(
+        solution,
+        found.floor,
+        reactions,
+        not has_data,
+        found.unbalanced,
+        contrast=found.contrast,
+        reflections=(),
+    )

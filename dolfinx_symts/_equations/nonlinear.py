@@ -13,8 +13,10 @@ from dolfinx_symts._fenics.discretisation import NonlinearSystem, residual_syste
 from dolfinx_symts._fenics.formulation import Formulation, MeshedGrid
 from dolfinx_symts._method.equation import Outcome, WarmStart
 from dolfinx_symts._method.fingerprint import Fingerprint, system_fingerprint
+from dolfinx_symts._method.fold import Fold, Signs
 from dolfinx_symts._method.norms import L2Norm
 from dolfinx_symts._method.prepared import PreparedGrid
+from dolfinx_symts._method.reflections import confirmed_signs
 from dolfinx_symts._method.resolution import LARGE_PART, Concern, disagreement, relative_distance
 from dolfinx_symts._parallel.collective import Scope, anywhere, shared_errors
 from dolfinx_symts._parallel.errors import BranchError, ConvergenceError, SingularDataError
@@ -84,7 +86,8 @@ class NonlinearEquation:
         # Start from the earlier solution, and accept a root near it. But a trivial branch solves
         # every grid, and may be the only one on a coarse grid.
         moved = partial(distance, start)
-        found = _attempt(newton, start)
+        signs = self._signs(grid, warm.start) if grid.may_fold else {}
+        found = _attempt(partial(newton, signs=signs), start)
         is_trivial = found and guess.values.any() and moved(found) < _UNMOVED
         if found and not is_trivial and moved(found) < LARGE_PART / 2:
             return found
@@ -106,6 +109,13 @@ class NonlinearEquation:
             )
         return closest
 
+    def _signs(self, grid: PreparedGrid[NonlinearSystem], earlier: GridFunction) -> Signs:
+        """Return the planes of an earlier solution, which goes back to one on a whole grid."""
+        system = grid.system.system
+        forms = [system.load.integrals, system.operator.integrals]
+        signs = confirmed_signs(forms, system.boundary, earlier.values)
+        return {k: own for k, own in signs.items() if self.nullspace is None or -1 not in own}
+
     def solve_locally(
         self, grid: PreparedGrid[NonlinearSystem], guess: Array | None = None
     ) -> tuple[LocalSolution, Array]:
@@ -113,7 +123,11 @@ class NonlinearEquation:
 
         ``guess`` is the user's first guess, if the state is another.
         """
-        problem = grid.system
+        return self._root(grid, grid.system, guess)
+
+    def _root(
+        self, grid: PreparedGrid, problem: NonlinearSystem, guess: Array | None
+    ) -> tuple[LocalSolution, Array]:
         monitor = grid.monitor
         with monitor.phase("assemble"):
             problem.system.operator.check()
@@ -132,24 +146,47 @@ class NonlinearEquation:
         return found, residual
 
     def _newton(
-        self, grid: PreparedGrid[NonlinearSystem], guess: GridFunction, start: GridFunction
+        self,
+        grid: PreparedGrid[NonlinearSystem],
+        guess: GridFunction,
+        start: GridFunction,
+        signs: Signs | None = None,
     ) -> _Root:
-        problem = grid.system
-        system = problem.system
+        whole = grid.system
+        system = whole.system
         slab = system.slab
-        problem.move_to(slab.local(start.values))
-        found, first_residual = self.solve_locally(grid, slab.local(guess.values))
-        with grid.monitor.phase("solve"):
-            owned = _without_round_off(problem, found.owned, slab.local(start.values))
+        reflections = None if signs is None else tuple(signs)
+        signs = signs or {}
+        fold = Fold(slab, signs)
+        problem = _on_half(whole, fold, signs) if signs else whole
 
-        problem.move_to(owned)
+        first = fold.half.local(fold.restricted(start.values))
+        problem.move_to(first)
+        found, first_residual = self._root(
+            grid, problem, fold.half.local(fold.restricted(guess.values))
+        )
+        with grid.monitor.phase("solve"):
+            owned = _without_round_off(problem, found.owned, first)
+        values = fold.unfolded(fold.half.gather(owned), signs)
+        grid.monitor.statistics.unknowns = system.unknowns
+
+        whole.move_to(slab.local(values))
         reactions = reactions_of(system, system.load.vector())
         has_data = start.values.any() or first_residual.any() or system.boundary.values.any()
         has_no_data = not anywhere(slab.comm, has_data)
-        solution = GridFunction(slab.axes, slab.gather(owned))
+        solution = GridFunction(slab.axes, values)
         return Outcome(
-            solution, found.floor, reactions, has_no_data, found.unbalanced, found.is_unstable
+            solution,
+            found.floor,
+            reactions,
+            has_no_data,
+            found.unbalanced,
+            found.is_unstable,
+            reflections=reflections,
         )
+
+    def planes(self, system: NonlinearSystem) -> tuple[int, ...]:
+        return ()
 
     def suffices(self, solution: GridFunction, warm: WarmStart[GridFunction]) -> bool:
         return True
@@ -167,6 +204,12 @@ class NonlinearEquation:
         self, scheme: Scheme, solutions: Sequence[GridFunction], u: Combination, floor: SizeFloor
     ) -> Concern | None:
         return disagreement(scheme, solutions, floor)
+
+
+def _on_half(problem: NonlinearSystem, fold: Fold, signs: Signs) -> NonlinearSystem:
+    state = problem.state.on(fold.half)
+    system = fold.system(problem.system, {state.name: state.field})
+    return NonlinearSystem(fold.with_signs(system, signs), state)
 
 
 def _without_round_off(problem: NonlinearSystem, owned: Array, start: Array) -> Array:

@@ -115,6 +115,9 @@ class NonlinearEigenEquation:
         feedback = _OwnEigenfunction(grid)
         return Outcome(self_consistent_modes(feedback, 1, self.iteration, monitor, modes))
 
+    def planes(self, system: NonlinearSystem) -> tuple[int, ...]:
+        return ()
+
     def suffices(self, solution: Modes, warm: WarmStart[Modes]) -> bool:
         return True
 

@@ -4,7 +4,7 @@ import contextlib
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -28,9 +28,11 @@ from dolfinx_symts._method.fingerprint import (
     scale_by_row,
     symmetry_tolerance,
 )
+from dolfinx_symts._method.fold import Fold, Signs
 from dolfinx_symts._method.goal import Solved, solved_on
 from dolfinx_symts._method.norms import L2Norm
 from dolfinx_symts._method.prepared import PreparedGrid
+from dolfinx_symts._method.reflections import confirmed_signs, has_signs
 from dolfinx_symts._method.resolution import Concern, disagreement
 from dolfinx_symts._parallel.collective import Scope, anywhere
 from dolfinx_symts._parallel.errors import ConvergenceError
@@ -41,8 +43,10 @@ from dolfinx_symts._results.series import TimeSeries
 from dolfinx_symts._solvers.findings import Findings, Samples
 from dolfinx_symts._solvers.memory import MemoryEstimate
 from dolfinx_symts._solvers.monitor import Monitor
+from dolfinx_symts._solvers.operator import Load, Operator, VariableName
 from dolfinx_symts._solvers.options import TIME_STEP, SolverOptions
 from dolfinx_symts._solvers.scaling import TINY, Magnitudes, SizeFloor, component_sizes
+from dolfinx_symts._solvers.system import Boundary
 from dolfinx_symts._solvers.time.evolution import Evolution
 from dolfinx_symts._solvers.time.methods import (
     DEFAULT_RTOL,
@@ -58,6 +62,7 @@ from dolfinx_symts._tensor.functions.grid_function import GridFunction
 from dolfinx_symts._tensor.grids.grid import Cells, Grid, label
 from dolfinx_symts._tensor.grids.scheme import Scheme
 from dolfinx_symts._tensor.kernels.expression import Expression
+from dolfinx_symts._tensor.kernels.quadrature import Data, Field
 from dolfinx_symts._tensor.ordering import Permutation
 
 RESIDUAL = "the residual"
@@ -199,19 +204,35 @@ class EvolutionEquation:
             refinement = self.refinement + self._first_refinement(grid.options)
             rtol = max(tolerance_of(grid.options, refinement), 0) or DEFAULT_RTOL
             schedule = find_schedule(evolution, self.times, rtol, earlier)
-            steps = integrate(
-                evolution,
-                initial,
-                times,
-                schedule,
-                method_for(grid.options, evolution, schedule.moves_boundary, refinement),
-                grid.options,
-                grid.monitor,
-                grid.scope,
-            )
+            method = method_for(grid.options, evolution, schedule.moves_boundary, refinement)
+
+            def run(problem: Evolution, start: Array) -> Any:
+                options = grid.options
+                monitor = grid.monitor
+                return integrate(
+                    problem, start, times, schedule, method, options, monitor, grid.scope
+                )
+
+            # An earlier solution goes back to one on a whole grid, which confirms its planes.
+            signs: Signs = {}
+            if warm.start and grid.may_fold:
+                forms = [evolution.residual.integrals]
+                forms += [part.integrals for part in evolution.derivatives]
+                first = evolution.boundary_at(0.0)
+                signs = confirmed_signs(forms, first, warm.start.values, list(initial))
+            fold = Fold(slab, signs)
+            try:
+                steps = run(*_on_half(evolution, initial, fold, signs))
+            except _LopsidedError:
+                fold = Fold(slab, ())
+                steps = run(evolution, initial)
+            if fold.axes:
+                unknowns = np.count_nonzero(~evolution.boundary_at(0.0).fixed)
+                grid.monitor.statistics.unknowns = slab.comm.allreduce(int(unknowns))
 
         # Give the states to every rank.
-        whole = np.array([slab.gather(state) for state in (*steps.envelope, *steps.states)])
+        halves = [fold.half.gather(state) for state in (*steps.envelope, *steps.states)]
+        whole = fold.unfolded(np.array(halves), signs)
         trajectory = Trajectory(
             states=GridFunction(slab.axes, whole[2:]),
             envelope=GridFunction(slab.axes, whole[:2]),
@@ -219,13 +240,16 @@ class EvolutionEquation:
             failure=steps.failure and f"On {label(slab.grid_cells)} cells {steps.failure}",
             schedule=schedule,
         )
-        return Outcome(trajectory, steps.floor)
+        return Outcome(trajectory, steps.floor, reflections=fold.axes if warm.start else None)
 
     def _first_refinement(self, options: SolverOptions) -> int:
         """Fit the steps to the accuracy that was asked for, unless the user has chosen them."""
         if self.rtol is None or options.names("ts_"):
             return 0
         return refinement_for(_STEPS_PART * self.rtol)
+
+    def planes(self, system: InitialValueProblem) -> tuple[int, ...]:
+        return ()
 
     def suffices(self, solution: Trajectory, warm: WarmStart[Trajectory]) -> bool:
         return True
@@ -311,6 +335,44 @@ class EvolutionEquation:
                 series,
             )
         return series
+
+
+class _LopsidedError(Exception):
+    """The boundary values have lost the planes that they had at first."""
+
+
+def _on_half(
+    evolution: Evolution, initial: Array, fold: Fold, signs: Signs
+) -> tuple[Evolution, Array]:
+    """Return an initial value problem on the half of its grid. Collective."""
+    if not signs:
+        return evolution, initial
+    half = fold.half
+    at_rest = np.zeros(half.closed_shape)
+    fields = [Field(half.local_axes, at_rest) for _ in evolution.derivatives]
+    variables: Data = {VariableName(j): state for j, state in enumerate(fields)}
+
+    def move_to(t: float, states: Sequence[Array]) -> None:
+        evolution.set_time(t)
+        for state, owned in zip(fields, states, strict=True):
+            state.values = half.spread(np.asarray(owned, PETSc.ScalarType))
+
+    @lru_cache(maxsize=2)
+    def restricted(boundary: Boundary) -> Boundary:
+        if not half.comm.bcast(has_signs(boundary, fold.whole, signs)):
+            raise _LopsidedError
+        return fold.held(fold.boundary(boundary), signs)
+
+    folded = replace(
+        evolution,
+        residual=Load(fold.integrals(evolution.residual.integrals, variables)),
+        derivatives=[
+            Operator(fold.integrals(part.integrals, variables)) for part in evolution.derivatives
+        ],
+        move_to=move_to,
+        boundary_at=lambda t: restricted(evolution.boundary_at(t)),
+    )
+    return folded, np.array(list(map(fold.on_half, initial)))
 
 
 def _check_data(evolution: Evolution, initial: Array) -> None:

@@ -72,6 +72,7 @@ def evolution_system(grid: MeshedGrid, order: int) -> Evolution:
         derivatives=[grid.operator(derivative, "the Jacobian of F") for derivative in derivatives],
         residual=grid.load(F, "the residual F"),
         move_to=move_to,
+        set_time=clock.set,
         boundary_at=boundary_at,
         is_linear=is_linear,
         has_timed_forms=clock.function in F.constants(),

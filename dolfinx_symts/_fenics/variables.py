@@ -1,5 +1,6 @@
 """What changes in a form while it is in use: the unknown of a nonlinear problem, and the time."""
 
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -12,6 +13,7 @@ from dolfinx import fem
 
 from dolfinx_symts._fenics.adapter import SpaceAdapter
 from dolfinx_symts._parallel.collective import Scope
+from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.operator import TIME, VariableName
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.kernels.expression import Symbol
@@ -27,9 +29,18 @@ class Variable:
     def __init__(self, name: VariableName, adapter: SpaceAdapter) -> None:
         self.name = name
         self.function = fem.Function(adapter.V)
-        self._slab = adapter.slab
         self.version = 0
         self._stored_version = 0
+        self._start_on(adapter.slab)
+
+    def on(self, slab: Slab) -> "Variable":
+        """Return its counterpart on a part of the grid, for the kernels alone."""
+        other = copy.copy(self)
+        other._start_on(slab)
+        return other
+
+    def _start_on(self, slab: Slab) -> None:
+        self._slab = slab
         self.owned = np.zeros(self._slab.owned_shape, PETSc.ScalarType)
         self.field = Field(self._slab.local_axes, np.zeros(self._slab.closed_shape))
 

@@ -10,7 +10,7 @@ from dolfinx_symts._method.degree_estimate import Comparison, at_degree
 from dolfinx_symts._method.driver import Driver
 from dolfinx_symts._method.estimate import Assessment, OtherShares, Share, step_of
 from dolfinx_symts._method.exponents import Exponents
-from dolfinx_symts._method.first_grid import data_features, first_vertices
+from dolfinx_symts._method.first_grid import first_look, first_vertices
 from dolfinx_symts._method.goal import Goal, Solved, solved_on
 from dolfinx_symts._method.low_degree import at_low_degree
 from dolfinx_symts._method.placement import refined_vertices
@@ -74,18 +74,19 @@ class _Loop:
         self._driver = driver
         self._goal = goal
         self._other_shares = other_shares
-        self._features, is_assembled = data_features(driver)
+        self._look = first_look(driver)
+        self._features = self._look.features
         self._history: list[Refinement] = []
         self._exponents = Exponents()
         self._steps: list[_Step] = []
 
         # In 3D a matrix takes the sixth power of the degree for each cell.
-        is_costly = is_assembled and driver.settings.grid.dim == 3
+        is_costly = self._look.is_assembled and driver.settings.grid.dim == 3
         self._may_rise = not (driver.settings.has_degree or is_costly)
 
     def run(self) -> Refined:
         settings = self._driver.settings
-        vertices = settings.comm.bcast(first_vertices(self._features, settings.grid.box))
+        vertices = settings.comm.bcast(first_vertices(self._look, settings.grid.box))
         degree = settings.degree if settings.has_degree else LEAST_DEGREE
         if self._may_rise and self._is_small(vertices) and not self._features.has_curved_jumps:
             degree = _USUAL_DEGREE

@@ -150,6 +150,18 @@ class Driver(Generic[System, Solution, Combined]):
         return np.asarray(np.sum(parts, axis=0))
 
     @property
+    def reflections(self) -> tuple[int, ...]:
+        """The axes along which every grid was halved that could be."""
+        tested = [
+            (cells, outcome.reflections)
+            for cells, outcome in self.cache.outcomes.items()
+            if outcome.reflections is not None
+        ]
+        halved = {k for _, own in tested for k in own}
+        whole = {k for cells, own in tested for k in halved if cells[k] % 2 == 0 and k not in own}
+        return tuple(sorted(halved - whole))
+
+    @property
     def floor(self) -> SizeFloor:
         """The floor under the sizes of the components, from all solves so far."""
         return SizeFloor.highest(outcome.floor for outcome in self.cache.outcomes.values())

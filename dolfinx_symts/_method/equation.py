@@ -85,6 +85,8 @@ class Outcome(Generic[Solution]):
     """Whether a symmetric Jacobian that began definite has ended indefinite."""
     contrast: float = math.inf
     """The ratio of the extremes of the diffusion, if it is known."""
+    reflections: tuple[int, ...] | None = None
+    """The axes along which the grid was halved, if it was tested for planes."""
 
 
 class Equation(Protocol[System, Solution, Combined]):
@@ -106,6 +108,9 @@ class Equation(Protocol[System, Solution, Combined]):
 
     def solve(self, grid: PreparedGrid[System], warm: WarmStart[Solution], /) -> Outcome[Solution]:
         """Solve the system of a grid."""
+
+    def planes(self, system: System, /) -> tuple[int, ...]:
+        """Return the axes along which a system is known to have a plane before any solve."""
 
     def suffices(self, solution: Solution, warm: WarmStart[Solution], /) -> bool:
         """Tell whether a grid's earlier solution has all that `add_up` will need."""

@@ -1,10 +1,12 @@
 """The first vertices on an `AdaptiveGrid`, from a search of the problem's data."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_symts._method.driver import Driver
+from dolfinx_symts._method.placement import lower_half, mirrored_half
 from dolfinx_symts._method.probes import add_sampled_features
 from dolfinx_symts._parallel.errors import warn
 from dolfinx_symts._tensor.arrays import Array
@@ -15,6 +17,7 @@ from dolfinx_symts._tensor.kernels.features import (
     features_of,
     with_spots_seen,
 )
+from dolfinx_symts._tensor.kernels.parity import is_mirrored
 
 _CLOSEST = 2e-12
 """Two planes within this part of the largest coordinate are one."""
@@ -23,16 +26,24 @@ _LONGEST = 0.6
 """No first cell is longer than this part of its side."""
 
 
-def data_features(driver: Driver) -> tuple[Features, bool]:
-    """Search the coefficients, the loads, and the boundary and initial values. Collective.
+class FirstLook(NamedTuple):
+    """What a problem shows before any solve."""
 
-    Also tell whether the solves will need DOLFINx's matrix.
-    """
+    features: Features
+    is_assembled: bool
+    """Whether the solves will need DOLFINx's matrix."""
+    reflections: tuple[int, ...]
+    """The axes that seem to have a middle plane. Each grid is tested again."""
+
+
+def first_look(driver: Driver) -> FirstLook:
+    """Search the coefficients, the loads, and the boundary and initial values. Collective."""
     settings = driver.settings
     with driver.scheduler.prepare(driver.equation, settings.grid.coarse) as grid:
         formulas = grid.system.formulas()
         is_assembled = grid.monitor.statistics.assembly == "dolfinx"
         has_samples = bool(grid.system.samples())
+        reflections = driver.equation.planes(grid.system) if grid.may_fold else ()
     features = features_of(data_parts(formulas), np.transpose(settings.grid.box))
     if not all(witnesses.is_complete for witnesses in features.witnesses):
         warn(
@@ -41,11 +52,13 @@ def data_features(driver: Driver) -> tuple[Features, bool]:
         )
     if has_samples:
         add_sampled_features(driver, features)
-    return features, is_assembled or settings.options.has("pc_type", "st_type", "st_pc_type")
+    is_assembled |= settings.options.has("pc_type", "st_type", "st_pc_type")
+    return FirstLook(features, is_assembled, reflections)
 
 
-def first_vertices(features: Features, box: Sequence[Sequence[float]]) -> list[Array]:
+def first_vertices(look: FirstLook, box: Sequence[Sequence[float]]) -> list[Array]:
     """Return vertices at the planes, in the middle of long cells, and around the spots."""
+    features = look.features
     vertices = []
     for planes, low, high in zip(features.planes, *box, strict=True):
         closest = _CLOSEST * max(abs(low), abs(high))
@@ -54,4 +67,12 @@ def first_vertices(features: Features, box: Sequence[Sequence[float]]) -> list[A
         along = np.union1d([low, high], inside if len(inside) <= MOST_PLANES else [])
         middles = (along[1:] + along[:-1]) / 2
         vertices.append(np.union1d(along, middles[np.diff(along) > _LONGEST * (high - low)]))
-    return with_spots_seen(vertices, features.witnesses)
+
+    # Close in on the spots of one half, and mirror the cuts. Then look at the whole again.
+    reflections = [k for k in look.reflections if is_mirrored(vertices[k])]
+    halves = [lower_half(v) if k in reflections else v for k, v in enumerate(vertices)]
+    ends = np.array([[along[-1]] for along in halves])
+    witnesses = [w._replace(points=ends - np.abs(w.points - ends)) for w in features.witnesses]
+    for k, along in enumerate(with_spots_seen(halves, witnesses)):
+        vertices[k] = mirrored_half(along, vertices[k]) if k in reflections else along
+    return with_spots_seen(vertices, features.witnesses) if reflections else vertices

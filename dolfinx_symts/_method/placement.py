@@ -59,6 +59,8 @@ def refined_vertices(comparison: Comparison, excess: float, will_rise: bool) -> 
             for low, width in zip(along, np.diff(along), strict=False)
         ]
         refined.append(_apart(along, np.concatenate(cuts)))
+    for k in upper.driver.reflections:
+        refined[k] = _symmetric(refined[k], vertices[k])
     return alike(
         refined, upper.driver.symmetry.classes if upper.driver.symmetry.is_used else (), vertices
     )
@@ -108,3 +110,24 @@ def alike(refined: Sequence[Array], classes: AxisClasses, before: Sequence[Array
             for k in axes:
                 vertices[k] = most
     return vertices
+
+
+def lower_half(vertices: Array) -> Array:
+    """Return the vertices up to the middle of their axis, which becomes one."""
+    middle = (vertices[0] + vertices[-1]) / 2
+    closest = _SMALLEST * np.abs(vertices).max() / 2
+    return np.append(vertices[vertices < middle - closest], middle)
+
+
+def mirrored_half(half: Array, before: Array) -> Array:
+    """Add the mirror image of a `lower_half`. Earlier vertices keep their last digit."""
+    vertices = np.append(half, before[0] + before[-1] - half[-2::-1])
+    nearest = before[np.abs(vertices[:, None] - before).argmin(axis=1)]
+    is_same = np.abs(vertices - nearest) < _SMALLEST * np.abs(before).max() / 4
+    return np.where(is_same, nearest, vertices)
+
+
+def _symmetric(vertices: Array, before: Array) -> Array:
+    """Give both halves of an axis the vertices of the one that has the most."""
+    halves = lower_half(vertices), lower_half(vertices[0] + vertices[-1] - vertices[::-1])
+    return mirrored_half(max(halves, key=len), before)

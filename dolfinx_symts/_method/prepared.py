@@ -22,6 +22,7 @@ class PreparedGrid(Generic[System]):
 
     Attributes:
         scope: Owns the PETSc objects of the system and of its solvers.
+        may_fold: Whether a solve may use the middle planes that the problem has.
     """
 
     def __init__(
@@ -30,11 +31,13 @@ class PreparedGrid(Generic[System]):
         slab: Slab,
         options: SolverOptions,
         monitor: Monitor,
+        may_fold: bool,
     ) -> None:
         self._build = build
         self.slab = slab
         self.options = options
         self.monitor = monitor
+        self.may_fold = may_fold
         self.scope = Scope()
         self.scope.callback(PETSc.garbage_cleanup, slab.comm)
         self._solver: Any = None

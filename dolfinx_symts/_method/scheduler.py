@@ -67,7 +67,7 @@ class Scheduler:
         slab = Slab(comm, axes_of(settings.grid, cells, settings.degree), settings.kind)
         monitor = Monitor(cells, comm, self._progress, statistics or Statistics())
         monitor.statistics.ranks = comm.size
-        return PreparedGrid(equation.build, slab, settings.options, monitor)
+        return PreparedGrid(equation.build, slab, settings.options, monitor, settings.reflect)
 
     def require_room(self, equation: Equation, cells: Cells, max_nodes: float) -> None:
         """Raise a ``MemoryError`` if a grid is too large to be solved."""

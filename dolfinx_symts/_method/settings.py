@@ -43,6 +43,9 @@ class Settings:
     needs_all_ranks: bool = False
     """Whether the callbacks are known to be collective, so that no grids can go side by side."""
 
+    reflect: bool = True
+    """Whether grids are halved at the planes that the problem has."""
+
     @property
     def memory_limit(self) -> float | None:
         """The bytes that a solve may take, if the user has said."""
@@ -77,6 +80,7 @@ def checked_settings(
     degree: int | None,
     method: str,
     check_symmetry: bool,
+    reflect: bool,
     comm: MPI.Comm,
     progress: bool | None,
     shape: tuple[int, ...] = (),
@@ -94,6 +98,7 @@ def checked_settings(
     if not isinstance(comm, MPI.Comm):
         raise TypeError(f"comm must be an mpi4py communicator, not {type(comm).__name__}.")
     one_of(method, METHODS, "method")
+    one_of(reflect, (True, False), "reflect")
     if not check_symmetry and method != "symmetrized":
         raise ValueError(
             'check_symmetry=False vouches for a symmetry, so it needs method="symmetrized".'
@@ -111,4 +116,5 @@ def checked_settings(
         progress=progress,
         is_adaptive=is_adaptive,
         has_degree=degree is not None,
+        reflect=bool(reflect and check_symmetry and method != "two-scale"),
     )

@@ -163,4 +163,5 @@ def _report(driver: Driver, history: Sequence[Refinement], total: float) -> Repo
         if cells in driver.cache.outcomes
     )
     times = driver.overhead.times | {"total": total}
-    return driver.settings.comm.bcast(Report(method, classes, solves, times, tuple(history)))
+    report = Report(method, classes, solves, times, tuple(history), driver.reflections)
+    return driver.settings.comm.bcast(report)

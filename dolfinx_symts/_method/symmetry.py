@@ -19,7 +19,7 @@ from dolfinx_symts._tensor.ordering import permuted
 
 _GRID = "the grid (its box, cell counts or grading)"
 _SOLUTION = "the coarse solution"
-_LOPSIDED = 1e-5
+LOPSIDED = 1e-5
 """A solution that differs from its mirror image by this part has more than its solver's error."""
 
 _SAME_VERTEX = 4 * np.finfo(float).eps
@@ -27,6 +27,14 @@ _SAME_VERTEX = 4 * np.finfo(float).eps
 
 FingerprintOf: TypeAlias = Callable[[Cells, Solution], Fingerprint]
 """Builds the problem on a grid, at a solution on it."""
+
+
+def is_alike(one: Axis, other: Axis) -> bool:
+    """Tell whether two axes have the same vertices."""
+    if one.cells != other.cells:
+        return False
+    tolerance = _SAME_VERTEX * np.abs(one.vertices).max()
+    return bool(np.abs(one.vertices - other.vertices).max() <= tolerance)
 
 
 class Symmetry:
@@ -78,19 +86,14 @@ class Symmetry:
 
     def test_grids(self, grids: Sequence[Cells]) -> None:
         """Break the swaps that do not map these grids onto each other, the first onto itself."""
-
-        def alike(one: Axis, other: Axis) -> bool:
-            tolerance = _SAME_VERTEX * np.abs(one.vertices).max()
-            return bool(np.abs(one.vertices - other.vertices).max() <= tolerance)
-
         if not self.is_used:
             return
         grid = self._grid
         counts = [sorted(set(along)) for along in zip(*grids, strict=True)]
         axes = [[axis_of(grid, k, count, 1) for count in along] for k, along in enumerate(counts)]
         for i, j in itertools.combinations(range(self.dim), 2):
-            is_alike = counts[i] == counts[j] and grids[0][i] == grids[0][j]
-            if not is_alike or not all(map(alike, axes[i], axes[j])):
+            has_same_counts = counts[i] == counts[j] and grids[0][i] == grids[0][j]
+            if not has_same_counts or not all(map(is_alike, axes[i], axes[j])):
                 self.broken[i, j] = [_GRID]
 
     def needs_fingerprints(self) -> bool:
@@ -133,7 +136,7 @@ class Symmetry:
                 parts = own.differences(fingerprint_of(cells, mirrored), pair, with_components)
             if parts:
                 return parts
-            is_lopsided = np.abs(solution.values - mirrored.values) > _LOPSIDED * own.state_sizes
+            is_lopsided = np.abs(solution.values - mirrored.values) > LOPSIDED * own.state_sizes
             return [_SOLUTION] if anywhere(own.comm, is_lopsided.any()) else []
 
         # Let a vector's components move or stay, whichever breaks fewer swaps.

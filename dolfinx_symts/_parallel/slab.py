@@ -94,10 +94,10 @@ class Slab:
         part = Axis(long.vertices[start : stop + 1], long.degree, trim)
         return tuple(part if k == self.long else axis for k, axis in enumerate(self.axes))
 
-    def quadrature(self) -> Quadrature:
-        """Return the Gauss rules on this rank's cells."""
+    def quadrature(self, is_whole: bool = False) -> Quadrature:
+        """Return the Gauss rules on this rank's cells, or on those of all ranks."""
         box = tuple((float(axis.vertices[0]), float(axis.vertices[-1])) for axis in self.axes)
-        return Quadrature(self.local_axes, box)
+        return Quadrature(self.axes if is_whole else self.local_axes, box)
 
     def spread(self, owned: Array) -> Array:
         """Return values on the closed slab. Collective."""

@@ -45,6 +45,7 @@ class LinearProblem:
         nullspace: str | None = None,
         method: str = "auto",
         check_symmetry: bool = True,
+        reflect: bool = True,
         assembly: str = "auto",
         comm: MPI.Comm = MPI.COMM_WORLD,
         petsc_options: Mapping[str, Any] | None = None,
@@ -74,6 +75,8 @@ class LinearProblem:
                 grid. ``"standard"`` does one on the full fine grid.
             check_symmetry: ``False``, with ``"symmetrized"`` only, skips the test. You then vouch
                 for the symmetry, as the paper does.
+            reflect: Solves on half of each axis along which the problem is even or odd. ``False``
+                solves on the whole box, as ``"two-scale"`` and ``check_symmetry=False`` do.
             assembly: ``"auto"`` applies the cell terms by tensor kernels, with no matrix and no
                 compiler. ``"dolfinx"`` has DOLFINx assemble everything.
             comm: The ranks that share the work.
@@ -98,6 +101,7 @@ class LinearProblem:
             degree=degree,
             method=method,
             check_symmetry=check_symmetry,
+            reflect=reflect,
             comm=comm,
             progress=progress,
             shape=shape,

@@ -65,6 +65,7 @@ class Report:
         times: Seconds on rank 0 for the symmetry test, for combining, and in total.
         history: The steps of ``solve(tol=...)``, each with ``coarse``, ``fine``,
             ``estimate`` and ``limited_by``.
+        reflections: The axes along which the box was halved.
 
     Example:
         >>> report = symts.LinearProblem(poisson, symts.TwoScaleGrid(4, 16)).solve().report
@@ -77,6 +78,7 @@ class Report:
     solves: tuple[SolveRecord, ...]
     times: Mapping[str, float]
     history: tuple[Refinement, ...]
+    reflections: tuple[int, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         """Turn the report into plain data.
@@ -105,10 +107,14 @@ class Report:
         return tags("p", [self._heading()]) + table + tags("p", self._remarks())
 
     def _heading(self) -> str:
-        if self.symmetry is None:
-            return f"method: {self.method}"
-        groups = [" <-> ".join(f"x[{k}]" for k in axes) for axes in self.symmetry if len(axes) > 1]
-        return f"method: {self.method}, symmetry: {', '.join(groups) or 'none'}"
+        heading = f"method: {self.method}"
+        if self.symmetry is not None:
+            classes = (axes for axes in self.symmetry if len(axes) > 1)
+            groups = [" <-> ".join(f"x[{k}]" for k in axes) for axes in classes]
+            heading += f", symmetry: {', '.join(groups) or 'none'}"
+        if self.reflections:
+            heading += f", halved along {', '.join(f'x[{k}]' for k in self.reflections)}"
+        return heading
 
     def _rows(self) -> list[list[str]]:
         phases = list(dict.fromkeys(name for solve in self.solves for name in solve.times))

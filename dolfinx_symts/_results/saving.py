@@ -20,7 +20,7 @@ from dolfinx_symts._tensor.grids.axis import Axis, Basis
 from dolfinx_symts._tensor.grids.grid import Grading, Grid, SparseGrid
 
 FORMAT = "dolfinx_symts"
-VERSION = 3
+VERSION = 4
 
 
 @dataclass(frozen=True)

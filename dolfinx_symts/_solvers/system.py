@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
 from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.findings import Findings, Samples
@@ -48,6 +50,11 @@ class GridSystem:
     """Returns the data that are no formulas. Collective."""
     current_data: Callable[[], tuple[Boundary, Load]] | None = None
     """Reads the conditions and the load again, in case the user has changed them. Collective."""
+
+    @property
+    def unknowns(self) -> int:
+        """The number of nodal values without a condition. Collective."""
+        return int(self.slab.comm.allreduce(np.count_nonzero(~self.boundary.fixed)))
 
     def check(self, statistics: Statistics) -> None:
         """Evaluate the operators' data, and refuse NaN and sampled singularities. Collective."""

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.special
 
+from dolfinx_symts._method.fold import Fold
 from dolfinx_symts._parallel.collective import summed
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.linear.separable import SeparablePreconditioner
@@ -13,6 +14,7 @@ from dolfinx_symts._solvers.operator import Integrals, Operator
 from dolfinx_symts._solvers.unknowns import Unknowns
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.grids.axis import gauss_rule
+from dolfinx_symts._tensor.grids.faces import all_faces
 from dolfinx_symts._tensor.kernels.quadrature import Line
 from dolfinx_symts._tensor.kernels.terms import Slot, Term
 from dolfinx_symts.kohn_sham._model import Molecule, Nucleus, distance
@@ -33,13 +35,26 @@ def gaussian_sum(least: float, most: float, step: float) -> tuple[Array, Array]:
     return rates, weights
 
 
-def nuclear_potential(nuclei: Sequence[Nucleus], points: Points) -> Array:
+def on_walls(fold: Fold) -> Array:
+    """Mark the owned nodes of the half that lie on the faces of the whole box."""
+    marked = np.zeros(fold.half.owned_shape, bool)
+    for face in all_faces(3):
+        if not (face.side and face.axis in fold.axes):
+            marked[:, *fold.half.on_face(face)] = True
+    return marked
+
+
+def _diameter(fold: Fold) -> float:
+    return math.hypot(*(axis.length for axis in fold.whole.axes))
+
+
+def nuclear_potential(nuclei: Sequence[Nucleus], points: Points, fold: Fold) -> Array:
     """Return -Σ Z/r, projected in each cell onto the polynomials that the points determine.
 
     With these values the plain Gauss rule is exact for 1/r times such a polynomial, wherever
     the nucleus lies.
     """
-    rates, weights = gaussian_sum(1e-3 / points.diameter, 1e6, 0.25)
+    rates, weights = gaussian_sum(1e-3 / _diameter(fold), 1e6, 0.25)
     potential = np.zeros(points.shape)
     if not potential.size:
         return potential
@@ -82,12 +97,14 @@ class Hartree:
     For the rest Coulomb's integral gives the boundary values, with all multipoles.
     """
 
-    def __init__(self, molecule: Molecule, points: Points) -> None:
+    def __init__(self, molecule: Molecule, points: Points, fold: Fold) -> None:
+        """The points lie in the fold's half, and the density is even."""
         self._points = points
+        self._fold = fold
         slab = points.slab
 
         # Make the clouds as wide as the box allows.
-        ends = np.array([axis.vertices[[0, -1]] for axis in slab.axes]).T
+        ends = np.array([axis.vertices[[0, -1]] for axis in fold.whole.axes]).T
         clearance = min(np.abs(ends - position).min() for _, position in molecule.nuclei)
         rate = _CLOUD_RATE / clearance
         share = molecule.electrons / molecule.charge
@@ -99,17 +116,20 @@ class Hartree:
 
         # The rest needs a Poisson solve, for which fast diagonalisation is exact.
         self._laplacian = Operator(Integrals("the Laplacian", slab, gradient_terms(1.0, slab)))
-        self._free = ~slab.on_boundary()
+        self._free = ~on_walls(fold)
         self._inverse = SeparablePreconditioner(Unknowns(slab, ~self._free))
         self._inverse.fit(self._laplacian.summary)
         self._inverse.factor(0.0)
 
         # Next to no charge is so close to the boundary that it would need faster Gaussians.
-        rates, self._weights = gaussian_sum(0.03 / points.diameter, 2 * rate, 0.5)
-        self._gaussians = [
-            np.exp(-((rates[:, None, None] * (axis.nodes[:, None] - axis.nodes[own])) ** 2))
-            for axis, own in zip(slab.axes, slab.owned, strict=True)
-        ]
+        rates, self._weights = gaussian_sum(0.03 / _diameter(fold), 2 * rate, 0.5)
+        self._gaussians = []
+        for k, (axis, own) in enumerate(zip(slab.axes, slab.owned, strict=True)):
+            sources = [axis.nodes[own]]
+            if k in fold.axes:
+                sources.append(2 * axis.vertices[-1] - axis.nodes[own])
+            exponents = rates[:, None, None, None] * (axis.nodes[:, None, None] - sources)
+            self._gaussians.append(np.exp(-(exponents**2)).sum(axis=2))
 
     def potential(self, density: Array) -> Array:
         """Return the potential of a density, both at the points."""
@@ -133,12 +153,13 @@ class Hartree:
         owned = np.zeros(slab.owned_shape)
         for k, normal in enumerate(self._gaussians):
             a, b = (gaussian for j, gaussian in enumerate(self._gaussians) if j != k)
-            layers = np.tensordot(normal[:, [0, -1]], charges, axes=(2, k))
+            ends = [0] if k in self._fold.axes else [0, slab.shape[k] - 1]
+            layers = np.tensordot(normal[:, ends], charges, axes=(2, k))
             spread = a[:, None] @ layers @ b[:, None].swapaxes(2, 3)
             faces = summed(slab.comm, np.tensordot(self._weights, spread, axes=1))
             across = tuple(side for j, side in enumerate(slab.owned) if j != k)
             planes = np.arange(slab.shape[k])[slab.owned[k]]
-            for face, end in zip(faces, (0, slab.shape[k] - 1), strict=True):
+            for face, end in zip(faces, ends, strict=True):
                 np.moveaxis(owned[0], k, 0)[planes == end] = face[across]
         return owned
 

@@ -17,8 +17,10 @@ from dolfinx_symts._equations.self_consistent import (
 )
 from dolfinx_symts._method.equation import Outcome, WarmStart
 from dolfinx_symts._method.fingerprint import Fingerprint, Sample
+from dolfinx_symts._method.fold import Fold
 from dolfinx_symts._method.norms import EigenvalueNorm
 from dolfinx_symts._method.prepared import PreparedGrid
+from dolfinx_symts._method.reflections import foldable_axes
 from dolfinx_symts._method.resolution import Concern, mode_concern
 from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._parallel.slab import Slab
@@ -34,7 +36,7 @@ from dolfinx_symts._tensor.grids.scheme import Scheme
 from dolfinx_symts._tensor.kernels.expression import Expression
 from dolfinx_symts.kohn_sham._energy import evaluate
 from dolfinx_symts.kohn_sham._field import Field
-from dolfinx_symts.kohn_sham._model import Molecule, distance
+from dolfinx_symts.kohn_sham._model import Molecule, distance, has_plane
 
 _SAME_DISTANCE = 1e-12
 """Sums of distances to the nuclei that agree to this part differ by round-off alone."""
@@ -75,11 +77,17 @@ class KohnShamEquation:
         return _Empty(slab)
 
     def solve(self, grid: PreparedGrid[_Empty], warm: WarmStart[Modes]) -> Outcome[Modes]:
-        field = Field(self.molecule, grid, warm.start)
+        fold = Fold(grid.slab, self.planes(grid.system) if grid.may_fold else ())
+        field = Field(self.molecule, grid, fold, warm.start)
         count = self.molecule.electrons // 2
-        return Outcome(
-            self_consistent_modes(field, count, self.iteration, grid.monitor, warm.start)
-        )
+        modes = self_consistent_modes(field, count, self.iteration, grid.monitor, warm.start)
+        return Outcome(modes, reflections=fold.axes)
+
+    def planes(self, system: _Empty) -> tuple[int, ...]:
+        """A closed shell has the planes of its nuclei."""
+        middles = np.mean(self.grid.box, axis=0)
+        nuclei = self.molecule.nuclei
+        return tuple(k for k in foldable_axes(system.slab) if has_plane(nuclei, k, middles[k]))
 
     def suffices(self, solution: Modes, warm: WarmStart[Modes]) -> bool:
         return True
@@ -95,7 +103,9 @@ class KohnShamEquation:
     def add_up(self, scheme: Scheme, solutions: Sequence[Modes], coarse: PreparedGrid) -> Spectrum:
         axes = axes_of(self.grid, scheme.fine, coarse.slab.axes[0].degree)
         fine = Slab(coarse.slab.comm, axes, coarse.slab.kind)
-        return evaluate(self.molecule, combine_ground_states(scheme, solutions), fine)
+        planes = set(self.planes(_Empty(fine))) & set(self.planes(coarse.system))
+        fold = Fold(fine, sorted(planes) if coarse.may_fold else ())
+        return evaluate(self.molecule, combine_ground_states(scheme, solutions), fold)
 
     def concern(
         self, scheme: Scheme, solutions: Sequence[Modes], combined: Spectrum, floor: SizeFloor

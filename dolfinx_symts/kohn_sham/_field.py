@@ -1,5 +1,6 @@
 """The self-consistent field on one grid."""
 
+import itertools
 import math
 from typing import Any
 
@@ -7,14 +8,20 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dolfinx_symts._equations.sectors import Sectors, SectorSolver
+from dolfinx_symts._method.fold import Fold
 from dolfinx_symts._method.prepared import PreparedGrid
+from dolfinx_symts._method.reflections import Folded
+from dolfinx_symts._method.symmetry import is_alike
 from dolfinx_symts._solvers.eigen.eps import ROUGH, EigenSolver
 from dolfinx_symts._solvers.operator import plain_mass
 from dolfinx_symts._solvers.system import Boundary, GridSystem
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.functions.alignment import Modes
-from dolfinx_symts.kohn_sham._coulomb import Hartree, gradient_terms, nuclear_potential
-from dolfinx_symts.kohn_sham._model import Molecule, distance
+from dolfinx_symts._tensor.grids.orbits import classes_without
+from dolfinx_symts._tensor.ordering import swap
+from dolfinx_symts.kohn_sham._coulomb import Hartree, gradient_terms, nuclear_potential, on_walls
+from dolfinx_symts.kohn_sham._model import Molecule, distance, is_invariant
 from dolfinx_symts.kohn_sham._orbitals import OrbitalSolver
 from dolfinx_symts.kohn_sham._points import Points
 
@@ -40,16 +47,19 @@ _FEWEST_NODES = 1000
 class Field:
     """The state is the Hartree and exchange-correlation potential at this rank's points."""
 
-    def __init__(self, molecule: Molecule, grid: PreparedGrid, guess: Modes | None) -> None:
+    def __init__(
+        self, molecule: Molecule, grid: PreparedGrid, fold: Fold, guess: Modes | None
+    ) -> None:
         self._molecule = molecule
         self._grid = grid
         self._is_first = guess is None
-        slab = grid.slab
+        self._fold = fold
+        slab = fold.half
         points = Points(slab, max(slab.axes[0].degree + 1, 3))
         self._points = points
         with grid.monitor.phase("potential"):
-            self._nuclear = nuclear_potential(molecule.nuclei, points)
-            self._hartree = Hartree(molecule, points)
+            self._nuclear = nuclear_potential(molecule.nuclei, points, fold)
+            self._hartree = Hartree(molecule, points, fold)
 
         if guess is None:
             self.state = molecule.screening_guess(points.x)
@@ -59,7 +69,7 @@ class Field:
         self._small_gaps = 0
 
         # The Hamiltonian reads the total potential, which `move_to` changes in place.
-        boundary = Boundary(slab.on_boundary(), np.zeros(slab.owned_shape, PETSc.ScalarType))
+        boundary = Boundary(on_walls(fold), np.zeros(slab.owned_shape, PETSc.ScalarType))
         operator = points.operator(gradient_terms(0.5, slab), self._total)
         self.system = GridSystem(slab, boundary, operator, plain_mass(slab), is_mesh_free=True)
 
@@ -68,21 +78,41 @@ class Field:
         self.system.operator.refresh()
 
     def response(self, modes: Modes) -> tuple[Array, Array]:
-        potential, density = self._potential(modes.vectors)
+        potential, density = self._potential(self._fold.restricted(modes.vectors))
         return potential, np.sqrt(density * self._points.weights)  # Only the electrons feel it.
 
-    def solver(self) -> EigenSolver | OrbitalSolver:
+    def solver(self) -> SectorSolver | Sectors:
+        fold = self._fold
+        if not fold.axes:
+            return self._solver_of(self.system)
+        problem = Folded(fold, dict.fromkeys(fold.axes, (1,)), self.system)
+        broken = [pair for pair in itertools.combinations(range(3), 2) if not self._swaps(*pair)]
+        swaps = classes_without(broken, 3), False
+        size = math.prod(nodes - 2 for nodes in fold.whole.shape)
+        ahead = int(self._needs_slepc)
+        return Sectors(problem, size, self._grid.monitor, self._solver_of, swaps, ahead)
+
+    def _swaps(self, i: int, j: int) -> bool:
+        """Tell whether two axes are folded and interchangeable."""
+        axes = self._fold.half.axes
+        if not ({i, j} <= set(self._fold.axes) and is_alike(axes[i], axes[j])):
+            return False
+        return is_invariant(self._molecule.nuclei, lambda x: x[:, swap(i, j, 3)])
+
+    @property
+    def _needs_slepc(self) -> bool:
+        names = "eps_type", "eps_tol", "eps_max_it", "st_type", "st_pc_type"
+        return self._grid.options.has(*names) or math.prod(self._grid.slab.shape) < _FEWEST_NODES
+
+    def _solver_of(self, system: GridSystem) -> SectorSolver:
         grid = self._grid
-        slab = self.system.slab
-        is_chosen = grid.options.has("eps_type", "eps_tol", "eps_max_it", "st_type", "st_pc_type")
-        if is_chosen or math.prod(slab.shape) < _FEWEST_NODES:
-            return EigenSolver(
-                self.system, grid.options, grid.monitor, grid.scope, is_repeated=True
-            )
+        slab = system.slab
+        if self._needs_slepc:
+            return EigenSolver(system, grid.options, grid.monitor, grid.scope, is_repeated=True)
         x = np.ix_(*(axis.nodes[own] for axis, own in zip(slab.axes, slab.owned, strict=True)))
         envelope = sum(np.exp(-distance(x, at)) for _, at in self._molecule.nuclei)
-        spares = _SPARES if self._is_first else 0
-        return OrbitalSolver(self.system, grid.monitor.statistics, np.asarray(envelope), spares)
+        spares = math.ceil(_SPARES / self._fold.copies) if self._is_first else 0
+        return OrbitalSolver(system, grid.monitor.statistics, np.asarray(envelope), spares)
 
     def inspect(self, solver: Any, modes: Modes, is_final: bool) -> None:
         """Refuse an open shell on the first grid. Its iteration would hardly ever end."""

@@ -13,7 +13,7 @@ from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.checks import positive_number
 from dolfinx_symts._tensor.grids.grading import point_grading
 from dolfinx_symts._tensor.grids.grid import TwoScaleGrid
-from dolfinx_symts.kohn_sham._model import checked_nuclei
+from dolfinx_symts.kohn_sham._model import checked_nuclei, has_plane
 
 _CORE = 0.4
 """Cells stop shrinking at this distance from a proton, and Z^(4/3) times closer to a nucleus."""
@@ -61,7 +61,11 @@ def molecule_grid(
     step = _STEP / positive_number(resolution, "resolution")
     positive_number(margin, "margin")
     cores = [(nucleus.position, _CORE / nucleus.charge ** (4 / 3)) for nucleus in checked]
-    maps = [_axis_map([(at[k], core) for at, core in cores], margin, step) for k in range(3)]
+    maps = []
+    for k in range(3):
+        marks = [(at[k], core) for at, core in cores]
+        middle = (min(marks)[0] + max(marks)[0]) / 2
+        maps.append(_axis_map(marks, margin, step, has_plane(checked, k, middle)))
     low, high = zip(*(axis_map.ends for axis_map in maps), strict=True)
     coarse = [axis_map.cells for axis_map in maps]
     return TwoScaleGrid(coarse, [2 * count for count in coarse], box=(low, high), grading=maps)
@@ -99,8 +103,10 @@ pickle_as("molecule grading", _PiecewiseMap)
 pickle_as("piece of a molecule grading", _Piece)
 
 
-def _axis_map(marks: Sequence[tuple[float, float]], margin: float, step: float) -> _PiecewiseMap:
-    """``marks`` holds the coordinate and the core of each nucleus."""
+def _axis_map(
+    marks: Sequence[tuple[float, float]], margin: float, step: float, needs_middle: bool
+) -> _PiecewiseMap:
+    """``marks`` holds the coordinate and the core of each nucleus. The middle may need a vertex."""
     kept: list[tuple[float, float]] = []
     for x, core in sorted(marks, key=lambda mark: mark[::-1]):
         # Coordinates that all but agree share the vertex of the heavier nucleus.
@@ -108,13 +114,14 @@ def _axis_map(marks: Sequence[tuple[float, float]], margin: float, step: float) 
             kept.append((x, min(math.hypot(x - other, own) for other, own in marks)))
     kept.sort()
 
-    def stretch(*parts: tuple[float, float, float, float]) -> list[_Piece]:
+    def stretch(*parts: tuple[float, float, float, float], multiple: int = 1) -> list[_Piece]:
         """Divide a whole number of cells among parts (nucleus, core, from, to) of the axis."""
         limits = [
             (math.asinh((a - x) / core), math.asinh((b - x) / core)) for x, core, a, b in parts
         ]
         total = sum(stop - start for start, stop in limits)
-        share = max(math.ceil(total / step - 0.4), 1) / total
+        cells = max(math.ceil(total / step - 0.4), 1)
+        share = multiple * math.ceil(cells / multiple) / total
         return [
             _Piece(core, (start, stop), share * (stop - start))
             for (_, core, _, _), (start, stop) in zip(parts, limits, strict=True)
@@ -127,5 +134,7 @@ def _axis_map(marks: Sequence[tuple[float, float]], margin: float, step: float) 
     pieces = stretch((*kept[0], low, kept[0][0]))
     for (a, left), (b, right) in itertools.pairwise(kept):
         equal_cells = min(max((a + b) / 2 + (right**2 - left**2) / (2 * (b - a)), a), b)
-        pieces += stretch((a, left, a, equal_cells), (b, right, equal_cells, b))
+        is_central = needs_middle and math.isclose(a - low, high - b)
+        parts = (a, left, a, equal_cells), (b, right, equal_cells, b)
+        pieces += stretch(*parts, multiple=2 if is_central else 1)
     return _PiecewiseMap((*pieces, *stretch((*kept[-1], kept[-1][0], high))), (low, high))

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,6 +13,10 @@ from dolfinx_symts._tensor.checks import positive_number
 
 _CLOSEST = 1e-3
 """Nuclei that are closer than this many bohr are a mistake, such as one that is listed twice."""
+
+
+_SAME_PLACE = 1e-13
+"""Positions that agree to this part differ by round-off alone."""
 
 
 class Nucleus(NamedTuple):
@@ -91,3 +95,17 @@ def _vwn_correlation(density: Array) -> tuple[Array, Array]:
         np.log(x * x / quadratic) + 2 * b / q * angle - b * x0 / (x0 * x0 + b * x0 + c) * shifted
     )
     return energy, energy - a / 3 * (c * (x - x0) - b * x0 * x) / ((x - x0) * quadratic)
+
+
+def is_invariant(nuclei: Sequence[Nucleus], image_of: Callable[[Array], Array]) -> bool:
+    """Tell whether a motion of rows of points takes each nucleus to an equal one."""
+    charges = np.array([nucleus.charge for nucleus in nuclei])
+    positions = np.array([nucleus.position for nucleus in nuclei])
+    gaps = np.abs(image_of(positions)[:, None] - positions).max(axis=2)
+    is_same = (gaps <= _SAME_PLACE * (1 + np.abs(positions).max())) & (charges[:, None] == charges)
+    return bool(is_same.any(axis=1).all())
+
+
+def has_plane(nuclei: Sequence[Nucleus], k: int, middle: float) -> bool:
+    """Tell whether the nuclei are symmetric about the plane x[k] = middle."""
+    return is_invariant(nuclei, lambda x: np.where(np.arange(3) == k, 2 * middle - x, x))

@@ -55,22 +55,35 @@ class OrbitalSolver:
         self._inverse = cache(self._shifted_inverse)
         self._vectors: Array | None = None
         self._room: Array | None = None
-        statistics.unknowns = self._unknowns.count
+        self.size = self._unknowns.count
+        statistics.unknowns = self.size
         statistics.solver = f"lobpcg + {NAME}"
 
     def refresh(self) -> None:
         """Nothing depends on the potential between two solves."""
 
-    def solve(self, count: int, guess: Modes | None, tolerance: float) -> Modes:
-        """Return the lowest orbitals, starting from the last ones, or at first from ``guess``."""
+    def with_potentials(self, modes: Modes) -> Modes:
+        """Note nothing, since the wells are those of the nuclei."""
+        return modes
+
+    def solve(self, count: int, guess: Modes | None, tolerance: float, spares: int = 0) -> Modes:
+        """Return the lowest orbitals, starting from the last ones, or at first from ``guess``.
+
+        Without spare orbitals, the count is taken on trust.
+        """
         size = count + self._spares
-        comm = self._system.slab.comm
-        limits = np.array([100 * tolerance] * count + [_SPARE_TOLERANCE] * self._spares)
-        start = self._start(size, guess) if self._vectors is None else self._vectors
+        slab = self._system.slab
+        comm = slab.comm
+        if not size:
+            return Modes(slab.axes, np.empty(0), np.empty(0), np.empty(0), math.inf)
+        limit = min(100 * tolerance, _SPARE_TOLERANCE)
+        limits = np.array([limit] * count + [_SPARE_TOLERANCE] * self._spares)
+        is_first = self._vectors is None or len(self._vectors) < size
+        start = self._start(size, guess)
 
         # Each holds vectors, and their products with H and with M. New arrays would cost as much
         # time as the arithmetic does.
-        if self._room is None:
+        if self._room is None or is_first:
             self._room = np.empty((2, 3, 3 * size, start.shape[1]))
         (new, spare) = self._room
         active = np.ones(size, bool)
@@ -80,7 +93,7 @@ class OrbitalSolver:
             values, mixtures = comm.bcast(ritz_pairs(*summed(comm, basis[1:] @ basis[0].T)))
             values = values[:size]
             mixtures = mixtures[:, :size].T
-            active[count:] &= step < _SPARE_STEPS or self._vectors is None
+            active[count:] &= step < _SPARE_STEPS or is_first
             chosen = np.flatnonzero(active)
 
             # Keep them, and the direction of the last step of each that is still active.
@@ -104,25 +117,28 @@ class OrbitalSolver:
             raise ConvergenceError(f"The orbitals did not converge in {_ITERATIONS} steps.")
 
         self._vectors = new[0, :size].copy()
-        slab = self._system.slab
         vectors, duals = (
             np.array([slab.gather(self._shaped(u)) for u in rows[:count]], PETSc.ScalarType)
             for rows in (new[0], new[2])
         )
-        following = values[count] if self._spares else None
+        following = values[count] if self._spares else math.inf
         return Modes(slab.axes, values[:count], vectors, duals, following, self._inverse(0).spacing)
 
     def _start(self, size: int, guess: Modes | None) -> Array:
         slab = self._system.slab
         free = self._unknowns.free
-        known = [] if guess is None else list(map(slab.local, guess.functions.transfer(slab.axes)))
-        random = np.random.default_rng(0)
+        known = []
+        if self._vectors is not None:
+            known = list(map(self._shaped, self._vectors))
+        elif guess is not None:
+            known = list(map(slab.local, guess.functions.transfer(slab.axes)))
+        random = np.random.default_rng(len(known))
         x = np.ix_(*(axis.nodes[own] for axis, own in zip(slab.axes, slab.owned, strict=True)))
         while len(known) < size:
             waves = random.normal(0, 1, (4, 4))
             noise = sum(np.sin(3 * d + a * x[0] + b * x[1] + c * x[2]) for a, b, c, d in waves)
             known.append(self._envelope * noise)
-        return np.array([(orbital.real * free).ravel() for orbital in known])
+        return np.array([(orbital.real * free).ravel() for orbital in known[:size]])
 
     def _fill(self, out: Array, vectors: Iterable[Array]) -> Array:
         """Store vectors and their products at the front of ``out``, and return that part."""

@@ -1,6 +1,5 @@
 """The Gauss points at which density and potential live."""
 
-import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -19,7 +18,6 @@ class Points:
     def __init__(self, slab: Slab, per_cell: int) -> None:
         self.slab = slab
         self._degree = 2 * per_cell - 1
-        self.diameter = math.hypot(*(axis.length for axis in slab.axes))
         self.lines = [] if slab.is_empty else slab.quadrature().lines(self._degree)
         self._blocks = point_blocks(self.lines, range(3)) if self.lines else []
         rules = [(line.points, line.weights) for line in self.lines] or [(np.empty(0),) * 2] * 3

@@ -49,6 +49,7 @@ class KohnShamProblem:
         degree: int = 1,
         method: str = "auto",
         check_symmetry: bool = True,
+        reflect: bool = True,
         comm: MPI.Comm = MPI.COMM_WORLD,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = PREFIX,
@@ -79,6 +80,7 @@ class KohnShamProblem:
             degree=degree,
             method=method,
             check_symmetry=check_symmetry,
+            reflect=reflect,
             comm=comm,
             progress=progress,
         )

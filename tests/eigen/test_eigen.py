@@ -236,7 +236,8 @@ def test_a_thin_box(thickness):
     grid = symts.TwoScaleGrid(8, 32, box=(0, (1, 1, thickness)))
     exact = laplace_spectrum([32] * 3, 3, (1, 1, thickness))
     for method in "auto", "standard":
-        result = solve(LAPLACE, grid, 3, method=method)
+        assert solve(LAPLACE, grid, 3, method=method).eigenvalues == pytest.approx(exact, rel=1e-11)
+        result = solve(LAPLACE, grid, 3, method=method, reflect=False)  # or sectors add up
         assert result.eigenvalues == pytest.approx(exact, rel=1e-11)
         assert max(each.iterations for each in result.report.solves) <= 10
 

@@ -10,10 +10,14 @@ from slepc4py import SLEPc
 import numpy as np
 
 from dolfinx_symts._parallel.collective import Scope
-from dolfinx_symts._parallel.errors import UnresolvedError
 from dolfinx_symts._solvers.eigen.inverted import inverted_solver, no_positive_eigenvalue
 from dolfinx_symts._solvers.eigen.pencil import Pencil, mean_densities
-from dolfinx_symts._solvers.eigen.requirements import checked_modes, is_density, require_hermitian
+from dolfinx_symts._solvers.eigen.requirements import (
+    checked_modes,
+    is_density,
+    require_enough,
+    require_hermitian,
+)
 from dolfinx_symts._solvers.eigen.shift_invert import DENSE_SIZE, ShiftInvert, create_eps, failure
 from dolfinx_symts._solvers.fallback import AttemptError, Fallbacks
 from dolfinx_symts._solvers.linear.choice import Plan, plans
@@ -36,7 +40,6 @@ from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._solvers.unknowns import Solve, Unknowns
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.functions.alignment import Modes
-from dolfinx_symts._tensor.grids.grid import label
 
 TOLERANCE = 1e-10
 """This bounds the residual, relative to the distance between eigenvalues."""
@@ -148,13 +151,12 @@ class EigenSolver:
             modes = self._fallbacks.run(
                 partial(self._attempt, min(count, self.size), guess, tolerance)
             )
-        if count - spares > self.size:
-            raise UnresolvedError(
-                f"{count - spares} eigenpair(s) were asked for, but the grid of "
-                f"{label(self._monitor.cells)} cells has only {self.size} unknowns that m sees. "
-                "Ask for fewer, or use a finer coarse grid."
-            )
+        require_enough(count - spares, self.size, self._monitor.cells)
         self.spacing = modes.spacing
+        return self.with_potentials(modes)
+
+    def with_potentials(self, modes: Modes) -> Modes:
+        """Note how deep the potential goes, if m is a density."""
         return self._pencil.with_potentials(modes) if self._has_density else modes
 
     def _strategies(self) -> list[_Strategy]:

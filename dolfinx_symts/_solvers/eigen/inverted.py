@@ -92,9 +92,13 @@ def inverted_solver(
     )
 
 
+class NoPositiveEigenvalueError(ValueError):
+    """m is nowhere positive."""
+
+
 def no_positive_eigenvalue() -> ValueError:
     """Return the error for an m that is nowhere positive."""
-    return ValueError(
+    return NoPositiveEigenvalueError(
         "There is no positive eigenvalue: the mass form m is not positive definite on any "
         "function. Check its sign, and that it does not vanish under the Dirichlet conditions."
     )

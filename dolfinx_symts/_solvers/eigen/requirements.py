@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from dolfinx_symts._parallel.collective import anywhere, largest, summed
+from dolfinx_symts._parallel.errors import UnresolvedError
 from dolfinx_symts._solvers.fallback import AttemptError
 from dolfinx_symts._solvers.hermitian import is_hermitian
 from dolfinx_symts._solvers.operator import Operator
@@ -20,6 +21,7 @@ from dolfinx_symts._solvers.scaling import (
 from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.functions.alignment import Modes
+from dolfinx_symts._tensor.grids.grid import Cells, label
 
 _ROUND_OFF = 1e-12
 """Boundary values below this part of the data that they come from are round-off."""
@@ -52,6 +54,15 @@ def require_hermitian(system: GridSystem) -> None:
                 f"The {name} is not Hermitian (symmetric), as an eigenproblem must be. "
                 "Remove convection and complex absorption, or use SLEPc directly."
             )
+
+
+def require_enough(count: int, size: int, cells: Cells) -> None:
+    """Refuse a count that exceeds the number of a grid's eigenvalues."""
+    if count > size:
+        raise UnresolvedError(
+            f"{count} eigenpair(s) were asked for, but the grid of {label(cells)} cells has only "
+            f"{size} unknowns that m sees. Ask for fewer, or use a finer coarse grid."
+        )
 
 
 def is_density(mass: Operator, free: Array) -> bool:

@@ -108,6 +108,22 @@ def null_space(name: str | None, slab: Slab, fixed: Array) -> NullSpace | None:
     return NullSpace(slab, rotated(modes, rotation), rotated(duals, rotation), name == "rigid")
 
 
+def checked_null_space(name: str | None, operator: Operator, fixed: Array) -> NullSpace | None:
+    """Return the `null_space`, unless the operator has a smaller or a larger one. Collective."""
+    nullspace = null_space(name, operator.slab, fixed)
+    if anywhere(operator.slab.comm, not fixed.all()):
+        if nullspace:
+            nullspace.require_of(operator, ~fixed)
+        if refusal := floating_refusal(operator, fixed, nullspace):
+            raise refusal
+    return nullspace
+
+
+def has_free_modes(name: str | None, slab: Slab, fixed: Array) -> bool:
+    """Tell whether the conditions leave any mode of that name free. Collective."""
+    return name is not None and len(_free_modes(slab, fixed, name == "rigid")) > 0
+
+
 def floating_refusal(operator: Operator, fixed: Array, given: NullSpace | None) -> Exception | None:
     """Return the error for a constant or rigid null vector that was not announced. Collective."""
     slab = operator.slab

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from dolfinx_symts._parallel.collective import Scope
 from dolfinx_symts._solvers.linear.ksp import LinearSolver
-from dolfinx_symts._solvers.linear.nullspace import floating_refusal, null_space
+from dolfinx_symts._solvers.linear.nullspace import checked_null_space
 from dolfinx_symts._solvers.monitor import Monitor
 from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._solvers.scaling import component_sizes
@@ -31,16 +31,12 @@ class SourceSolver:
         self._operator = system.operator
         self._monitor = monitor
         self._unknowns = Unknowns(system.slab, fixed)
-        self._nullspace = null_space(nullspace, system.slab, fixed)
+        self._nullspace = checked_null_space(nullspace, system.operator, fixed)
         self._solves = 0
         self._is_precise = False
         monitor.statistics.unknowns = self._unknowns.count
         if self._unknowns.count == 0:
             return
-        if self._nullspace:
-            self._nullspace.require_of(system.operator, self._unknowns.free)
-        if refusal := floating_refusal(system.operator, fixed, self._nullspace):
-            raise refusal
         self._solver = LinearSolver(self._unknowns, options, monitor, scope, self._nullspace)
         self._solver.use(system.operator)
 

@@ -24,6 +24,7 @@ class Evolution:
     derivatives: Sequence[Operator]
     """By each of the states. The last is the mass."""
     move_to: Callable[[float, Sequence[Array]], None]
+    set_time: Callable[[float], None]
     boundary_at: Callable[[float], Boundary]
     is_linear: bool
     has_timed_forms: bool

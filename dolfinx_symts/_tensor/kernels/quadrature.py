@@ -71,6 +71,13 @@ class Line:
         entries[a, b - a + self.axis.degree] = tests.entries[a] * trials.entries[b]
         return Band(tests.first * width, entries.reshape(count * width, -1), self.axis.size * width)
 
+    def thinned(self, most: int) -> "Line":
+        """Return about this many of the points, chosen alike from both ends."""
+        count = len(self.points)
+        lower = np.arange(count // (2 * most), (count + 1) // 2, max(count // most, 1))
+        kept = np.union1d(lower, count - 1 - lower)
+        return Line(self.axis, self.points[kept], self.weights[kept], self.is_end)
+
     @cached_property
     def total(self) -> Band:
         """The weights, as one column."""

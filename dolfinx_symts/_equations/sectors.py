@@ -1,0 +1,274 @@
+"""A spectrum as the union of sectors, each of which is even or odd along every folded axis."""
+
+import contextlib
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+
+from dolfinx_symts._method.fingerprint import system_fingerprint
+from dolfinx_symts._method.fold import Signs
+from dolfinx_symts._method.reflections import Folded
+from dolfinx_symts._method.symmetry import is_alike
+from dolfinx_symts._solvers.eigen.eps import TOLERANCE
+from dolfinx_symts._solvers.eigen.inverted import NoPositiveEigenvalueError, no_positive_eigenvalue
+from dolfinx_symts._solvers.eigen.requirements import require_enough
+from dolfinx_symts._solvers.monitor import Monitor
+from dolfinx_symts._solvers.scaling import TINY
+from dolfinx_symts._solvers.system import GridSystem
+from dolfinx_symts._tensor.arrays import outer, products
+from dolfinx_symts._tensor.functions.alignment import Modes, rotated
+from dolfinx_symts._tensor.functions.grid_function import GridFunction
+from dolfinx_symts._tensor.grids.orbits import (
+    AxisClasses,
+    classes_without,
+    composed,
+    representative,
+)
+from dolfinx_symts._tensor.ordering import Permutation, permuted, swap
+
+Sector: TypeAlias = tuple[int, ...]
+"""It has a 1 for each axis along which the signs are the opposite of the first sector's."""
+
+_LEAST_SHARE = 0.5
+"""A sector gets a mode from a guess if it holds this part of one."""
+
+
+class SectorSolver(Protocol):
+    """What solves one sector, as an `EigenSolver` does."""
+
+    size: int
+
+    def solve(self, count: int, guess: Modes | None, tolerance: float, spares: int) -> Modes:
+        """Return the lowest eigenpairs, or all if there are fewer."""
+
+    def refresh(self) -> None:
+        """Take the operator as it is now."""
+
+    def with_potentials(self, modes: Modes) -> Modes:
+        """Note how deep the potential goes."""
+
+
+class Sectors:
+    """Stands in for the `EigenSolver` of a whole grid. Everything is collective.
+
+    Of the sectors that swaps turn into each other, one is solved. A scalar that is odd along one
+    more axis has one more condition on the same half. By the min-max principle each of its
+    eigenvalues is then higher, so most sectors of a short spectrum need no solve.
+    """
+
+    def __init__(
+        self,
+        problem: Folded,
+        size: int,
+        monitor: Monitor,
+        make_solver: Callable[[GridSystem], SectorSolver],
+        swaps: tuple[AxisClasses, bool],
+        ahead: int = 1,
+    ) -> None:
+        """Prepare for a grid with ``size`` unknowns.
+
+        ``swaps`` holds the interchangeable axes, and whether components move with them. Each sector
+        is solved for ``ahead`` more modes than it seems to need. Solvers that tell the
+        `Modes.following` eigenvalue need none.
+        """
+        self._problem = problem
+        self._fold = problem.fold
+        self.size = size
+        self.spacing = 0.0
+        self._unknowns = size
+        self._monitor = monitor
+        self._make_solver = make_solver
+        self._classes, self._moves_components = swaps
+        self._ahead = ahead
+        self._solvers: dict[Sector, SectorSolver] = {}
+        self._latest: dict[Sector, Modes] = {}
+        self._tolerances: dict[Sector, float] = {}
+        self._used: dict[Sector, int] = {}
+
+        # Group the sectors into orbits.
+        dim = len(self._fold.whole.axes)
+        choices = [(0, 1) if k in self._fold.axes else (0,) for k in range(dim)]
+        self._orbits: dict[Sector, dict[Sector, Permutation]] = defaultdict(dict)
+        for sector in itertools.product(*choices):
+            source, chain = representative(sector, self._classes)
+            self._orbits[source][sector] = composed(chain, dim)
+
+    def refresh(self) -> None:
+        """Take the operator as it is now."""
+        self._tolerances.clear()
+        for solver in self._solvers.values():
+            solver.refresh()
+
+    def solve(
+        self, count: int, guess: Modes | None = None, tolerance: float = TOLERANCE, spares: int = 0
+    ) -> Modes:
+        """Return the lowest eigenpairs of the whole grid, as `EigenSolver.solve` does."""
+        if guess is not None and not self._latest:
+            self._latest = self._parts_of(guess)
+            self._used = {sector: len(modes) for sector, modes in self._latest.items()}
+        found = {
+            sector: self._solve(sector, min(used + self._ahead, count), tolerance)
+            for sector, used in self._used.items()
+        }
+
+        # Ask for more wherever a further eigenvalue may lie below the highest that is wanted.
+        while True:
+            levels = self._levels(found)[:count]
+            highest = levels[-1][0] if len(levels) == count else math.inf
+            bounds = {sector: self._bound(sector, found) for sector in self._orbits}
+            sector = min(bounds, key=bounds.__getitem__)
+            if bounds[sector] >= highest:
+                break
+            wanted = self._ahead * (1 + count // self._fold.copies)
+            if sector in found:
+                wanted = len(found[sector]) + 1 + self._ahead * (len(found[sector]) // 2)
+            found[sector] = self._solve(sector, min(wanted, count), tolerance)
+
+        self._monitor.statistics.unknowns = self._unknowns
+        if len(levels) < count:
+            self.size = len(levels)
+        if not levels and self._unknowns:
+            raise no_positive_eigenvalue()
+        require_enough(count - spares, self.size, self._monitor.cells)
+        self._used = {source: j + 1 for _, source, j, _ in levels}
+        return self._joined(levels, found)
+
+    def _solve(self, sector: Sector, count: int, tolerance: float) -> Modes:
+        """Return the lowest modes of a sector. If it has no more, ``following`` is infinite."""
+        latest = self._latest.get(sector)
+        if self._tolerances.get(sector, math.inf) <= tolerance:
+            assert latest is not None
+            if len(latest) >= count or latest.following == math.inf:
+                return latest
+        if sector not in self._solvers:
+            system = self._fold.with_signs(self._problem.system, self._signs(sector))
+            self._solvers[sector] = self._make_solver(system)
+        solver = self._solvers[sector]
+        modes = Modes(self._fold.half.axes, np.empty(0), np.empty(0), np.empty(0))
+        if solver.size:
+            with contextlib.suppress(NoPositiveEigenvalueError):
+                modes = solver.solve(count, latest or None, tolerance, count)
+        if len(modes) < count or len(modes) == solver.size:
+            modes = replace(modes, following=math.inf)
+        self._latest[sector] = modes
+        self._tolerances[sector] = tolerance
+        return modes
+
+    def _signs(self, sector: Sector) -> Signs:
+        first = self._problem.signs
+        return {k: tuple(sign * (-1) ** sector[k] for sign in first[k]) for k in first}
+
+    def _levels(self, found: Mapping[Sector, Modes]) -> list[tuple[float, Sector, int, Sector]]:
+        """List each eigenvalue with the sector that was solved, its index there, and its own."""
+        levels = sorted(
+            (float(value), source, j, sector)
+            for source, modes in found.items()
+            for j, value in enumerate(modes.eigenvalues)
+            for sector in self._orbits[source]
+        )
+        return self._monitor.comm.bcast(levels)
+
+    def _bound(self, sector: Sector, found: Mapping[Sector, Modes]) -> float:
+        """Return a value below which a sector has no further eigenvalue."""
+        index = len(found.get(sector, ()))
+        bound = _least(found[sector], index) if sector in found else -math.inf
+        for k in np.flatnonzero(sector) if self._fold.whole.components == 1 else ():
+            freer = representative((*sector[:k], 0, *sector[k + 1 :]), self._classes).source
+            if freer in found:
+                bound = max(bound, _least(found[freer], index))
+            elif sector not in found:
+                bound = math.inf  # Its turn comes after the freer one's.
+        return float(self._monitor.comm.bcast(bound))
+
+    def _joined(
+        self, levels: Sequence[tuple[float, Sector, int, Sector]], found: Mapping[Sector, Modes]
+    ) -> Modes:
+        """Unfold the modes, and normalise them on the whole box."""
+        fold = self._fold
+        vectors = []
+        duals = []
+        for _, source, j, sector in levels:
+            modes = found[source]
+            pair = np.array([modes.vectors[j], modes.duals[j]]) / math.sqrt(fold.copies)
+            sigma = self._orbits[source][sector]
+            image = GridFunction(modes.axes, pair).permuted(sigma, self._moves_components)
+            vectors.append(fold.unfolded(image.values[0], self._signs(sector)))
+            duals.append(fold.unfolded(image.values[1], self._signs(sector), is_dual=True))
+
+        # The levels of a half lie further apart than those of the whole.
+        half, whole = (max(axis.length for axis in slab.axes) for slab in (fold.half, fold.whole))
+        spacing = min(found[source].spacing for _, source, _, _ in levels)
+        self.spacing = spacing * (half / whole) ** 2
+        values = np.array([value for value, *_ in levels])
+        joined = Modes(fold.whole.axes, values, np.array(vectors), np.array(duals))
+        on_half = replace(joined, axes=fold.half.axes, vectors=fold.restricted(joined.vectors))
+        noted = self._solvers[levels[0][1]].with_potentials(on_half)
+        return replace(noted, axes=joined.axes, vectors=joined.vectors, spacing=self.spacing)
+
+    def _parts_of(self, guess: Modes) -> dict[Sector, Modes]:
+        """Split modes of any grid into guesses for the sectors."""
+        fold = self._fold
+        dim = len(fold.whole.axes)
+        roots = np.sqrt(outer([axis.integrals for axis in fold.half.axes]))
+
+        # Take the even and the odd part along one axis after another.
+        parts = {(0,) * dim: guess.functions.transfer(fold.whole.axes)}
+        for k in fold.axes:
+            lower: Any = (..., slice(fold.half.axes[k].size), *[slice(None)] * (dim - 1 - k))
+            split = {}
+            for sector, values in parts.items():
+                image = fold.factors(self._problem.signs[k]) * np.flip(values, k - dim)[lower]
+                split[sector] = values[lower] + image
+                split[*sector[:k], 1, *sector[k + 1 :]] = values[lower] - image
+            parts = split
+
+        # A sector has as many of the modes as its shares of them add up to.
+        grams = {sector: products(roots * own, roots * own) for sector, own in parts.items()}
+        norms = np.sqrt(sum(gram.diagonal().real for gram in grams.values())) + TINY**0.25
+        found = {}
+        for sector in self._orbits:
+            gram = grams[sector] / np.outer(norms, norms)
+            count = self._monitor.comm.bcast(int(np.trace(gram).real + 1 - _LEAST_SHARE))
+            if count:
+                mixtures = np.linalg.eigh(gram)[1][:, ::-1][:, :count] / norms[:, None]
+                vectors = rotated(parts[sector], mixtures)
+                values = np.sort(guess.eigenvalues[np.argsort(-gram.diagonal().real)[:count]])
+                found[sector] = Modes(fold.half.axes, values, vectors, vectors)
+        return found
+
+
+def _least(modes: Modes, index: int) -> float:
+    """Return a lower bound for a sector's eigenvalue of this index."""
+    if index < len(modes):
+        return float(modes.eigenvalues[index])
+    return float(modes.eigenvalues[-1] if modes.following is None else modes.following)
+
+
+def sector_swaps(problem: Folded) -> tuple[AxisClasses, bool]:
+    """Return the folded axes that are interchangeable, and whether components move. Collective."""
+    fold = problem.fold
+    signs = problem.signs
+    dim = len(fold.whole.axes)
+    moves = fold.whole.kind.shape == (dim,) and any(-1 in own for own in signs.values())
+    fingerprint = cache(partial(system_fingerprint, problem.system))
+
+    def holds(i: int, j: int) -> bool:
+        if not (i in signs and j in signs and is_alike(fold.half.axes[i], fold.half.axes[j])):
+            return False
+        if len(fold.whole.kind.periodic & {i, j}) == 1:
+            return False
+        sigma = swap(i, j, dim)
+        if any(
+            (permuted(signs[k], sigma) if moves else signs[k]) != signs[sigma[k]] for k in signs
+        ):
+            return False
+        return not fingerprint().differences(fingerprint(), (i, j), moves)
+
+    broken = [pair for pair in itertools.combinations(range(dim), 2) if not holds(*pair)]
+    return classes_without(broken, dim), moves
