@@ -12,6 +12,7 @@ from dolfinx_symts import highdim, kohn_sham, petsc
 from dolfinx_symts._fenics.adapter import zero_on_boundary
 from dolfinx_symts._fenics.dofmap import LexicographicMap, permute_function
 from dolfinx_symts._fenics.faces import ds
+from dolfinx_symts._fenics.parts import dx, piecewise
 from dolfinx_symts._parallel.errors import ConvergenceError, ResolutionWarning, SymmetryError
 from dolfinx_symts._problems.combine import combine
 from dolfinx_symts._problems.eigen import EigenProblem
@@ -20,6 +21,7 @@ from dolfinx_symts._problems.nonlinear import NonlinearProblem
 from dolfinx_symts._problems.nonlinear_eigen import NonlinearEigenProblem
 from dolfinx_symts._problems.time_dependent import TimeDependentProblem
 from dolfinx_symts._results import old_pickles as _old_pickles  # noqa: F401
+from dolfinx_symts._results.body import Body
 from dolfinx_symts._results.estimate import ErrorEstimate
 from dolfinx_symts._results.field import DerivedField
 from dolfinx_symts._results.function import TwoScaleFunction
@@ -29,6 +31,7 @@ from dolfinx_symts._results.report import Report, SolveRecord
 from dolfinx_symts._results.series import TimeSeries
 from dolfinx_symts._results.spectrum import EigenResult
 from dolfinx_symts._solvers.dirichlet import Dirichlet
+from dolfinx_symts._tensor.bodies.shapes import Ball, Block, Cylinder
 from dolfinx_symts._tensor.grids.adaptive import AdaptiveGrid
 from dolfinx_symts._tensor.grids.grading import boundary_grading, point_grading
 from dolfinx_symts._tensor.grids.grid import SparseGrid, TwoScaleGrid
@@ -38,7 +41,11 @@ __version__ = "0.2.0"
 
 __all__ = [
     "AdaptiveGrid",
+    "Ball",
+    "Block",
+    "Body",
     "ConvergenceError",
+    "Cylinder",
     "DerivedField",
     "Dirichlet",
     "EigenProblem",
@@ -60,12 +67,14 @@ __all__ = [
     "boundary_grading",
     "combine",
     "ds",
+    "dx",
     "highdim",
     "kohn_sham",
     "load",
     "permute_function",
     "permute_vector",
     "petsc",
+    "piecewise",
     "point_grading",
     "zero_on_boundary",
 ]

@@ -220,6 +220,7 @@ def _discretise(
     settings: Settings, quadrature_degree: int | None, **coefficients: Coefficient | None
 ) -> Discretisation:
     settings.refuse_adaptive("highdim", "Use a SparseGrid, on which solve(rtol=...) adds levels.")
+    settings.refuse_body("highdim")
     one_of(settings.grid.dim, range(2, 11), "The dimension")
     if not callable(coefficients["diffusion"]):
         positive_number(coefficients["diffusion"], "diffusion")

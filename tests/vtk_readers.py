@@ -69,10 +69,11 @@ def read_bp(path, step):
         piece.SetPoints(as_points(own.pop("geometry")))
         piece.SetCells(int(arrays["0/0/types"].item()), cells)
         for name, values in own.items():
-            if name.startswith("u"):
+            if name.startswith(("u", "part")):
                 array = numpy_support.numpy_to_vtk(values, deep=True)
                 array.SetName(name)
-                piece.GetPointData().AddArray(array)
+                data = piece.GetCellData() if name.startswith("part") else piece.GetPointData()
+                data.AddArray(array)
         pieces.append(piece)
     return pieces
 

@@ -78,7 +78,7 @@ class NonlinearEquation:
         newton = partial(self._newton, grid, guess)
         if warm.start is None:
             return newton(guess)
-        start = GridFunction(slab.axes, warm.start.transfer(slab.axes))
+        start = GridFunction(slab.axes, warm.start.transfer(slab.axes) * slab.whole_inside)
 
         def distance(one: GridFunction, root: _Root) -> float:
             return slab.comm.bcast(relative_distance(one, root.solution, root.floor))
@@ -244,9 +244,11 @@ def nodal_guess(initial: Guess, slab: Slab, name: str = "initial") -> Array | No
     shape = [axis.size for axis in slab.axes]
     if initial is None:
         return None
-    x = np.array(np.meshgrid(*(axis.nodes for axis in slab.axes), indexing="ij"))
+    inside = np.broadcast_to(slab.whole_inside, shape)
     with shared_errors(slab.comm):
-        values = checked_callback(initial, x.reshape(len(shape), -1), slab.kind.shape, name)
+        values = checked_callback(initial, slab.points(inside), slab.kind.shape, name)
         if np.iscomplexobj(values) and not IS_COMPLEX:
             raise TypeError(f"{name} is complex, which needs a complex build of PETSc.")
-    return values.reshape(*slab.kind.shape, *shape) * 1.0
+    whole = np.zeros((*slab.kind.shape, *shape), np.result_type(values, float))
+    whole[..., inside] = values
+    return whole

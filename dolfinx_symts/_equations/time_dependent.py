@@ -57,6 +57,7 @@ from dolfinx_symts._solvers.time.methods import (
 from dolfinx_symts._solvers.time.schedule import Schedule, find_schedule
 from dolfinx_symts._solvers.time.ts import integrate
 from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.bodies.domain import Domain
 from dolfinx_symts._tensor.functions.combination import Combination
 from dolfinx_symts._tensor.functions.grid_function import GridFunction
 from dolfinx_symts._tensor.grids.grid import Cells, Grid, label
@@ -130,14 +131,19 @@ class HistoryNorm:
     def is_defined(self, history: History) -> bool:
         return not history.failure
 
-    def distance(self, one: History, other: History, is_rough: bool = False) -> Array:
+    def distance(
+        self, one: History, other: History, domain: Domain | None, is_rough: bool
+    ) -> Array:
         if failure := one.failure or other.failure:
             raise ConvergenceError(failure)
         pairs = zip(one.functions, other.functions, strict=True)
-        return np.max([self._at_one_time.distance(*pair, is_rough) for pair in pairs], axis=0)
+        return np.max(
+            [self._at_one_time.distance(*pair, domain, is_rough) for pair in pairs], axis=0
+        )
 
-    def size(self, history: History) -> Array:
-        return np.max(list(map(self._at_one_time.size, history.functions)), axis=0, initial=0)
+    def size(self, history: History, domain: Domain | None) -> Array:
+        sizes = [self._at_one_time.size(u, domain) for u in history.functions]
+        return np.max(sizes, axis=0, initial=0)
 
     def reference(self, history: History, size: Array) -> Array:
         return size
@@ -184,6 +190,7 @@ class EvolutionEquation:
                 ("initial", j): row.reshape(-1, *row.shape[-len(slab.axes) :])
                 for j, row in enumerate(rows)
             }
+            named = named if slab.layout is None else {}
             return {**named, **grid.samples(0.0), **grid.samples(max(self.times, default=0.0))}
 
         return InitialValueProblem(evolution, owned, grid.findings, grid.formulas, samples)

@@ -3,7 +3,7 @@
 import math
 import weakref
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -12,15 +12,16 @@ import dolfinx
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_symts._fenics.dofmap import LexicographicMap, nearest_nodes, new_function
-from dolfinx_symts._fenics.mesh import create_space, local_layers, mesh_order
+from dolfinx_symts._fenics.body_mesh import body_cells, create_body_space
+from dolfinx_symts._fenics.dofmap import LexicographicMap, new_function
+from dolfinx_symts._fenics.mesh import create_space, dofs_in_cell, local_layers, mesh_order
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.bodies.on_grid import nodes_in
+from dolfinx_symts._tensor.functions.combination import Combination
 from dolfinx_symts._tensor.functions.derived import Evaluable
+from dolfinx_symts._tensor.grids.faces import all_faces
 from dolfinx_symts._tensor.ordering import inverse
-
-_DIGITS = 12
-"""Basix's reference points agree to this many digits along a line of nodes."""
 
 _KNOWN: dict[int, tuple[Slab, Array, Array]] = {}
 """This holds what `Adapter` has found for the living spaces, by ``id``, as spaces have no hash."""
@@ -54,10 +55,20 @@ class SpaceAdapter(Protocol):
 class Adapter:
     """A new mesh and space on a slab, and their `SpaceAdapter`. Creating it is collective."""
 
-    def __init__(self, slab: Slab, for_vtk: bool = False) -> None:
+    def __init__(
+        self, slab: Slab, for_vtk: bool = False, geometry: Combination | None = None
+    ) -> None:
+        """``geometry`` is that of a result. By default a map is interpolated at the nodes."""
         self.slab = slab
-        self.V = create_space(slab.comm, slab.axes, slab.kind.shape, for_vtk)
         self._nodes = [axis.equispaced_nodes if for_vtk else axis.nodes for axis in slab.axes]
+        if slab.layout is None:
+            self.V = create_space(slab.comm, slab.axes, slab.kind.shape, for_vtk)
+        elif geometry is not None:
+            self.V = create_body_space(slab, geometry.sample(self._nodes), for_vtk)
+        else:
+            coordinates = np.array(slab.coordinates()) if slab.layout.is_mapped else None
+            self.V = create_body_space(slab, coordinates, for_vtk)
+        self._body = body_cells(self.V.mesh)
         self._order = mesh_order([axis.cells for axis in slab.axes])
         self._layers = local_layers(slab.comm, slab.axes[slab.long].cells, not for_vtk)
         self._planes, self._dofs = self._find_dofs()
@@ -72,7 +83,10 @@ class Adapter:
         slab = self.slab
         part = self.slab.closed[self.slab.long]
         dofs = self._dofs.take(np.arange(part.start, part.stop) - self._planes[:1], axis=slab.long)
-        return np.array([component[dofs] for component in values.reshape(-1, slab.components).T])
+        rows = values.reshape(-1, slab.components)
+        if self._body is not None:  # The nodes outside have the DOF -1, which gets a zero.
+            rows = np.pad(rows, [(0, 1), (0, 0)])
+        return np.array([component[dofs] for component in rows.T])
 
     def owned(self, values: Array) -> Array:
         return self.closed(values)[tuple(map(slice, self.slab.owned_shape))]
@@ -93,7 +107,7 @@ class Adapter:
             rows = u.x.array.reshape(-1, self.slab.components)
             scalars: Sequence[Evaluable] = combination.scalars
             for c, scalar in enumerate(scalars):
-                rows[self._dofs, c] = scalar.sample(nodes)
+                rows[self._dofs[self._present], c] = scalar.sample(nodes)[self._present]
         u.x.scatter_forward()  # The ghosts are right already, but only up to round-off.
         return u
 
@@ -101,10 +115,25 @@ class Adapter:
         index_map = self.V.dofmap.index_map
         components = self.slab.components
         columns = np.empty((index_map.size_local + index_map.num_ghosts, components), PETSc.IntType)
-        columns[self._dofs] = np.moveaxis(self.slab.numbers(self._planes), 0, -1)
+        numbers = np.moveaxis(self.slab.numbers(self._planes), 0, -1)
+        columns[self._dofs[self._present]] = numbers[self._present]
         return selection(columns[: index_map.size_local], self.slab, self.V.mesh.comm)
 
+    @property
+    def _present(self) -> Any:
+        """Pick the nodes that have a DOF."""
+        return ... if self._body is None else self._dofs >= 0
+
     def _all_cells(self, values: Array) -> Array:
+        if self._body is not None:
+            long = self.slab.long
+            shape = list(self.slab.grid_cells)
+            shape[long] = len(self._layers)
+            index = list(self._body.positions)
+            index[long] = np.argsort(self._layers)[index[long] - np.sort(self._layers)[:1]]
+            whole = np.zeros((*shape, *values.shape[1:]), values.dtype)
+            whole[*index] = values
+            return whole
         counts = [len(self._layers), *(self.slab.axes[k].cells for k in self._order[1:])]
         arranged = values.reshape(*counts, *values.shape[1:])
         return arranged.transpose(*inverse(self._order), *range(len(counts), arranged.ndim))
@@ -131,18 +160,14 @@ class Adapter:
             if k == slab.long:
                 planes = nodes
 
+        if self._body is not None:
+            index = self._body.nodes(self.V)
+            index[slab.long] -= planes[:1].sum()
+            dofs = np.full(list(map(len, offsets)), -1, np.int32)
+            dofs[*index] = np.arange(index.shape[1])
+            return planes, dofs
         dofmap = self._all_cells(self.V.dofmap.list)
         return planes, dofmap[(*np.ix_(*cells), in_cell[np.ix_(*offsets)])]
-
-
-def dofs_in_cell(V: fem.FunctionSpace) -> Array:
-    """Return the number that a cell gives to its DOF at each node ``[i_1, ..., i_d]``."""
-    points = V.element.basix_element.points
-    line = np.unique(points.round(_DIGITS))
-    dim = points.shape[1]
-    numbers = np.empty([len(line)] * dim, np.int32)
-    numbers[tuple(nearest_nodes(points.T, [line] * dim))] = np.arange(numbers.size)
-    return numbers
 
 
 def selection(columns: Array, slab: Slab, comm: MPI.Comm) -> PETSc.Mat:
@@ -174,16 +199,27 @@ def zero_on_boundary(V: fem.FunctionSpace) -> list[fem.DirichletBC]:
     """
     if id(V) in _KNOWN:
         slab, planes, dofs = _KNOWN[id(V)]
-        if len(slab.kind.periodic) == len(slab.axes):
+        marked = _boundary_nodes(slab)
+        if not marked.any():
             return []
-        faces = []
-        for k in set(range(len(slab.shape))) - slab.kind.periodic:
-            size = slab.shape[k]
-            nodes = planes if k == slab.long else np.arange(size)
-            faces.append(dofs.compress((nodes == 0) | (nodes == size - 1), axis=k))
+        marked = marked.take(planes, axis=slab.long)
         on_boundary = np.zeros(dofs.size, bool)
-        on_boundary[np.concatenate(faces, axis=None)] = True
+        on_boundary[dofs[marked & (dofs >= 0)]] = True
     else:
         on_boundary = LexicographicMap(V)._on_boundary()
     zero = np.zeros(V.value_shape, dolfinx.default_scalar_type)
     return [fem.dirichletbc(zero, np.flatnonzero(on_boundary).astype(np.int32), V)]
+
+
+def _boundary_nodes(slab: Slab) -> Array:
+    """Mark all nodes on the faces of a box or a body that are not periodic."""
+    layout = slab.layout
+    marked = np.zeros([axis.size for axis in slab.axes], bool)
+    if layout is None:
+        for k, side in all_faces(len(slab.axes), slab.kind.periodic):
+            np.moveaxis(marked, k, 0)[-side] = True
+        return marked
+    facets = np.isin(layout.surfaces, layout.markers(None, slab.kind.periodic))
+    for face in all_faces(layout.dim):
+        marked |= nodes_in(layout, slab.axes, facets[face], face)
+    return marked

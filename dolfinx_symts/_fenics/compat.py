@@ -4,6 +4,7 @@ The package imports this module first, so it also explains a missing or old inst
 """
 
 import re
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -80,11 +81,35 @@ def mesh_from_parts(
         topology.set_connectivity(cell_vertices, dim, 0)
         identity = np.arange(len(x), dtype=np.int32)[:, None]
         topology.set_connectivity(_cpp.graph.AdjacencyList_int32(identity), 0, 0)
-    element = dolfinx.fem.coordinate_element(domain.ufl_coordinate_element().basix_element)
+    return _mesh(comm, topology, vertex_map, cells, x, domain)
+
+
+def with_geometry(
+    mesh: dolfinx.mesh.Mesh, dofmap: dolfinx.fem.DofMap, x: Array, domain: ufl.Mesh
+) -> dolfinx.mesh.Mesh:
+    """Make a mesh of the same cells, with these coordinates at the DOFs of a space."""
+    topology = getattr(mesh.topology, "_cpp_object", mesh.topology)
+    return _mesh(mesh.comm, topology, dofmap.index_map, np.array(dofmap.list), x, domain)
+
+
+def _mesh(
+    comm: MPI.Comm,
+    topology: Any,
+    nodes: dolfinx.common.IndexMap,
+    cells: Array,
+    x: Array,
+    domain: ufl.Mesh,
+) -> dolfinx.mesh.Mesh:
+    element = _coordinate_element(domain.ufl_coordinate_element())
     geometry = _cpp.mesh.Geometry_float64(
-        vertex_map, cells, element._cpp_object, x, _global_indices(vertex_map)
+        nodes, cells, element._cpp_object, x, _global_indices(nodes)
     )
     return dolfinx.mesh.Mesh(_cpp.mesh.Mesh_float64(comm, topology, geometry), domain)
+
+
+@cache
+def _coordinate_element(element: ufl.AbstractFiniteElement) -> Any:
+    return dolfinx.fem.coordinate_element(element.basix_element)
 
 
 def _global_indices(index_map: dolfinx.common.IndexMap) -> Array:

@@ -21,6 +21,7 @@ from dolfinx_symts._solvers.memory import IS_COMPLEX
 from dolfinx_symts._solvers.system import Boundary
 from dolfinx_symts._solvers.time.evolution import Evolution
 from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.bodies.chart import Chart
 from dolfinx_symts._tensor.kernels.expression import Node
 
 _NOT_HOLOMORPHIC = (classes.Abs, classes.Conj, classes.Real, classes.Imag)
@@ -98,7 +99,7 @@ def _signals(F: ufl.Form, clock: Clock, dim: int) -> list[Node]:
         signal = None
         if is_scalar and not any(isinstance(t, classes.FormArgument) for t in terminals):
             with contextlib.suppress(UnknownToKernelsError):
-                signal = lowered_scalar(part, {clock.function: clock.name}, dim)
+                signal = lowered_scalar(part, {clock.function: clock.name}, Chart(dim))
         if isinstance(signal, Node):
             found.append(signal)
         elif signal is None:

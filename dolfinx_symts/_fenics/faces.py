@@ -1,65 +1,129 @@
-"""Measures on the faces of the box."""
+"""Measures on named faces, and the tags that stand behind named measures."""
 
 import weakref
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import dolfinx
 import numpy as np
 import ufl
 
 from dolfinx_symts._fenics.adapter import periodic_axes
+from dolfinx_symts._fenics.body_mesh import body_cells
+from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.grids.faces import Face, Faces, checked_faces
 
 _FIRST_MARKER = 9000
-"""The markers of the faces begin here, far from those that users choose."""
+"""The markers of named measures begin here, far from those that users choose."""
+
+_FACETS = {2: [2, 0, 1, 3], 3: [4, 2, 0, 1, 3, 5]}
+"""For each facet of Basix's reference cell, this is twice its axis plus its side."""
+
+Marking: TypeAlias = Callable[[dolfinx.mesh.Mesh], tuple[int, Array, Array]]
+"""It returns the dimension of some entities, their ascending indices and their numbers."""
 
 
-def ds(V: dolfinx.fem.FunctionSpace, faces: Faces) -> ufl.Measure:
-    """Return the measure of some faces of the box, for use in forms.
+def ds(V: dolfinx.fem.FunctionSpace, faces: Faces, *, excluding: Faces = None) -> ufl.Measure:
+    """Return the measure of some faces of the box or the body, for use in forms.
 
     Terms on it need no compiler. Several such measures may stand in one form.
 
     Args:
         V: The space that the forms are given.
         faces: One name or a list. ``"x0-"`` is the face where x[0] is least, and ``"x2+"`` that
-            where x[2] is greatest.
+            where x[2] is greatest. ``None`` is the whole boundary. On a body, the name of a part or
+            a hole is its share of the boundary, and ``"fin:x2+"`` the piece of that whose outward
+            normal is along +x[2].
+        excluding: Faces to leave out, named in the same way.
 
     Returns:
         A measure to multiply an integrand by, as with ``ufl.ds``.
 
     Raises:
-        ValueError: There is no such face, or it is periodic.
+        ValueError: There is no such face, it is periodic, or nothing is left.
     """
     if not isinstance(V, dolfinx.fem.FunctionSpace):
         raise TypeError(f"V must be a dolfinx.fem.FunctionSpace, not {type(V).__name__}.")
-    named = checked_faces(faces, V.mesh.topology.dim, periodic_axes(V))
-    tags = vars(V.mesh).setdefault("_symts_faces", FaceTags(V.mesh))
-    markers = tuple(_FIRST_MARKER + 2 * face.axis + face.side for face in named)
-    return ufl.Measure("ds", V.mesh, markers[0] if len(markers) == 1 else markers, None, tags)
+    cells = body_cells(V.mesh)
+
+    def numbers(names: Faces) -> list[int]:
+        if cells is not None:
+            return cells.layout.markers(names, periodic_axes(V))
+        named = checked_faces(names, V.mesh.topology.dim, periodic_axes(V))
+        return [2 * face.axis + face.side for face in named]
+
+    left_out = [] if excluding in (None, [], ()) else numbers(excluding)
+    kept = [number for number in numbers(faces) if number not in left_out]
+    if left_out and not kept:
+        raise ValueError(f"Nothing is left of the faces {faces!r} without {excluding!r}.")
+    return named_measure("ds", V.mesh, kept, _box_facets if cells is None else _body_facets)
 
 
-def face_of(integral: ufl.Integral) -> Face | None:
-    """Return the face of an integral that was made with `ds`."""
-    if isinstance(integral.subdomain_data(), FaceTags) and integral.subdomain_id() != "everywhere":
-        return Face(*divmod(integral.subdomain_id() - _FIRST_MARKER, 2))
+class _NamedMeasure(ufl.Measure):
+    """Its markers are the package's own, so the user cannot pick among them."""
+
+    def __call__(self, subdomain_id: Any = None, *arguments: Any, **options: Any) -> ufl.Measure:
+        if subdomain_id is not None or options.get("subdomain_data") is not None:
+            raise ValueError(
+                f"A measure of named faces or parts takes no marker, such as {subdomain_id!r}. "
+                "Name what you need, or use ufl.Measure with tags of your own."
+            )
+        return super().__call__(None, *arguments, **options)
+
+
+def named_measure(
+    kind: str, mesh: dolfinx.mesh.Mesh, numbers: Sequence[int], marking: Marking
+) -> ufl.Measure:
+    """Return the measure of the entities with these numbers."""
+    tags = vars(mesh).setdefault(f"_symts_{kind}", NamedTags(mesh, marking))
+    markers = tuple(_FIRST_MARKER + number for number in numbers)
+    return _NamedMeasure(kind, mesh, markers[0] if len(markers) == 1 else markers, None, tags)
+
+
+def number_of(integral: ufl.Integral) -> int | None:
+    """Return the number of the face, the patch or the part that a named integral is over."""
+    if isinstance(integral.subdomain_data(), NamedTags) and integral.subdomain_id() != "everywhere":
+        return int(integral.subdomain_id() - _FIRST_MARKER)
     return None
 
 
-class FaceTags:
-    """Stands for the MeshTags of the faces. Those need all facets, so they wait until asked for."""
+def is_named(integral: ufl.Integral) -> bool:
+    """Tell whether an integral was made with a measure of the package's."""
+    return number_of(integral) is not None
 
-    def __init__(self, mesh: dolfinx.mesh.Mesh) -> None:
+
+def face_of(integral: ufl.Integral) -> Face | None:
+    """Return the way that the facets of an integral look, if it was made with `ds`."""
+    number = number_of(integral)
+    if number is None or integral.integral_type() == "cell":
+        return None
+    layout = integral.subdomain_data().layout
+    return Face(*divmod(number, 2)) if layout is None else layout.patches[number - 1].face
+
+
+class NamedTags:
+    """Stands for MeshTags, which only DOLFINx's assembly needs. So they wait until asked for."""
+
+    def __init__(self, mesh: dolfinx.mesh.Mesh, marking: Marking) -> None:
+        cells = body_cells(mesh)
+        self.layout = cells and cells.layout
         self._mesh = weakref.ref(mesh)
+        self._marking = marking
         self._tags = None
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith(("__", "ufl_")):
             raise AttributeError(name)
-        self._tags = self._tags or _tags(self._mesh())
+        if self._tags is None:
+            dim, entities, numbers = self._marking(self._mesh())
+            markers = (_FIRST_MARKER + numbers).astype(np.int32)
+            self._tags = dolfinx.mesh.meshtags(
+                self._mesh(), dim, entities.astype(np.int32), markers
+            )
         return getattr(self._tags, name)
 
 
-def _tags(mesh: dolfinx.mesh.Mesh) -> dolfinx.mesh.MeshTags:
+def _box_facets(mesh: dolfinx.mesh.Mesh) -> tuple[int, Array, Array]:
     """Mark each boundary facet by the face that its midpoint is closest to. Collective."""
     dim = mesh.topology.dim
     mesh.topology.create_connectivity(dim - 1, dim)
@@ -70,6 +134,18 @@ def _tags(mesh: dolfinx.mesh.Mesh) -> dolfinx.mesh.MeshTags:
     middles = dolfinx.mesh.compute_midpoints(mesh, dim - 1, facets)[:, :dim, None]
     ends = np.array(mesh.comm.allgather([x.min(0, initial=np.inf), x.max(0, initial=-np.inf)]))
     box = np.array([ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)]).T
-
     nearest = (np.abs(middles - box) / np.diff(box)).reshape(-1, 2 * dim).argmin(axis=1)
-    return dolfinx.mesh.meshtags(mesh, dim - 1, facets, (_FIRST_MARKER + nearest).astype(np.int32))
+    return dim - 1, facets, nearest
+
+
+def _body_facets(mesh: dolfinx.mesh.Mesh) -> tuple[int, Array, Array]:
+    """Mark each boundary facet by its patch. Collective."""
+    dim = mesh.topology.dim
+    cells = body_cells(mesh)
+    assert cells is not None
+    mesh.topology.create_connectivity(dim - 1, dim)
+    mesh.topology.create_connectivity(dim, dim - 1)
+    of_cells = mesh.topology.connectivity(dim, dim - 1).array
+    markers = np.array([cells.patches(Face(*divmod(j, 2))) for j in _FACETS[dim]]).T.ravel()
+    order = np.argsort(of_cells[markers > 0])
+    return dim - 1, of_cells[markers > 0][order], markers[markers > 0][order]

@@ -11,6 +11,8 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_symts._fenics.adapter import SpaceAdapter
+from dolfinx_symts._fenics.faces import NamedTags, is_named
+from dolfinx_symts._fenics.parts import PartNumbers
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.memory import IS_COMPLEX
 from dolfinx_symts._tensor.arrays import Array, apply_kronecker
@@ -24,13 +26,19 @@ def fields_of(
     """Copy the data that the kernels can read. Functions are named by their place in the form."""
     fields: dict[Hashable, Field] = {}
     for j, function in enumerate(form.coefficients()):
-        field = None if function in variables else field_of(function, adapter)
+        field = (
+            None
+            if function in variables or isinstance(function, PartNumbers)
+            else field_of(function, adapter)
+        )
         if field is not None:
             fields[j] = field
 
     tags = cell_tags(form)
     if getattr(tags, "dim", None) == len(adapter.slab.axes):
-        markers = (integral.subdomain_id() for integral in form.integrals_by_type("cell"))
+        markers = (
+            own.subdomain_id() for own in form.integrals_by_type("cell") if not is_named(own)
+        )
         for marker in dict.fromkeys(markers):
             if marker != "everywhere":
                 fields["cells", marker] = indicator(tags, marker, adapter)
@@ -40,7 +48,12 @@ def fields_of(
 def cell_tags(form: ufl.Form) -> dolfinx.mesh.MeshTags | None:
     """Return the tags of a form's cell integrals, if there are any."""
     given = (integral.subdomain_data() for integral in form.integrals_by_type("cell"))
-    return next((tags for tags in given if tags is not None), None)
+    return next((tags for tags in given if not isinstance(tags, NamedTags | None)), None)
+
+
+def users_functions(form: ufl.Form) -> list[ufl.Coefficient]:
+    """Return the Functions of a form, but for that of `piecewise`."""
+    return [function for function in form.coefficients() if not isinstance(function, PartNumbers)]
 
 
 def cell_means(field: Field | None, slab: Slab) -> Array:

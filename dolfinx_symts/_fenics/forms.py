@@ -18,6 +18,7 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives,
 from ufl.classes import Grad, ScalarValue
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.domain import extract_domains
 
 from dolfinx_symts._parallel.collective import anywhere
 from dolfinx_symts._solvers.memory import IS_COMPLEX
@@ -191,10 +192,16 @@ def bounded_integral(
 def _degree(integrand: Expr, element_degree: int) -> int:
     cap = default_degree(element_degree)
     # UFL's estimate is blind to jumps and peaks in x, so such data always gets the cap.
-    if any(isinstance(t, ufl.SpatialCoordinate) for t in traverse_unique_terminals(integrand)):
+    has_x = any(isinstance(t, ufl.SpatialCoordinate) for t in traverse_unique_terminals(integrand))
+    if has_x or _is_curved(integrand):
         return cap
     estimate = estimate_total_polynomial_degree(expand_derivatives(integrand))
     return int(min(max(estimate, 2 * element_degree), cap))
+
+
+def _is_curved(integrand: Expr) -> bool:
+    domains = extract_domains(integrand)
+    return any(domain.ufl_coordinate_element().embedded_superdegree > 1 for domain in domains)
 
 
 def split_by_dependence(form: ufl.Form, variables: Collection[Expr]) -> list[ufl.Form]:

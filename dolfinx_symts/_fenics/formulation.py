@@ -46,6 +46,7 @@ from dolfinx_symts._tensor.checks import one_of
 from dolfinx_symts._tensor.grids.space import SpaceKind
 from dolfinx_symts._tensor.kernels.compiled import Compiler
 from dolfinx_symts._tensor.kernels.expression import Expression
+from dolfinx_symts._tensor.kernels.features import data_parts, has_round_jump
 from dolfinx_symts._tensor.kernels.quadrature import Data
 from dolfinx_symts._tensor.kernels.terms import Term
 
@@ -138,7 +139,7 @@ class MeshedGrid:
         self.slab = adapter.slab
         self.V = adapter.V
         self._prolongation = cache(lambda: scope.own(adapter.prolongation()))
-        self._lowerings: list[Callable[[], tuple[list[Term], Data, list[ufl.Integral]]]] = []
+        self._lowerings: list[Callable[..., tuple[list[Term], Data, list[ufl.Integral]]]] = []
         self._user_forms: list[ufl.Form] = []
         self._compiled: dict[ufl.Form, fem.Form] = {}
         self._variables: dict[fem.Function | fem.Constant, Variable | Clock] = {}
@@ -184,7 +185,8 @@ class MeshedGrid:
     def formulas(self) -> list[Expression]:
         """Return the coefficients of the operators and loads so far, whoever assembles them."""
         with shared_errors(self.slab.comm):
-            return [term.coefficient for split in self._lowerings for term in split()[0]]
+            terms = (term for split in self._lowerings for term in split(is_pulled_back=False)[0])
+            return [term.coefficient for term in terms]
 
     def samples(self, *time: float) -> Samples:
         """Return the Functions and tags of the forms so far, and the conditions unless constant."""
@@ -194,7 +196,8 @@ class MeshedGrid:
             for key, values in sampled_data(form, self.adapter, self._variables).items():
                 found[(*key, j)] = values
         named = self._formulation.named_conditions
-        if named is None or any(callable(condition.value) for condition in named):
+        varies = named is None or any(callable(condition.value) for condition in named)
+        if varies and slab.layout is None:
             boundary = self.boundary(*time)
             for name, owned in ("held", boundary.fixed * 1.0), ("values", boundary.values):
                 whole = slab.gather(owned).reshape(slab.components, *(a.size for a in slab.axes))
@@ -274,7 +277,7 @@ class MeshedGrid:
                 raise ValueError(
                     "The boundary data differ between the two ends of a periodic axis."
                 )
-        return Boundary(copies > 0, owned, scale)
+        return Boundary((copies > 0) | ~self.slab.inside, owned, scale)
 
     def _conditions(self, *time: float) -> Sequence[fem.DirichletBC]:
         assert callable(self._formulation.bcs)
@@ -301,12 +304,13 @@ class MeshedGrid:
         with self._monitor.phase("forms"), shared_errors(self.slab.comm):
             fields = fields_of(form, self.adapter, self._variables)
             bounded = partial(bounded_integral, *self._quadrature_options())
-            arguments = form, bounded, fields, len(self.slab.axes), self._variables
+            arguments = form, bounded, fields, self.slab, self._variables
             split = partial(self._formulation.kernel_forms.split, *arguments)
             if self._formulation.assembly == "auto":
                 terms, data, left = split()
         self._lowerings.append(split)
         self._user_forms.append(form)
+        self._note_curved_jumps(form, split)
         if has_cell_data(form, self.slab.axes[0].degree, self._variables):
             self.findings = replace(self.findings, has_cell_data=True)
 
@@ -327,6 +331,16 @@ class MeshedGrid:
         lowering = None if self._formulation.assembly == "auto" else split
         compiler = self._formulation.compiler
         return Integrals(name, self.slab, terms, data, rest, has_cells, compiler, lowering)
+
+    def _note_curved_jumps(self, form: ufl.Form, split: Callable[..., Any]) -> None:
+        layout = self.slab.layout
+        is_own = self._formulation.adapter is None and not (layout and layout.mapping)
+        if is_own and review.may_switch_in_x(form):
+            with shared_errors(self.slab.comm):
+                formulas = [term.coefficient for term in split(is_pulled_back=False)[0]]
+            box = self.slab.quadrature(is_whole=True).box
+            if has_round_jump(tuple(data_parts(formulas)), box):
+                self.findings = replace(self.findings, has_round_jumps=True)
 
     def _quadrature_options(self) -> tuple[int, int | None]:
         given = (self._formulation.form_compiler_options or {}).get("quadrature_degree")

@@ -2,17 +2,19 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from dolfinx_symts._fenics.faces import face_of
+from dolfinx_symts._fenics.faces import face_of, is_named, number_of
 from dolfinx_symts._fenics.fields import cell_tags
 from dolfinx_symts._fenics.lowering import UnknownToKernelsError, lowered_terms
 from dolfinx_symts._fenics.variables import Clock, Variable
+from dolfinx_symts._parallel.slab import Slab
+from dolfinx_symts._tensor.bodies.chart import Chart
 from dolfinx_symts._tensor.grids.faces import Face, all_faces
 from dolfinx_symts._tensor.kernels.expression import Expression, Symbol, add, call, symbol
 from dolfinx_symts._tensor.kernels.quadrature import Data, Field
@@ -42,14 +44,17 @@ class KernelForms:
         form: ufl.Form,
         bounded: Callable[[ufl.Integral], ufl.Integral],
         fields: Mapping[Hashable, Field],
-        dim: int,
+        slab: Slab,
         variables: Mapping[Expr, Variable | Clock],
+        is_pulled_back: bool = True,
     ) -> tuple[list[Term], Data, list[ufl.Integral]]:
         """Return terms, the data that they name, and the remaining integrals.
 
         ``bounded`` gives an integral its quadrature degree. ``fields`` are the form's `fields_of`,
-        and ``variables`` the Functions and Constants that will change.
+        and ``variables`` the Functions and Constants that will change. Terms that are not pulled
+        back show the formulas of a mapped body in its true coordinates.
         """
+        chart = slab.chart if is_pulled_back else replace(slab.chart, is_mapped=False)
         names: dict[Expr, Hashable] = {key: variable.name for key, variable in variables.items()}
         names |= {
             coefficient: j for j, coefficient in enumerate(form.coefficients()) if j in fields
@@ -57,21 +62,22 @@ class KernelForms:
         data: Data = {
             **{variable.name: variable.field for variable in variables.values()},
             **fields,
+            **slab.body_data,
         }
 
         # The plan holds the values of the Constants that will not change, so they are part of its
         # key.
         tags = cell_tags(form)
-        has_tags = getattr(tags, "dim", None) == dim
+        has_tags = getattr(tags, "dim", None) == chart.dim
         constants = [
             None if constant in variables else np.array(getattr(constant, "value", 0)).tobytes()
             for constant in form.constants()
         ]
-        key = form.signature(), *constants, has_tags, *map(names.get, form.coefficients())
+        key = form.signature(), *constants, has_tags, chart, *map(names.get, form.coefficients())
         if key not in self._plans:
             if len(self._plans) == _MOST_KEPT:
                 self._plans.clear()
-            self._plans[key] = _plan(form, bounded, names, has_tags, dim)
+            self._plans[key] = _plan(form, bounded, names, has_tags, chart)
         plan = self._plans[key]
         integrals = form.integrals()
         return plan.terms, data, [integrals[j] for j in plan.left]
@@ -82,7 +88,7 @@ def _plan(
     bounded: Callable[[ufl.Integral], ufl.Integral],
     names: Mapping[Expr, Hashable],
     has_tags: bool,
-    dim: int,
+    chart: Chart,
 ) -> _Plan:
     coefficients: dict[tuple[Any, ...], Expression] = defaultdict(float)
     left = []
@@ -92,9 +98,9 @@ def _plan(
             integrand = integral.integrand()
             terms = [
                 term
-                for face in domains_of(integral, has_tags, dim)
+                for face in domains_of(integral, has_tags, chart.dim)
                 for term in lowered_terms(
-                    integrand, form.arguments(), names, dim, degree, face=face
+                    integrand, form.arguments(), names, chart, degree, face=face
                 )
             ]
         except UnknownToKernelsError:
@@ -104,7 +110,9 @@ def _plan(
         # Terms of one rule and one pair of slots are added up.
         for term in terms:
             key = degree | 1, term.test, term.trial, term.face
-            coefficients[key] = add(coefficients[key], restricted(term.coefficient, integral, dim))
+            coefficients[key] = add(
+                coefficients[key], restricted(term.coefficient, integral, term.face, chart)
+            )
     return _Plan([Term(coefficient, *key) for key, coefficient in coefficients.items()], left)
 
 
@@ -119,16 +127,20 @@ def domains_of(integral: ufl.Integral, has_tags: bool, dim: int) -> Sequence[Fac
     """Return the faces that an integral is over, or ``None`` for the cells."""
     kind = integral.integral_type()
     is_whole = integral.subdomain_id() == "everywhere"
-    if kind == "cell" and (is_whole or has_tags):
+    if kind == "cell" and (is_whole or has_tags or is_named(integral)):
         return [None]
     if kind == "exterior_facet" and (is_whole or face_of(integral)):
         return all_faces(dim) if is_whole else [face_of(integral)]
     raise UnknownToKernelsError
 
 
-def restricted(coefficient: Expression, integral: ufl.Integral, dim: int) -> Expression:
-    """Return a coefficient that vanishes outside the tagged cells of its integral."""
-    if integral.integral_type() != "cell" or (marker := integral.subdomain_id()) == "everywhere":
+def restricted(
+    coefficient: Expression, integral: ufl.Integral, face: Face | None, chart: Chart
+) -> Expression:
+    """Return a coefficient with the measure of its integral, which vanishes outside that."""
+    coefficient = chart.over(coefficient, face, number_of(integral) if chart.is_body else None)
+    if face or is_named(integral) or (marker := integral.subdomain_id()) == "everywhere":
         return coefficient
+
     # Not a product, since the integrand may be NaN elsewhere.
-    return call(np.where, symbol(Symbol(("cells", marker)), range(dim)), coefficient, 0.0)
+    return call(np.where, symbol(Symbol(("cells", marker)), range(chart.dim)), coefficient, 0.0)

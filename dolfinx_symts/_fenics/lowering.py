@@ -12,14 +12,15 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.check_arities import check_integrand_arity
 from ufl.core.expr import Expr
 
+from dolfinx_symts._fenics.parts import PartNumbers
 from dolfinx_symts._solvers.memory import IS_COMPLEX
+from dolfinx_symts._tensor.bodies.chart import Chart
 from dolfinx_symts._tensor.grids.faces import Face
 from dolfinx_symts._tensor.kernels.expression import (
     Expression,
     Symbol,
     add,
     call,
-    coordinate,
     divide,
     multiply,
     number,
@@ -78,12 +79,12 @@ def lowered_terms(
     integrand: Expr,
     arguments: Sequence[ufl.Argument],
     names: Mapping[Expr, Hashable],
-    dim: int,
+    chart: Chart,
     quadrature_degree: int,
     *,
     face: Face | None = None,
 ) -> list[Term]:
-    """Return the terms of an integrand over the cells, or over a face.
+    """Return the terms of an integrand over the cells or over a face, without the measure.
 
     ``names`` has the Functions that the kernels can evaluate, and the Constants that are to stay
     symbols. The others are read now.
@@ -94,7 +95,7 @@ def lowered_terms(
     if IS_COMPLEX:  # A missing conjugate would otherwise go unnoticed.
         check_integrand_arity(expression, arguments, True)
     terms = []
-    for (test, trial), coefficient in _Walk(names, dim, face)(expression, (), {}).items():
+    for (test, trial), coefficient in _Walk(names, chart, face)(expression, (), {}).items():
         if test is None or (trial is None) != (len(arguments) == 1):
             raise UnknownToKernelsError
         terms.append(Term(coefficient, quadrature_degree, test, trial, face))
@@ -104,21 +105,21 @@ def lowered_terms(
 def lowered_scalar(
     expression: Expr,
     names: Mapping[Expr, Hashable],
-    dim: int,
+    chart: Chart,
     component: tuple[int, ...] = (),
     face: Face | None = None,
 ) -> Expression:
     """Return one component of an expression that has no test or trial function."""
     lowered = apply_derivatives(apply_algebra_lowering(expression))
-    return _coefficient(_Walk(names, dim, face)(lowered, component, {}))
+    return _coefficient(_Walk(names, chart, face)(lowered, component, {}))
 
 
 class _Walk:
     """Evaluates one component of an expression, for given values of its free indices."""
 
-    def __init__(self, names: Mapping[Expr, Hashable], dim: int, face: Face | None) -> None:
+    def __init__(self, names: Mapping[Expr, Hashable], chart: Chart, face: Face | None) -> None:
         self._names = names
-        self._dim = dim
+        self._chart = chart
         self._face = face
         self._known: dict[Hashable, _Linear] = {}
 
@@ -195,11 +196,16 @@ class _Walk:
             return int(np.ravel_multi_index(component, e.ufl_shape)) if component else 0
 
         if isinstance(e, classes.Argument):
-            slot = Slot(flat(), derivative)
-            return {(slot, None) if e.number() == 0 else (None, slot): 1.0}
+            weights: Any = {None: 1.0} if derivative is None else self._chart.gradient(derivative)
+            slots = {Slot(flat(), k): weight for k, weight in weights.items()}
+            return {(s, None) if e.number() == 0 else (None, s): w for s, w in slots.items()}
+        if isinstance(e, PartNumbers):
+            return {_SCALAR: self._chart.part()} if derivative is None else {}
         if isinstance(e, classes.Coefficient | classes.Constant) and e in self._names:
-            axes = range(self._dim if isinstance(e, classes.Coefficient) else 0)
-            return {_SCALAR: symbol(Symbol(self._names[e], flat(), derivative), axes)}
+            if derivative is not None:
+                return {_SCALAR: self._chart.derivative(self._names[e], flat(), derivative)}
+            axes = range(self._chart.dim if isinstance(e, classes.Coefficient) else 0)
+            return {_SCALAR: symbol(Symbol(self._names[e], flat()), axes)}
         if derivative is not None:
             raise UnknownToKernelsError
         value = self._known_value(e, component)
@@ -209,9 +215,9 @@ class _Walk:
         """Return a coordinate or a number, or ``None`` for a component that is always zero."""
         match e:
             case classes.SpatialCoordinate():
-                return coordinate(component[0])
+                return self._chart.coordinate(component[0])
             case classes.FacetNormal() if self._face:
-                return 2.0 * self._face.side - 1 if component[0] == self._face.axis else None
+                return self._chart.normal(self._face, component[0]) or None
             case classes.Zero():
                 return None
             case classes.Identity():

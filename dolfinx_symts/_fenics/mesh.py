@@ -16,6 +16,7 @@ import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
+from dolfinx import fem
 
 from dolfinx_symts._fenics import compat
 from dolfinx_symts._parallel.collective import own_share, shares
@@ -23,6 +24,9 @@ from dolfinx_symts._parallel.slab import longest_axis
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.grids.axis import Axis
 from dolfinx_symts._tensor.ordering import Permutation
+
+_DIGITS = 12
+"""Basix's reference points agree to this many digits along a line of nodes."""
 
 
 def create_space(
@@ -34,15 +38,15 @@ def create_space(
     """
     mesh = create_mesh(comm, [axis.vertices for axis in axes], has_ghosts=not for_vtk)
     return dolfinx.fem.functionspace(
-        mesh, _element(len(axes), axes[0].degree, shape or None, for_vtk)
+        mesh, lagrange_element(len(axes), axes[0].degree, shape or None, for_vtk)
     )
 
 
 @cache
-def _element(
+def lagrange_element(
     dim: int, degree: int, shape: tuple[int, ...] | None, is_equispaced: bool = False
 ) -> ufl.AbstractFiniteElement:
-    """Basix takes a tenth of a second for a hexahedron of degree 8."""
+    """Return an element that is kept, as Basix takes 0.1 s for a hexahedron of degree 8."""
     cell = "quadrilateral" if dim == 2 else "hexahedron"
     variants = basix.LagrangeVariant
     variant = variants.equispaced if is_equispaced and degree > 2 else variants.gll_warped
@@ -83,8 +87,8 @@ def create_mesh(
     planes = np.union1d(layers, layers + 1)
     plane_shape = [len(along) for along in across]
     plane_size = math.prod(plane_shape)
-    layers, cell_map = _distribute(comm, layers, owner_of_layer, np.subtract(plane_shape, 1).prod())
-    planes, vertex_map = _distribute(comm, planes, owner_of_plane, plane_size)
+    layers, cell_map = distribute(comm, layers, owner_of_layer, np.subtract(plane_shape, 1).prod())
+    planes, vertex_map = distribute(comm, planes, owner_of_plane, plane_size)
 
     x = np.empty((len(planes), *plane_shape, dim))
     for k, coordinate in zip(order, np.ix_(long[planes], *across), strict=True):
@@ -100,12 +104,12 @@ def create_mesh(
         window = tuple(slice(1, None) if step else slice(-1) for step in steps)
         corners.append(numbers[(position_of_plane[layers + step], *window)].ravel())
 
-    domain = ufl.Mesh(_element(dim, 1, (dim,)))
+    domain = ufl.Mesh(lagrange_element(dim, 1, (dim,)))
     cells = np.stack(corners, axis=1)
     return compat.mesh_from_parts(comm, vertex_map, cell_map, cells, x.reshape(-1, dim), domain)
 
 
-def _distribute(
+def distribute(
     comm: MPI.Comm, groups: Array, owner_of: Array, size: int
 ) -> tuple[Array, dolfinx.common.IndexMap]:
     """Put the owned groups of ``size`` entities first, and return them with their index map."""
@@ -125,3 +129,13 @@ def _distribute(
         np.repeat(owner_of[ghosts], size),
     )
     return np.concatenate([owned, ghosts]), index_map
+
+
+def dofs_in_cell(V: fem.FunctionSpace) -> Array:
+    """Return the number that a cell gives to its DOF at each node ``[i_1, ..., i_d]``."""
+    points = V.element.basix_element.points
+    line = np.unique(points.round(_DIGITS))
+    dim = points.shape[1]
+    numbers = np.empty([len(line)] * dim, np.int32)
+    numbers[*np.abs(points.T[..., None] - line).argmin(axis=-1)] = np.arange(numbers.size)
+    return numbers

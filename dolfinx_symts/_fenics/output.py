@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from mpi4py import MPI
 
@@ -13,9 +13,11 @@ from dolfinx import fem
 
 from dolfinx_symts._fenics.adapter import Adapter
 from dolfinx_symts._fenics.dofmap import new_function
+from dolfinx_symts._fenics.parts import part_function
 from dolfinx_symts._parallel.collective import shared_errors
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.memory import require_room, space_memory
+from dolfinx_symts._tensor.bodies.domain import Domain
 from dolfinx_symts._tensor.checks import cell_counts
 from dolfinx_symts._tensor.functions.derived import Evaluable
 from dolfinx_symts._tensor.grids.axis import Axis
@@ -23,7 +25,7 @@ from dolfinx_symts._tensor.grids.grid import Cells, Grid, axes_of, label
 from dolfinx_symts._tensor.grids.space import SpaceKind
 
 SUFFIXES = (".bp", ".pvd", ".xdmf")
-Frames: TypeAlias = Mapping[float | None, Mapping[str, Evaluable]]
+Frames: TypeAlias = Mapping[float | None, Mapping[str, Any]]
 """Functions by name for each time, or for ``None`` alone."""
 
 
@@ -49,12 +51,25 @@ def require_room_for_mesh(
     require_room(comm, memory, memory_limit, f"A Function on {label(cells)} cells")
 
 
+def adapter_for(
+    comm: MPI.Comm,
+    axes: Sequence[Axis],
+    shape: tuple[int, ...],
+    domain: Domain | None,
+    for_vtk: bool = False,
+) -> Adapter:
+    """Return a new space for a result, on the geometry that it was solved with. Collective."""
+    kind = SpaceKind(shape, layout=None if domain is None else domain.layout)
+    return Adapter(Slab(comm, axes, kind), for_vtk, None if domain is None else domain.geometry)
+
+
 def write(
     comm: MPI.Comm,
     path: Path,
     grid: Grid,
     cells: Cells,
     frames: Frames,
+    domain: Domain | None,
     *,
     memory_limit: float | None,
 ) -> None:
@@ -73,7 +88,7 @@ def write(
         axes = tuple(Axis(axis.equispaced_nodes, 1) for axis in axes)
 
     # One set of Functions takes each frame in turn.
-    adapter = Adapter(Slab(comm, axes, SpaceKind(first_function(frames).shape)), for_vtk=True)
+    adapter = adapter_for(comm, axes, first_function(frames).shape, domain, for_vtk=True)
     functions = [new_function(adapter.V, np.zeros(0, u.dtype)) for u in named.values()]
     for function, name in zip(functions, named, strict=True):
         function.name = name
@@ -85,7 +100,8 @@ def write(
             yield t or 0.0
 
     plain = _plain_name(path)
-    _WRITERS[path.suffix](comm, plain, functions, times())
+    parts = [] if domain is None else [part_function(adapter.V.mesh)]
+    _WRITERS[path.suffix](comm, plain, [*functions, *parts], times())
     comm.barrier()
     with shared_errors(comm):
         if comm.rank == 0 and path.suffix == ".xdmf":

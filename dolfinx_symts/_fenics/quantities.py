@@ -10,7 +10,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple, TypeAlias
 
 from mpi4py import MPI
@@ -39,20 +39,23 @@ from dolfinx_symts._fenics.forms import (
 )
 from dolfinx_symts._fenics.kernel_forms import domains_of, gauss_degree, restricted
 from dolfinx_symts._fenics.lowering import UnknownToKernelsError, lowered_scalar
-from dolfinx_symts._fenics.output import require_room_for_mesh
+from dolfinx_symts._fenics.output import adapter_for, require_room_for_mesh
+from dolfinx_symts._fenics.parts import PartNumbers
+from dolfinx_symts._fenics.review import may_switch_in_x
 from dolfinx_symts._fenics.tags import with_merged_tags
 from dolfinx_symts._parallel.errors import warn
 from dolfinx_symts._parallel.progress import Progress
-from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.memory import IS_COMPLEX
 from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.bodies.chart import Chart
+from dolfinx_symts._tensor.bodies.domain import Domain
+from dolfinx_symts._tensor.bodies.on_grid import facet_cells
 from dolfinx_symts._tensor.functions.combination import Combination
 from dolfinx_symts._tensor.functions.derived import Derived
 from dolfinx_symts._tensor.functions.grid_function import GridFunction
 from dolfinx_symts._tensor.functions.integrals import UNKNOWN, integral_of
 from dolfinx_symts._tensor.grids.axis import Axis, common_vertices
 from dolfinx_symts._tensor.grids.faces import Face
-from dolfinx_symts._tensor.grids.space import SpaceKind
 from dolfinx_symts._tensor.kernels.expression import Expression, add
 from dolfinx_symts._tensor.kernels.features import data_parts
 from dolfinx_symts._tensor.kernels.quadrature import Block, Data, default_degree
@@ -71,6 +74,11 @@ _NARROW = 0.5
 
 _HIGHEST_POWER = 4
 """A polynomial of this degree in u is still integrated exactly."""
+
+_ROUGH_WEIGHT = (
+    "The weight of the integral has a curved jump or a singularity that cuts the cells, so the "
+    "result may have only three or four digits."
+)
 
 Callback: TypeAlias = Callable[[fem.FunctionSpace, fem.Function], Any]
 
@@ -94,11 +102,17 @@ class _Meshed(NamedTuple):
     u: fem.Function
 
 
-def _call(callback: Callback, u: Combination, vertices: Sequence[Array], is_probe: bool) -> _Meshed:
+def _call(
+    callback: Callback,
+    u: Combination,
+    domain: Domain | None,
+    vertices: Sequence[Array],
+    is_probe: bool,
+) -> _Meshed:
     if u.dtype.kind == "c" and not IS_COMPLEX:
         raise ValueError("This result is complex, which needs a complex build of PETSc.")
     axes = [Axis(along, u.degree) for along in vertices]
-    adapter = Adapter(Slab(MPI.COMM_SELF, axes, SpaceKind(u.shape)))
+    adapter = adapter_for(MPI.COMM_SELF, axes, u.shape, domain)
     function = adapter.interpolate(u)
     if is_probe:  # What the user computes from its values must not pass for the result's.
         function = _Watched(adapter.V, function.x)
@@ -107,15 +121,20 @@ def _call(callback: Callback, u: Combination, vertices: Sequence[Array], is_prob
         return _Meshed(callback(adapter.V, function), adapter, function)
 
 
-def _vertices(u: Combination) -> tuple[list[Array], list[Array]]:
+def _vertices(u: Combination, domain: Domain | None) -> tuple[list[Array], list[Array]]:
     """Return those of a grid on which u is a finite element function, and of a tiny one."""
     fine = [common_vertices(u.bases(k)) for k in range(u.dim)]
+    if domain is not None:
+        return fine, list(domain.layout.planes)
     return fine, [np.linspace(along[0], along[-1], 3) for along in fine]
 
 
 def _needs_mesh(expressions: Iterable[Expr], u: fem.Function) -> bool:
     terminals = (t for expression in expressions for t in traverse_unique_terminals(expression))
-    has_function = any(isinstance(t, classes.Coefficient) and t is not u for t in terminals)
+    has_function = any(
+        isinstance(t, classes.Coefficient) and t is not u and not isinstance(t, PartNumbers)
+        for t in terminals
+    )
     return has_function or getattr(u, "was_read", False)
 
 
@@ -144,17 +163,16 @@ def _fitted_to_weights(
         least = 2 * POINTS - 1
         terms = [replace(t, quadrature_degree=max(t.quadrature_degree, least)) for t in terms]
     if is_rough and not needed.is_accurate:
-        warn(
-            "The weight of the integral has a curved jump or a singularity that cuts the cells, "
-            "so the result may have only three or four digits."
-        )
+        warn(_ROUGH_WEIGHT)
     return terms, fitted
 
 
-def assembled(integral: Callback, u: Combination, progress: Progress) -> complex:
+def assembled(
+    integral: Callback, u: Combination, domain: Domain | None, progress: Progress
+) -> complex:
     """Return the value of a form without arguments."""
-    fine, tiny = _vertices(u)
-    probe = _call(integral, u, tiny, is_probe=True)
+    fine, tiny = _vertices(u, domain)
+    probe = _call(integral, u, domain, tiny, is_probe=True)
     integrals = _checked_form(probe).integrals()
 
     # Most integrals need no more mesh than the probe's.
@@ -162,19 +180,24 @@ def assembled(integral: Callback, u: Combination, progress: Progress) -> complex
         if not _needs_mesh((integral.integrand() for integral in integrals), probe.u):
             parts = [part for integral in integrals for part in _lowered(integral, probe, {})]
             is_free = not any("quadrature_degree" in own.metadata() for own in integrals)
-            return _on_kernels(*_fitted_to_weights(parts, fine, is_free), u, {}, progress.through)
+            if domain and domain.geometry and may_switch_in_x(probe.returned):
+                warn(_ROUGH_WEIGHT)
+            fitted = _fitted_to_weights(parts, fine, is_free)
+            return _on_kernels(*fitted, u, domain, {}, progress.through)
 
     # The others are taken on meshes of the fine grid, a block at a time.
     side = max(int((_BLOCK_NODES / math.prod(u.shape)) ** (1 / u.dim)) // u.degree, 1)
     cuts = [[along[i : i + side + 1] for i in range(0, len(along) - 1, side)] for along in fine]
     pieces = list(itertools.product(*cuts))
-    if getattr(probe.u, "was_read", False):  # Whatever it computes needs all of the values.
+    if domain or getattr(
+        probe.u, "was_read", False
+    ):  # A block would be another body, or lack values.
         cells = tuple(len(along) - 1 for along in fine)
         require_room_for_mesh(MPI.COMM_SELF, cells, u.degree, math.prod(u.shape), None)
         pieces = [tuple(fine)]
     if math.prod(u.degree * len(along) for along in fine) <= _BLOCK_NODES:
         pieces = [tuple(fine)]
-    return sum(_on_mesh(integral, u, piece, fine) for piece in progress.through(pieces))
+    return sum(_on_mesh(integral, u, domain, piece, fine) for piece in progress.through(pieces))
 
 
 def _checked_form(meshed: _Meshed) -> ufl.Form:
@@ -204,12 +227,12 @@ def _lowered(
     """Return the integrand on each of its domains, as the coefficient of a term."""
     axes = meshed.adapter.slab.axes
     known = {**names, meshed.u: UNKNOWN}
-    dim = len(axes)
+    chart = meshed.adapter.slab.chart
     degree = gauss_degree(_bounded(integral, axes[0].degree))
     terms = []
-    for face in domains_of(integral, has_tags, dim):
-        integrand = lowered_scalar(integral.integrand(), known, dim, (), face)
-        terms.append(Term(restricted(integrand, integral, dim), degree, Slot(), face=face))
+    for face in domains_of(integral, has_tags, chart.dim):
+        integrand = lowered_scalar(integral.integrand(), known, chart, (), face)
+        terms.append(Term(restricted(integrand, integral, face, chart), degree, Slot(), face=face))
     return terms
 
 
@@ -217,6 +240,7 @@ def _on_kernels(
     parts: Sequence[Term],
     vertices: Sequence[Array],
     u: Combination,
+    domain: Domain | None,
     data: Data,
     visit: Callable[[Sequence[Block]], Iterable[Block]],
     *,
@@ -224,24 +248,30 @@ def _on_kernels(
 ) -> complex:
     """Integrate over the grid of ``vertices``, which may be a block of that of ``box``."""
     ends = tuple((along[0], along[-1]) for along in box or vertices)
-    quadrature = Quadrature([Axis(along, u.degree) for along in vertices], ends)
+    facets = None if domain is None else partial(facet_cells, domain.layout)
+    quadrature = Quadrature([Axis(along, u.degree) for along in vertices], ends, facets)
+    integrate = integral_of if domain is None else domain.on_lines
     integrands: dict[tuple[int, Face | None], Expression] = defaultdict(float)
     for term in parts:
         key = term.quadrature_degree | 1, term.face
         integrands[key] = add(integrands[key], term.coefficient)
     rules = ((integrand, quadrature.lines(*key)) for key, integrand in integrands.items())
     return sum(
-        integral_of(integrand, lines, u, data, visit)
+        integrate(integrand, lines, u, data, visit)
         for integrand, lines in rules
         if all(line.weights.any() for line in lines)
     )
 
 
 def _on_mesh(
-    integral: Callback, u: Combination, vertices: Sequence[Array], fine: Sequence[Array]
+    integral: Callback,
+    u: Combination,
+    domain: Domain | None,
+    vertices: Sequence[Array],
+    fine: Sequence[Array],
 ) -> complex:
     """Integrate over a block of the fine grid."""
-    meshed = _call(integral, u, vertices, is_probe=False)
+    meshed = _call(integral, u, domain, vertices, is_probe=False)
     form = _checked_form(meshed)
     mesh = meshed.adapter.V.mesh
     fields = fields_of(form, meshed.adapter, {meshed.u})
@@ -256,7 +286,7 @@ def _on_mesh(
             parts += _lowered(part, meshed, names, has_tags)
         except UnknownToKernelsError:
             left.append(_bounded(part, u.degree))
-    total = _on_kernels(parts, vertices, u, fields, iter, box=fine)
+    total = _on_kernels(parts, vertices, u, domain, fields, iter, box=fine)
 
     # DOLFINx assembles the rest.
     if any(len(own) < len(whole) for own, whole in zip(vertices, fine, strict=True)):
@@ -283,29 +313,29 @@ def _without_cuts(integral: ufl.Integral, fine: Sequence[Array]) -> ufl.Integral
     return integral.reconstruct(integrand=ufl.conditional(is_outside, integral.integrand(), 0))
 
 
-def derived(expression: Callback, u: Combination) -> Derived:
+def derived(expression: Callback, u: Combination, domain: Domain | None) -> Derived:
     """Return an expression as a function."""
-    fine, tiny = _vertices(u)
-    probe = _call(expression, u, tiny, is_probe=True)
+    fine, tiny = _vertices(u, domain)
+    probe = _call(expression, u, domain, tiny, is_probe=True)
     found = _checked_expression(probe)
     with contextlib.suppress(UnknownToKernelsError):
         if not _needs_mesh([found], probe.u):
-            return _as_derived(found, {probe.u: UNKNOWN}, {UNKNOWN: u})
+            return _as_derived(found, {probe.u: UNKNOWN}, {UNKNOWN: u}, domain)
 
     # Functions and geometry need the fine mesh.
     cells = tuple(len(along) - 1 for along in fine)
     functions = (1 + u.dim) * math.prod(found.ufl_shape)
     require_room_for_mesh(MPI.COMM_SELF, cells, u.degree, functions, None)
-    meshed = _call(expression, u, fine, is_probe=False)
+    meshed = _call(expression, u, domain, fine, is_probe=False)
     found = _checked_expression(meshed)
     try:
-        return _with_functions(found, meshed, u)
+        return _with_functions(found, meshed, u, domain)
     except UnknownToKernelsError:  # DOLFINx evaluates it at enough points in each cell
         space = fem.functionspace(meshed.adapter.V.mesh, ("DG", u.degree, found.ufl_shape or None))
         values = fem.Function(space)
         points = compat.interpolation_points(space)
         values.interpolate(fem.Expression(found, points, comm=MPI.COMM_SELF))
-        return _with_functions(values, meshed, u)
+        return _with_functions(values, meshed, u, domain)
 
 
 def _checked_expression(meshed: _Meshed) -> Expr:
@@ -319,20 +349,25 @@ def _checked_expression(meshed: _Meshed) -> Expr:
     return found
 
 
-def _with_functions(expression: Expr, meshed: _Meshed, u: Combination) -> Derived:
+def _with_functions(
+    expression: Expr, meshed: _Meshed, u: Combination, domain: Domain | None
+) -> Derived:
     names: dict[Expr, Hashable] = {meshed.u: UNKNOWN}
     sources: dict[Hashable, Combination] = {UNKNOWN: u}
     for j, function in enumerate(extract_coefficients(expression)):
         if function is not meshed.u and (copy := field_of(function, meshed.adapter)):
             names[function] = j
             sources[j] = Combination.of([1.0], [GridFunction(tuple(copy.bases), copy.values)])
-    return _as_derived(expression, names, sources)
+    return _as_derived(expression, names, sources, domain)
 
 
 def _as_derived(
-    expression: Expr, names: Mapping[Expr, Hashable], sources: Mapping[Hashable, Combination]
+    expression: Expr,
+    names: Mapping[Expr, Hashable],
+    sources: Mapping[Hashable, Combination],
+    domain: Domain | None,
 ) -> Derived:
     shape = expression.ufl_shape
-    dim = sources[UNKNOWN].dim
-    parts = [lowered_scalar(expression, names, dim, component) for component in np.ndindex(shape)]
-    return Derived(parts, shape, sources)
+    chart = Chart(sources[UNKNOWN].dim) if domain is None else domain.chart
+    parts = [lowered_scalar(expression, names, chart, component) for component in np.ndindex(shape)]
+    return Derived(parts, shape, {**sources, **(domain.sources if domain else {})})

@@ -7,7 +7,7 @@ import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_type
 
-from dolfinx_symts._fenics.faces import face_of
+from dolfinx_symts._fenics.faces import is_named
 from dolfinx_symts._fenics.tags import tags_of
 
 _MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS", "vertex": "dP"}
@@ -20,14 +20,14 @@ def marked_parts(form: ufl.Form) -> dict[str, bool]:
     tags = {
         integral.integral_type(): integral.subdomain_data()
         for integral in form.integrals()
-        if not face_of(integral) and hasattr(integral.subdomain_data(), "indices")
+        if not is_named(integral) and hasattr(integral.subdomain_data(), "indices")
     }
     found: dict[str, bool] = {}
     for integral in form.integrals():
         kind = integral.integral_type()
         marker = integral.subdomain_id()
         own = tags_of(integral, tags.get(kind))
-        if marker != "everywhere" and not face_of(integral) and hasattr(own, "indices"):
+        if marker != "everywhere" and not is_named(integral) and hasattr(own, "indices"):
             name = f"{_MEASURES.get(kind, kind)}({marker})"
             found[name] = found.get(name, False) or bool(np.isin(own.values, marker).any())
     return found
@@ -36,14 +36,21 @@ def marked_parts(form: ufl.Form) -> dict[str, bool]:
 def may_jump(form: ufl.Form) -> bool:
     """Tell whether a form has a marker, a conditional or a discontinuous Function that varies."""
     is_marked = any(
-        integral.subdomain_id() != "everywhere" and not face_of(integral)
+        integral.subdomain_id() != "everywhere" and not is_named(integral)
         for integral in form.integrals()
     )
     arrays = [
         f.x.array for f in form.coefficients() if hasattr(f, "x") and f.ufl_element() not in ufl.H1
     ]
     varies = any(np.any(array != array[:1]) for array in arrays)
+    is_marked |= any(map(is_named, form.integrals_by_type("cell")))
     return is_marked or varies or bool(extract_type(form, classes.Conditional))
+
+
+def may_switch_in_x(form: ufl.Form) -> bool:
+    """Tell whether a form has a condition on the coordinates."""
+    conditions = extract_type(form, classes.Condition)
+    return any(extract_type(condition, classes.SpatialCoordinate) for condition in conditions)
 
 
 def cell_size_concern(integrals: Iterable[ufl.Integral]) -> str | None:

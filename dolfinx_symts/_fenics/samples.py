@@ -7,15 +7,15 @@ import numpy as np
 import ufl
 
 from dolfinx_symts._fenics.adapter import SpaceAdapter
-from dolfinx_symts._fenics.faces import face_of
-from dolfinx_symts._fenics.fields import cell_means, field_of, indicator
+from dolfinx_symts._fenics.faces import is_named
+from dolfinx_symts._fenics.fields import cell_means, field_of, indicator, users_functions
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.grids.faces import all_faces
 
 
 def has_cell_data(form: ufl.Form, degree: int, variables: Collection[object]) -> bool:
     """Tell whether a form has data that a higher degree of the unknown would not improve."""
-    functions = (function for function in form.coefficients() if function not in variables)
+    functions = (function for function in users_functions(form) if function not in variables)
     return bool(_tagged(form)) or any(
         function.ufl_element().embedded_superdegree < degree for function in functions
     )
@@ -27,7 +27,7 @@ def _tagged(form: ufl.Form) -> list[ufl.Integral]:
         for integral in form.integrals()
         if isinstance(integral.subdomain_data(), dolfinx.mesh.MeshTags)
         and integral.subdomain_id() != "everywhere"
-        and not face_of(integral)
+        and not is_named(integral)
     ]
 
 
@@ -38,7 +38,7 @@ def sampled_data(
     slab = adapter.slab
     found: dict[tuple[Hashable, ...], Array] = {}
     for j, function in enumerate(form.coefficients()):
-        if function not in variables:
+        if function in users_functions(form) and function not in variables:
             field = None if slab.is_empty else field_of(function, adapter)
             if any(slab.comm.allgather(field is not None)):
                 is_linear = function.ufl_element().embedded_superdegree > 0

@@ -6,20 +6,20 @@ import dolfinx
 import numpy as np
 import ufl
 
-from dolfinx_symts._fenics.faces import FaceTags, face_of
+from dolfinx_symts._fenics.faces import NamedTags, is_named
 
 
 def with_merged_tags(form: ufl.Form, domain: dolfinx.mesh.Mesh, keeps_faces: bool) -> ufl.Form:
     """Return the same form with one set of tags for each type of integral. Collective.
 
-    ``keeps_faces`` leaves the integrals on named faces as they are, for the kernels.
+    ``keeps_faces`` leaves the integrals on named faces and parts as they are, for the kernels.
     """
-    integrals = [integral for integral in form.integrals() if keeps_faces and face_of(integral)]
+    integrals = [integral for integral in form.integrals() if keeps_faces and is_named(integral)]
     for kind in dict.fromkeys(integral.integral_type() for integral in form.integrals()):
         own = [
             integral
             for integral in form.integrals_by_type(kind)
-            if not (keeps_faces and face_of(integral))
+            if not (keeps_faces and is_named(integral))
         ]
         marked = [integral for integral in own if integral.subdomain_id() != "everywhere"]
         tags, *others = _tag_sets(marked) or _tag_sets(own)[:1] or [None]
@@ -45,7 +45,7 @@ def _merged(
 ) -> tuple[dolfinx.mesh.MeshTags, list[ufl.Integral]]:
     """Give each entity a marker that tells which of the integrals cover it."""
     sets = [tags_of(integral, first) for integral in marked]
-    if not all(isinstance(tags, dolfinx.mesh.MeshTags | FaceTags) for tags in (first, *sets)):
+    if not all(isinstance(tags, dolfinx.mesh.MeshTags | NamedTags) for tags in (first, *sets)):
         raise ValueError("A form with several kinds of subdomain_data needs all to be MeshTags.")
 
     # An entity's pattern tells which integrals cover it. All ranks number the patterns alike.

@@ -16,6 +16,7 @@ from dolfinx_symts._method.low_degree import at_low_degree
 from dolfinx_symts._method.placement import refined_vertices
 from dolfinx_symts._method.probes import unaligned_slabs
 from dolfinx_symts._method.refinement import BELOW_ROUND_OFF, Refined
+from dolfinx_symts._method.resolution import USE_SHAPES
 from dolfinx_symts._parallel.errors import UnresolvedError
 from dolfinx_symts._results.report import Refinement
 from dolfinx_symts._solvers.memory import node_count
@@ -86,7 +87,7 @@ class _Loop:
 
     def run(self) -> Refined:
         settings = self._driver.settings
-        vertices = settings.comm.bcast(first_vertices(self._look, settings.grid.box))
+        vertices = settings.comm.bcast(first_vertices(self._look, settings.grid))
         degree = settings.degree if settings.has_degree else LEAST_DEGREE
         if self._may_rise and self._is_small(vertices) and not self._features.has_curved_jumps:
             degree = _USUAL_DEGREE
@@ -120,7 +121,7 @@ class _Loop:
         """Solve at two degrees on these cells, and remember the higher solution as a start."""
         goal = self._goal
         settings = self._driver.settings
-        grid = TwoScaleGrid.from_vertices(vertices)
+        grid = replace(TwoScaleGrid.from_vertices(vertices), body=settings.grid.body)
         upper = self._driver.with_changes(replace(settings, grid=grid, degree=degree))
         upper.require_room(upper.settings.scheme(grid), goal.max_nodes)
         driver = upper.with_changes(replace(upper.settings, degree=degree - 2))
@@ -253,7 +254,7 @@ class _Loop:
     def _advice(self, cause: str) -> str:
         cause = cause.partition(" Raise max_nodes")[0]
         if self._features.has_curved_jumps:
-            return f"{cause} A curved jump of the data cuts the cells, so ask for fewer digits."
+            return f"{cause} A curved jump cuts the cells, so ask for fewer digits. {USE_SHAPES}"
         if self._goal.output:
             return f"{cause} Raise max_nodes, or ask for fewer digits."
         return f"{cause} Raise max_nodes, ask for fewer digits, or ask for an output alone."

@@ -25,7 +25,8 @@ from dolfinx_symts._method.exponents import Exponents
 from dolfinx_symts._method.goal import ROUND_OFF, Solved, solved_on
 from dolfinx_symts._method.norms import EigenvalueNorm, L2Norm
 from dolfinx_symts._solvers.scaling import TINY
-from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.arrays import Array, outer
+from dolfinx_symts._tensor.bodies.domain import Domain
 from dolfinx_symts._tensor.functions.combination import Combination
 from dolfinx_symts._tensor.functions.tails import Tails, tails_of
 from dolfinx_symts._tensor.grids.grid import axes_of
@@ -36,6 +37,9 @@ Kellogg's checkerboard of contrast 161 is 0.1."""
 
 _WITHOUT_JUMPS = 0.45
 """Unless the coefficients jump, it has at least this one, as where a Dirichlet part ends."""
+
+_RE_ENTRANT = 2 / 3
+"""A corner of three right angles lowers an exponent by this factor, against a flat face."""
 
 _UNPLACED = 0.25
 """Rough data that are not at one end of their cell are taken to have this exponent."""
@@ -107,7 +111,17 @@ class Comparison:
     @cached_property
     def is_rough(self) -> Array:
         """Mark the slabs with a strong singularity, or with something far from resolved."""
-        return self._tail_powers < _ROUGH
+        is_rough = self._tail_powers < _ROUGH
+        domain = self.upper.domain
+        if domain is None:
+            return is_rough
+
+        # At an edge of a body the tails may look smoother than they are, if its cells are uneven.
+        pairs = zip(self.upper.vertices, domain.layout.singular_planes, strict=True)
+        is_singular = [np.isin(along, planes) for along, planes in pairs]
+        lower = np.concatenate([marked[:-1] for marked in is_singular])
+        upper = np.concatenate([marked[1:] for marked in is_singular])
+        return np.asarray(is_rough | (lower & (self.ends < 0)) | (upper & (self.ends > 0)))
 
     @cached_property
     def measured(self) -> Array:
@@ -132,6 +146,8 @@ class Comparison:
         outcomes = self.upper.driver.cache.outcomes.values()
         contrast = max(outcome.contrast for outcome in outcomes) if self._has_jumps else 1.0
         bound = min(4 / math.pi * math.atan(contrast**-0.5), _WITHOUT_JUMPS)
+        if self.upper.domain and self.upper.domain.layout.has_voids:
+            bound *= _RE_ENTRANT
         least = np.maximum(bound, np.where(self.ends, _STRONGEST, _UNPLACED))
         singular = np.minimum(4 * np.fmax(self.measured, least), _ROUGH)
         return np.where(self.is_rough, singular, self._tail_powers)
@@ -182,6 +198,8 @@ class Comparison:
     def next_rate(self) -> float:
         """The part of its error that the same rise of the degree would leave."""
         rate = self.factor / (1 + self.factor)
+        if self.upper.output and not self.is_rough.any():  # It may well converge as an energy does.
+            return rate**2
         if rate < _SMOOTH:  # The decay of a smooth function speeds up, and an algebraic one slows.
             return rate * 0.7
         gap = self.upper.degree - self.lower.degree
@@ -193,7 +211,9 @@ class Comparison:
         """Whether round-off explains the distance."""
         upper = self.upper
         noise = 10 * ROUND_OFF + rounding(upper.grid, upper.degree) / 100
-        return bool(np.all(self.change <= noise))
+        domain = upper.domain
+        is_quiet = bool(np.all(self.change <= noise))
+        return is_quiet and not (domain and domain.geometry_error > noise * np.ptp(domain.bounds))
 
     @property
     def concern(self) -> str | None:
@@ -217,23 +237,36 @@ def _relative_tails(solved: Solved) -> Tails:
     coarse = axes_of(grid, grid.coarse, solved.degree)
     functions = driver.equation.norm.functions(solved.combined)
     sizes = solved.norm_size
+    domain = solved.domain
     if isinstance(driver.equation.norm, EigenvalueNorm):
-        sizes = np.full(len(functions[0].scalars), max(map(_norm_of_mode, functions)))
+        sizes = np.full(len(functions[0].scalars), max(_norm_of_mode(u, domain) for u in functions))
     parts = [
         scalar.merged().scaled(1 / size)
         for u in functions
         for scalar, size in zip(u.scalars, np.where(sizes > 0, sizes, 1.0), strict=True)
     ]
-    return driver.settings.comm.bcast(tails_of(parts, fine, coarse))
+    if domain is None:
+        return driver.settings.comm.bcast(tails_of(parts, fine, coarse))
+
+    # The tails are taken on the grid, and the sizes on the true body. A user's map needs cells too.
+    layout = domain.layout
+    on_grid = np.sum(outer(list(map(np.diff, layout.planes))) * layout.inside)
+    parts = [part.scaled(math.sqrt(domain.volume / on_grid)) for part in parts]
+    if domain.geometry and layout.mapping:
+        unit = np.linalg.norm(np.ptp(domain.bounds, axis=0)) * math.sqrt(on_grid)
+        parts += [x.scaled(1 / unit) for x in domain.geometry.scalars]
+    return driver.settings.comm.bcast(tails_of(parts, fine, coarse, layout))
 
 
-def _norm_of_mode(u: Combination) -> float:
-    return L2Norm().total(L2Norm().size(u))
+def _norm_of_mode(u: Combination, domain: Domain | None) -> float:
+    return L2Norm().total(L2Norm().size(u, domain))
 
 
 def at_degree(solved: Solved, degree: int, max_nodes: float = math.inf) -> Solved:
     """Solve on the same cells with another degree, starting from this solution. Collective."""
     driver = solved.driver.with_changes(replace(solved.driver.settings, degree=degree))
+    if len(set(solved.scheme.grids)) == 1:  # Nothing is mirrored, so no new test is needed.
+        driver.symmetry = solved.driver.symmetry.settled()
     return solved_on(driver, solved.grid, solved.output, max_nodes, is_helper=True)
 
 

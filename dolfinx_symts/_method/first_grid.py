@@ -1,6 +1,7 @@
 """The first vertices on an `AdaptiveGrid`, from a search of the problem's data."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +10,17 @@ from dolfinx_symts._method.driver import Driver
 from dolfinx_symts._method.placement import lower_half, mirrored_half
 from dolfinx_symts._method.probes import add_sampled_features
 from dolfinx_symts._parallel.errors import warn
+from dolfinx_symts._results.body import domain_on
 from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.bodies.domain import Domain, lattice
+from dolfinx_symts._tensor.bodies.layout import Layout
+from dolfinx_symts._tensor.checks import MAX_DEGREE
+from dolfinx_symts._tensor.grids.grid import Grid
+from dolfinx_symts._tensor.kernels.expression import Expression
 from dolfinx_symts._tensor.kernels.features import (
     MOST_PLANES,
     Features,
+    Witnesses,
     data_parts,
     features_of,
     with_spots_seen,
@@ -44,7 +52,7 @@ def first_look(driver: Driver) -> FirstLook:
         is_assembled = grid.monitor.statistics.assembly == "dolfinx"
         has_samples = bool(grid.system.samples())
         reflections = driver.equation.planes(grid.system) if grid.may_fold else ()
-    features = features_of(data_parts(formulas), np.transpose(settings.grid.box))
+    features = features_on(settings.grid, formulas)
     if not all(witnesses.is_complete for witnesses in features.witnesses):
         warn(
             "A formula in the forms may have a narrow spot that could not be found, because its "
@@ -56,15 +64,54 @@ def first_look(driver: Driver) -> FirstLook:
     return FirstLook(features, is_assembled, reflections)
 
 
-def first_vertices(look: FirstLook, box: Sequence[Sequence[float]]) -> list[Array]:
+def features_on(grid: Grid, formulas: Iterable[Expression]) -> Features:
+    """Search formulas in the true coordinates, and return their features in those of the grid."""
+    parts = data_parts(formulas)
+    domain = domain_on(grid, MAX_DEGREE // 2, "standard") if parts else None
+    if domain is None or domain.geometry is None:
+        return features_of(parts, np.transpose(grid.box))
+    true = features_of(parts, domain.bounds.T)
+    layout = domain.layout
+    found = Features([set() for _ in layout.planes], has_curved_jumps=true.has_curved_jumps)
+    for witnesses in true.witnesses:
+        places, inside = domain.located(witnesses.points)
+        if inside.any():
+            evaluate = partial(_at_places, witnesses.evaluate, layout)
+            kept = places[:, inside], witnesses.volumes[inside]
+            found.witnesses.append(Witnesses(evaluate, *kept, witnesses.is_complete))
+
+    # A plane stays one of the grid only if the map leaves it where it is.
+    points = lattice(layout)
+    for k, planes in enumerate(true.planes):
+        for plane in planes:
+            places = np.array(np.meshgrid(*points[:k], [plane], *points[k + 1 :])).reshape(
+                grid.dim, -1
+            )
+            places = places[:, Domain(layout).located(places)[1]]
+            if places.size and np.allclose(
+                layout.mapped(places)[k], plane, 0, _CLOSEST * np.abs(domain.bounds).max()
+            ):
+                found.planes[k].add(plane)
+            elif domain.bounds[0, k] < plane < domain.bounds[1, k]:
+                found.has_curved_jumps = True
+    return found
+
+
+def _at_places(evaluate: Callable[[Array], Array], layout: Layout, places: Array) -> Array:
+    return evaluate(layout.mapped(places.reshape(len(places), -1)).reshape(places.shape))
+
+
+def first_vertices(look: FirstLook, grid: Grid) -> list[Array]:
     """Return vertices at the planes, in the middle of long cells, and around the spots."""
     features = look.features
     vertices = []
-    for planes, low, high in zip(features.planes, *box, strict=True):
+    needed = grid.body._layout.planes if grid.body else np.transpose(grid.box)
+    for planes, own in zip(features.planes, needed, strict=True):
+        low, high = own[[0, -1]]
         closest = _CLOSEST * max(abs(low), abs(high))
-        inside = np.sort([x for x in planes if low + closest < x < high - closest])
+        inside = np.sort([x for x in planes if low < x < high and np.abs(own - x).min() > closest])
         inside = inside[np.diff(inside, prepend=low) > closest][: MOST_PLANES + 1]
-        along = np.union1d([low, high], inside if len(inside) <= MOST_PLANES else [])
+        along = np.union1d(own, inside if len(inside) <= MOST_PLANES else [])
         middles = (along[1:] + along[:-1]) / 2
         vertices.append(np.union1d(along, middles[np.diff(along) > _LONGEST * (high - low)]))
 

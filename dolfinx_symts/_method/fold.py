@@ -15,6 +15,7 @@ from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.operator import Integrals, Load, Operator, VariableName
 from dolfinx_symts._solvers.system import Boundary, GridSystem
 from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.bodies.chart import BodyName
 from dolfinx_symts._tensor.grids.axis import Axis
 from dolfinx_symts._tensor.grids.faces import Face
 from dolfinx_symts._tensor.kernels.quadrature import Data, Field
@@ -68,7 +69,7 @@ class Fold:
     def integrals(self, integrals: Integrals, variables: Data | None = None) -> Integrals:
         """Return a form on the half, which has these variables of its own. Collective."""
         data = {**with_whole_data(integrals).data, **(variables or {})}
-        upper_faces = [Face(k, 1) for k in self.axes]
+        upper_faces = [Face(k, 1) for k in self.axes if self.whole.layout is None]
         terms = [term for term in integrals.terms if term.face not in upper_faces]
         return replace(integrals, slab=self.half, terms=terms, data=data, lowering=None)
 
@@ -109,7 +110,7 @@ def with_whole_data(integrals: Integrals) -> Integrals:
     slab = integrals.slab
     data = {
         name: _gathered(source, slab)
-        if isinstance(source, Field) and not isinstance(name, VariableName)
+        if isinstance(source, Field) and not isinstance(name, VariableName | BodyName)
         else source
         for name, source in integrals.data.items()
     }

@@ -11,9 +11,11 @@ import numpy.typing as npt
 
 from dolfinx_symts._method.driver import Driver
 from dolfinx_symts._parallel.collective import shared_errors
+from dolfinx_symts._results.body import domain_on
 from dolfinx_symts._results.report import Report
 from dolfinx_symts._solvers.scaling import TINY
 from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.bodies.domain import Domain
 from dolfinx_symts._tensor.checks import positive_number
 from dolfinx_symts._tensor.grids.grid import Grid, axes_of
 from dolfinx_symts._tensor.grids.scheme import Scheme
@@ -47,6 +49,11 @@ class Solved:
     def degree(self) -> int:
         """That of the elements."""
         return self.driver.settings.degree
+
+    @cached_property
+    def domain(self) -> Domain | None:
+        """The body, if there is one."""
+        return domain_on(self.grid, self.degree, self.driver.settings.method)
 
     @property
     def has_failed(self) -> bool:
@@ -82,8 +89,10 @@ class Solved:
     def norm_size(self) -> Array:
         """The same in the equation's norm, whatever the output."""
         driver = self.driver
-        volume = np.prod(np.diff(self.grid.box, axis=0))
-        size = driver.floor.raised(driver.equation.norm.size(self.combined), math.sqrt(volume))
+        volume = self.domain.volume if self.domain else np.prod(np.diff(self.grid.box, axis=0))
+        size = driver.floor.raised(
+            driver.equation.norm.size(self.combined, self.domain), math.sqrt(volume)
+        )
         return np.asarray(driver.settings.comm.bcast(size))
 
     @property
@@ -101,7 +110,9 @@ class Solved:
 
     def norm_distance(self, other: "Solved", is_rough: bool = False) -> Array:
         """Do the same in the equation's norm, whatever the output."""
-        found = self.driver.equation.norm.distance(self.combined, other.combined, is_rough)
+        found = self.driver.equation.norm.distance(
+            self.combined, other.combined, self.domain, is_rough
+        )
         return np.asarray(self.driver.settings.comm.bcast(found))
 
     def total(self, errors: Array) -> Any:

@@ -52,6 +52,7 @@ def at_low_degree(adapt: Callable[[Goal], Refined], settings: Settings, goal: Go
         ]
         classes = reference.driver.symmetry.classes if reference.driver.symmetry.is_used else ()
         grid = TwoScaleGrid.from_vertices(alike(coarse, classes, vertices), split=split)
+        grid = replace(grid, body=settings.grid.body)
         driver = reference.driver.with_changes(replace(settings, grid=grid))
         try:
             solved = solved_on(driver, grid, goal.output, goal.max_nodes)
@@ -84,7 +85,7 @@ def _densities(reference: Solved, order: int) -> list[Array]:
     functions = reference.driver.equation.norm.functions(reference.combined)
     scalars = [scalar for u in functions for scalar in u.scalars]
     scaled = [u.scaled(1 / (np.abs(u.sample(nodes)).max() or 1.0)) for u in scalars]
-    squares = tails_of(scaled, axes, axes).squares()
+    squares = tails_of(scaled, axes, axes, reference.driver.settings.kind.layout).squares()
     needs = np.split(squares ** (1 / (2 * order + 1)), np.cumsum(grid.fine)[:-1])
     most = max(map(np.sum, needs)) + TINY
     shares = [

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.bodies.domain import Domain
 from dolfinx_symts._tensor.functions.alignment import Spectrum
 from dolfinx_symts._tensor.functions.combination import Combination
 from dolfinx_symts._tensor.functions.grid_function import GridFunction
@@ -25,10 +27,12 @@ class Norm(Protocol[Measured]):
     def is_defined(self, combined: Measured, /) -> bool:
         """Tell whether a sum is complete. If not, it cannot be measured, and is no result."""
 
-    def distance(self, one: Measured, other: Measured, is_rough: bool = False, /) -> Array:
+    def distance(
+        self, one: Measured, other: Measured, domain: Domain | None, is_rough: bool, /
+    ) -> Array:
         """Return how far two sums lie apart; to one digit only, if ``is_rough``."""
 
-    def size(self, combined: Measured, /) -> Array:
+    def size(self, combined: Measured, domain: Domain | None, /) -> Array:
         """Return what such a distance is large or small against."""
 
     def reference(self, combined: Measured, size: Array, /) -> Array:
@@ -47,13 +51,18 @@ class L2Norm:
     def is_defined(self, u: Combination) -> bool:
         return True
 
-    def distance(self, one: Combination, other: Combination, is_rough: bool = False) -> Array:
-        if is_rough:
+    def distance(
+        self, one: Combination, other: Combination, domain: Domain | None, is_rough: bool
+    ) -> Array:
+        if is_rough and domain is None:
             return np.array(list(map(sampled_norm, (one - other).scalars)))
-        return self.size(one - other)
+        return self.size(one - other, domain)
 
-    def size(self, u: Combination) -> Array:
-        return np.sqrt([squared_norm(_on_one_grid(scalar), digits=_DIGITS) for scalar in u.scalars])
+    def size(self, u: Combination, domain: Domain | None) -> Array:
+        square: Any = (
+            partial(squared_norm, digits=_DIGITS) if domain is None else domain.squared_norm
+        )
+        return np.sqrt([square(_on_one_grid(scalar)) for scalar in u.scalars])
 
     def reference(self, u: Combination, size: Array) -> Array:
         return size
@@ -85,10 +94,12 @@ class EigenvalueNorm:
     def is_defined(self, spectrum: Spectrum) -> bool:
         return True
 
-    def distance(self, one: Spectrum, other: Spectrum, is_rough: bool = False) -> Array:
+    def distance(
+        self, one: Spectrum, other: Spectrum, domain: Domain | None, is_rough: bool
+    ) -> Array:
         return np.abs(one.eigenvalues - other.eigenvalues)
 
-    def size(self, spectrum: Spectrum) -> Array:
+    def size(self, spectrum: Spectrum, domain: Domain | None) -> Array:
         # An eigenvalue may itself be zero.
         return np.abs(spectrum.eigenvalues) + spectrum.spacing
 

@@ -15,8 +15,11 @@ import scipy.ndimage
 
 from dolfinx_symts._method.driver import Driver
 from dolfinx_symts._tensor.arrays import Array, outer
-from dolfinx_symts._tensor.grids.adaptive import with_vertices
+from dolfinx_symts._tensor.bodies.on_grid import on_cells, regions_of
+from dolfinx_symts._tensor.grids.adaptive import coarse_fractions, with_vertices
+from dolfinx_symts._tensor.grids.grid import Grid, axes_of
 from dolfinx_symts._tensor.kernels.features import MOST_PLANES, Features, Witnesses
+from dolfinx_symts._tensor.kernels.search import ROUND_OFF
 
 _EVEN_CELLS = {2: 360, 3: 48}
 """A mesh with this many cells along each axis takes about a tenth of a second."""
@@ -48,7 +51,7 @@ _TAGS = ("cells", "facets")
 def sampled(driver: Driver, fractions: Sequence[Array]) -> Mapping[Any, Array]:
     """Return the data on a grid, with a value for each cell or each vertex. Collective."""
     settings = driver.settings
-    grid = with_vertices(settings.grid, fractions)
+    grid = with_vertices(settings.grid, _with_planes(settings.grid, fractions))
     scheduler = driver.scheduler.with_settings(replace(settings, grid=grid, degree=1))
     with scheduler.prepare(driver.equation, grid.coarse) as prepared:
         found = prepared.system.samples()
@@ -58,7 +61,28 @@ def sampled(driver: Driver, fractions: Sequence[Array]) -> Mapping[Any, Array]:
         for index, row in enumerate(rows)
         for kind, part in enumerate([row.real, row.imag] if np.iscomplexobj(row) else [row])
     )
-    return {key: part * 1.0 for key, part in parts}
+    if grid.body is None:
+        return {key: part * 1.0 for key, part in parts}
+
+    # Read the cells that were asked for. Those outside the body copy the nearest one inside.
+    layout = grid.body._layout
+    is_void = ~on_cells(layout, axes_of(grid, grid.coarse, 1), layout.inside)
+    asked = np.ix_(*map(regions_of, coarse_fractions(grid), fractions))
+    nearest = scipy.ndimage.distance_transform_edt(is_void, None, False, True)[:, *asked]
+    return {key: part[*nearest] * 1.0 for key, part in parts}
+
+
+def _with_planes(grid: Grid, fractions: Sequence[Array]) -> Sequence[Array]:
+    """Add the planes of a body, which every mesh of it needs."""
+    if grid.body is None:
+        return fractions
+    merged = []
+    for own, planes in zip(fractions, grid.body._layout.planes, strict=True):
+        needed = (planes - planes[0]) / (planes[-1] - planes[0])
+        merged.append(
+            np.union1d(needed, own[np.abs(own[:, None] - needed).min(axis=1) > ROUND_OFF / 100])
+        )
+    return merged
 
 
 def add_sampled_features(driver: Driver, features: Features) -> None:
@@ -70,6 +94,8 @@ def add_sampled_features(driver: Driver, features: Features) -> None:
     arrays = [array for array in on_even.values() if np.ptp(array) > 0]
     spots = (_spots(array, box) for array in arrays)
     features.witnesses += [own for own in spots if own.volumes.size]
+    if driver.settings.grid.body is not None:  # Its planes are those of its parts.
+        return
     typed = []
     bracketed = []
     for k, (low, high) in enumerate(box):

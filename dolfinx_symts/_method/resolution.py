@@ -48,6 +48,12 @@ _MORE_CELLS = (
 )
 
 
+USE_SHAPES = (
+    "If it is round, make it a Ball or a Cylinder of a Body, and write the coefficient with "
+    "symts.piecewise."
+)
+
+
 @dataclass(frozen=True)
 class Concern:
     """What a `ResolutionWarning` is about."""
@@ -69,6 +75,14 @@ UNSTABLE = Concern(
     "first guess.",
     is_grave=False,
     heading="The solution is an unstable equilibrium",
+)
+
+
+ROUND_JUMP = Concern(
+    "a conditional in the forms jumps across a curved surface, which cuts the cells and often "
+    "costs several per cent",
+    USE_SHAPES,
+    is_grave=False,
 )
 
 

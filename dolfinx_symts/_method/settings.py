@@ -7,8 +7,8 @@ from mpi4py import MPI
 
 from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._tensor.checks import element_degree, one_of, positive_number
-from dolfinx_symts._tensor.grids.adaptive import AdaptiveGrid
-from dolfinx_symts._tensor.grids.grid import Grid, SparseGrid, TwoScaleGrid
+from dolfinx_symts._tensor.grids.adaptive import AdaptiveGrid, first_grid_of
+from dolfinx_symts._tensor.grids.grid import Grid, SparseGrid
 from dolfinx_symts._tensor.grids.ladder import (
     Ladder,
     full_ladders,
@@ -56,6 +56,11 @@ class Settings:
         if self.is_adaptive:
             raise ValueError(f"{user} does not take an AdaptiveGrid. {cure}")
 
+    def refuse_body(self, user: str) -> None:
+        """Raise a ``ValueError`` if the grid has a body."""
+        if self.grid.body is not None:
+            raise ValueError(f"{user} works on a box, and does not take a grid with a body.")
+
     def scheme(self, grid: Grid) -> Scheme:
         """Return the grids that the method combines."""
         if self.method == "standard":
@@ -89,7 +94,7 @@ def checked_settings(
     """Return the settings for the arguments of a problem, or raise an error that names one."""
     is_adaptive = isinstance(grid, AdaptiveGrid)
     if isinstance(grid, AdaptiveGrid):
-        grid = TwoScaleGrid(2, 4, box=grid.box)  # The data are first looked at on this.
+        grid = first_grid_of(grid)
     if not isinstance(grid, Grid):
         raise TypeError(
             "grid must be a TwoScaleGrid or a SparseGrid, or else an AdaptiveGrid, "
@@ -107,7 +112,7 @@ def checked_settings(
         positive_number(options.memory_limit, "memory_limit")
     return Settings(
         grid=grid,
-        kind=checked_kind(grid.dim, shape, periodic),
+        kind=checked_kind(grid.dim, shape, periodic, grid.body and grid.body._layout),
         degree=1 if degree is None else element_degree(degree),
         method=method,
         comm=comm,

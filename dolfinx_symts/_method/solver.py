@@ -12,10 +12,12 @@ from dolfinx_symts._method.degree_estimate import assess_by_degree
 from dolfinx_symts._method.driver import Driver
 from dolfinx_symts._method.equation import Equation
 from dolfinx_symts._method.estimate import OtherShares
+from dolfinx_symts._method.first_grid import features_on
 from dolfinx_symts._method.goal import ROUND_OFF, Goal, Output, Solved, solved_on
 from dolfinx_symts._method.ladder_estimate import assess_by_cells
 from dolfinx_symts._method.probes import unaligned_slabs
 from dolfinx_symts._method.refinement import Refined, refine
+from dolfinx_symts._method.resolution import ROUND_JUMP
 from dolfinx_symts._method.settings import MAX_NODES, Settings
 from dolfinx_symts._parallel.errors import ConvergenceError, warn
 from dolfinx_symts._results.reactions import reaction_on
@@ -23,7 +25,6 @@ from dolfinx_symts._results.report import Refinement, Report, record_of
 from dolfinx_symts._tensor.grids.adaptive import coarse_fractions
 from dolfinx_symts._tensor.grids.faces import Faces, checked_faces
 from dolfinx_symts._tensor.grids.grid import axes_of, label
-from dolfinx_symts._tensor.kernels.features import data_parts, features_of
 
 
 class CombinationSolver:
@@ -68,6 +69,11 @@ class CombinationSolver:
             best = found.best
             if not found.shortfall and (concern := best.driver.concern(best.scheme, best.combined)):
                 warn(str(concern))
+            has_round_jumps = any(
+                own.has_round_jumps for own in best.driver.cache.findings.values()
+            )
+            if has_round_jumps and not (settings.is_adaptive or settings.needs_all_ranks):
+                warn(str(ROUND_JUMP))
 
         # A result that falls short goes to the user too, inside the exception.
         self.last = replace(best, output=None)
@@ -78,10 +84,14 @@ class CombinationSolver:
 
     def reaction(self, faces: Faces) -> Any:
         """Return the reaction of the last solve on these faces, and do one if there was none."""
-        checked_faces(faces, self.settings.grid.dim, self.settings.kind.periodic)
+        kind = self.settings.kind
+        if kind.layout is None:
+            checked_faces(faces, self.settings.grid.dim, kind.periodic)
+        else:
+            kind.layout.markers(faces, kind.periodic)
         last = self._last_solve()
         reactions = last.driver.reactions(last.scheme)
-        return reaction_on(faces, reactions, self.settings.kind.shape)
+        return reaction_on(faces, reactions, kind.shape, kind.layout)
 
     def _last_solve(self) -> Solved:
         if self.last is None:
@@ -124,7 +134,7 @@ def _shows_its_rate(solved: Solved) -> bool:
     if not findings.has_jumps:
         return True
     with driver.scheduler.prepare(driver.equation, grid.coarse) as prepared:
-        features = features_of(data_parts(prepared.system.formulas()), np.transpose(grid.box))
+        features = features_on(grid, prepared.system.formulas())
     return not features.has_curved_jumps and all(
         np.abs(axis.vertices - plane).min() <= ROUND_OFF * axis.length
         for axis, planes in zip(axes_of(grid, grid.coarse, 1), features.planes, strict=True)

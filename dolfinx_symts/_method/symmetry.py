@@ -1,5 +1,6 @@
 """The test of which swaps of two axes leave a problem alone, on the very grids of a scheme."""
 
+import copy
 import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -69,6 +70,13 @@ class Symmetry:
         """The axes that are interchangeable."""
         return classes_without(self.broken, self.dim)
 
+    def settled(self) -> "Symmetry":
+        """Return the same knowledge, which no further test changes."""
+        other = copy.copy(self)
+        other.is_tested = False
+        other.moves_components = bool(self.moves_components)
+        return other
+
     def mirrored(self, solution: Solution, swaps: Iterable[Swap]) -> Solution:
         """Apply R_σ for the σ that does these swaps."""
         return solution.permuted(composed(swaps, self.dim), bool(self.moves_components))
@@ -95,6 +103,10 @@ class Symmetry:
             has_same_counts = counts[i] == counts[j] and grids[0][i] == grids[0][j]
             if not has_same_counts or not all(map(is_alike, axes[i], axes[j])):
                 self.broken[i, j] = [_GRID]
+            elif grid.body and not is_alike(
+                *(Axis(grid.body._layout.planes[k], 1) for k in (i, j))
+            ):
+                self.broken[i, j] = ["the body"]
 
     def needs_fingerprints(self) -> bool:
         """Tell whether a test may ask for the fingerprints of the grids that are solved."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 
 from mpi4py import MPI
 
@@ -10,10 +10,19 @@ import numpy as np
 
 from dolfinx_symts._parallel.collective import own_share, private, shares, summed
 from dolfinx_symts._tensor.arrays import Array, folded, outer, pick
+from dolfinx_symts._tensor.bodies.chart import Chart, chart_of
+from dolfinx_symts._tensor.bodies.layout import Layout
+from dolfinx_symts._tensor.bodies.on_grid import (
+    body_data,
+    facet_cells,
+    inside_nodes,
+    true_coordinates,
+)
 from dolfinx_symts._tensor.grids.axis import Axis
 from dolfinx_symts._tensor.grids.faces import Face
 from dolfinx_symts._tensor.grids.grid import Cells
 from dolfinx_symts._tensor.grids.space import SpaceKind
+from dolfinx_symts._tensor.kernels.quadrature import Data
 from dolfinx_symts._tensor.kernels.terms import Quadrature
 
 _TINY_CELL = 1e-6
@@ -74,6 +83,45 @@ class Slab:
         return float(np.prod([axis.length for axis in self.axes]))
 
     @property
+    def layout(self) -> Layout | None:
+        """That of the body, if the grid has one."""
+        return self.kind.layout
+
+    @property
+    def chart(self) -> Chart:
+        """What pulls integrands back to the grid."""
+        return Chart(len(self.axes)) if self.layout is None else chart_of(self.layout)
+
+    @cached_property
+    def body_data(self) -> Data:
+        """What the chart's symbols stand for."""
+        return body_data(self.layout, self.axes)
+
+    @property
+    def whole_inside(self) -> Array:
+        """Mark all nodes that touch a cell of the body, in a shape that broadcasts."""
+        if self.layout is None:
+            return np.ones([1] * len(self.axes), bool)
+        return inside_nodes(self.layout, self.axes)
+
+    @cached_property
+    def inside(self) -> Array:
+        """Do the same for the owned nodes."""
+        sizes = [axis.size for axis in self.axes]
+        owned = np.broadcast_to(self.whole_inside, sizes)[self.owned]
+        return np.broadcast_to(owned, self.owned_shape)
+
+    def coordinates(self) -> Sequence[Array]:
+        """Return the true coordinates of all nodes, each in a shape that broadcasts."""
+        if self.layout is None or not self.layout.is_mapped:
+            return np.ix_(*(axis.nodes for axis in self.axes))
+        return list(true_coordinates(self.layout, self.axes))
+
+    def points(self, marked: Array) -> Array:
+        """Return the true coordinates of the nodes that a whole array marks, as columns."""
+        return np.array([np.broadcast_to(x, marked.shape)[marked] for x in self.coordinates()])
+
+    @property
     def has_tiny_cells(self) -> bool:
         """Whether some cells are so thin that the round-off of a matrix's entries shows."""
         return any(axis.widths.min() < _TINY_CELL * axis.length for axis in self.axes)
@@ -97,7 +145,8 @@ class Slab:
     def quadrature(self, is_whole: bool = False) -> Quadrature:
         """Return the Gauss rules on this rank's cells, or on those of all ranks."""
         box = tuple((float(axis.vertices[0]), float(axis.vertices[-1])) for axis in self.axes)
-        return Quadrature(self.axes if is_whole else self.local_axes, box)
+        facets = None if self.layout is None else partial(facet_cells, self.layout)
+        return Quadrature(self.axes if is_whole else self.local_axes, box, facets)
 
     def spread(self, owned: Array) -> Array:
         """Return values on the closed slab. Collective."""

@@ -12,8 +12,9 @@ import numpy.typing as npt
 from dolfinx_symts._fenics.output import Frames
 from dolfinx_symts._results.paraview import write_for_paraview
 from dolfinx_symts._results.plotting import plot_slice
-from dolfinx_symts._results.points import checked_points, extreme, sampled
+from dolfinx_symts._results.points import evaluated, extreme, sampled
 from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.bodies.domain import Domain
 from dolfinx_symts._tensor.functions.derived import Derived
 from dolfinx_symts._tensor.grids.grid import Grid
 
@@ -37,10 +38,13 @@ class DerivedField:
         (2,) [0.338]
     """
 
-    def __init__(self, values: Derived, grid: Grid, comm: MPI.Comm) -> None:
+    _domain: Domain | None = None
+
+    def __init__(self, values: Derived, grid: Grid, domain: Domain | None, comm: MPI.Comm) -> None:
         self.shape = values.shape
         self.grid = grid
         self._values = values
+        self._domain = domain
         self._comm = comm
 
     def __call__(self, x: npt.ArrayLike) -> Array:
@@ -55,7 +59,7 @@ class DerivedField:
         Raises:
             ValueError: A point is outside the box, or the array has the wrong shape.
         """
-        return self._values.evaluate(checked_points(x, self.grid))
+        return evaluated(self._values, self.grid, self._domain, x)
 
     def sample(self, *coordinates: npt.ArrayLike | None) -> Array:
         """Evaluate on a tensor grid or a slice, as `TwoScaleFunction.sample` does.
@@ -69,7 +73,7 @@ class DerivedField:
         Raises:
             ValueError: There is not one coordinate for each axis, or one is outside the box.
         """
-        return sampled(self._values, self.grid, coordinates)
+        return sampled(self._values, self.grid, self._domain, coordinates)
 
     def max(self) -> float:
         """Find the greatest value in the whole domain.
@@ -80,7 +84,7 @@ class DerivedField:
         Raises:
             ValueError: The values are not real scalars.
         """
-        return extreme(self._values, self.grid, 1)
+        return extreme(self._values, self.grid, self._domain, 1)
 
     def min(self) -> float:
         """Find the least value in the whole domain.
@@ -91,7 +95,7 @@ class DerivedField:
         Raises:
             ValueError: The values are not real scalars.
         """
-        return extreme(self._values, self.grid, -1)
+        return extreme(self._values, self.grid, self._domain, -1)
 
     def plot(self, *coordinates: float | None, ax: "Axes | None" = None) -> "Axes":
         """Draw a slice, as `TwoScaleFunction.plot` does. Of a tensor it shows the norm.
@@ -106,7 +110,7 @@ class DerivedField:
         Raises:
             ValueError: There is not one coordinate for each axis, or one is outside the box.
         """
-        return plot_slice(self.sample, self.grid, coordinates, ax, "field")
+        return plot_slice(self.sample, self.grid, self._domain, coordinates, ax, "field")
 
     def write(
         self,
@@ -128,5 +132,11 @@ class DerivedField:
         """
         frames: Frames = {None: {"field": self._values}}
         write_for_paraview(
-            self._comm, Path(path), self.grid, cells, frames, memory_limit=memory_limit
+            self._comm,
+            Path(path),
+            self.grid,
+            cells,
+            frames,
+            self._domain,
+            memory_limit=memory_limit,
         )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,19 +14,25 @@ import numpy.typing as npt
 from dolfinx.fem import Function
 
 from dolfinx_symts._fenics import output
-from dolfinx_symts._fenics.adapter import Adapter
 from dolfinx_symts._fenics.quantities import Callback, assembled, derived
 from dolfinx_symts._parallel.progress import Progress
-from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._results import plotting
+from dolfinx_symts._results.body import domain_on
 from dolfinx_symts._results.field import DerivedField
 from dolfinx_symts._results.paraview import write_for_paraview
-from dolfinx_symts._results.points import checked_callback, checked_points, extreme, sampled
+from dolfinx_symts._results.points import (
+    checked_callback,
+    checked_points,
+    evaluated,
+    extreme,
+    sampled,
+)
 from dolfinx_symts._results.reactions import reaction_on
 from dolfinx_symts._results.report import Report
 from dolfinx_symts._results.saving import Contents, save
 from dolfinx_symts._solvers.memory import IS_COMPLEX
 from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.bodies.domain import Domain
 from dolfinx_symts._tensor.checks import one_of
 from dolfinx_symts._tensor.functions.combination import Combination
 from dolfinx_symts._tensor.functions.norms import squared_error, squared_norm
@@ -33,7 +40,6 @@ from dolfinx_symts._tensor.functions.patch import postprocessed
 from dolfinx_symts._tensor.grids.axis import Axis
 from dolfinx_symts._tensor.grids.faces import Faces
 from dolfinx_symts._tensor.grids.grid import Grid, axes_of, label
-from dolfinx_symts._tensor.grids.space import SpaceKind
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,6 +62,7 @@ class TwoScaleFunction:
     """
 
     _reactions: Array | None = None
+    _loaded_domain: Domain | None = None
 
     def __init__(
         self, combination: Combination, grid: Grid, report: Report, comm: MPI.Comm
@@ -76,10 +83,19 @@ class TwoScaleFunction:
 
     __deepcopy__ = __copy__
 
-    def _with_reactions(self, reactions: Array | None) -> "TwoScaleFunction":
-        other = TwoScaleFunction(self._combination, self.grid, self.report, self._comm)
+    def _with_reactions(
+        self, reactions: Array | None, combination: Combination | None = None
+    ) -> "TwoScaleFunction":
+        other = TwoScaleFunction(
+            combination or self._combination, self.grid, self.report, self._comm
+        )
         other._reactions = reactions
+        other._loaded_domain = self._loaded_domain
         return other
+
+    @cached_property
+    def _domain(self) -> Domain | None:
+        return self._loaded_domain or domain_on(self.grid, self.degree, self.report.method)
 
     def __repr__(self) -> str:
         cells = f"fine {label(self.grid.fine)}, coarse {label(self.grid.coarse)}"
@@ -110,12 +126,9 @@ class TwoScaleFunction:
         """
         if not self.shape:
             raise ValueError("A scalar function has no components.")
-        part = TwoScaleFunction(
-            self._combination.scalars[index], self.grid, self.report, self._comm
-        )
-        return (
-            part if self._reactions is None else part._with_reactions(self._reactions[..., [index]])
-        )
+        part = self._combination.scalars[index]
+        reactions = None if self._reactions is None else self._reactions[..., [index]]
+        return self._with_reactions(reactions, part)
 
     def __call__(self, x: npt.ArrayLike) -> Array:
         """Evaluate at points.
@@ -127,9 +140,9 @@ class TwoScaleFunction:
             The values, of shape ``(m,)``, or ``(k, m)`` for a vector.
 
         Raises:
-            ValueError: A point is outside the box, or the array has the wrong shape.
+            ValueError: A point is outside the box or the body, or the array has the wrong shape.
         """
-        return self._combination.evaluate(checked_points(x, self.grid))
+        return evaluated(self._combination, self.grid, self._domain, x)
 
     def gradient(self, x: npt.ArrayLike) -> Array:
         """Evaluate the gradient at points. On a face between cells it is one-sided.
@@ -141,8 +154,10 @@ class TwoScaleFunction:
             An array of shape ``(d, m)``, or ``(k, d, m)`` for a vector.
 
         Raises:
-            ValueError: A point is outside the box, or the array has the wrong shape.
+            ValueError: A point is outside the box or the body, or the array has the wrong shape.
         """
+        if self._domain is not None:
+            return evaluated(self._domain.gradient(self._combination), self.grid, self._domain, x)
         points = checked_points(x, self.grid)
         return np.stack(
             [self._combination.evaluate(points, k) for k in range(self.grid.dim)], axis=-2
@@ -157,20 +172,26 @@ class TwoScaleFunction:
 
         Returns:
             The values, indexed by axis: ``u.sample(xs, ys, 0.5)[i, j]`` is at
-            ``(xs[i], ys[j], 0.5)``.
+            ``(xs[i], ys[j], 0.5)``. Outside a body they are NaN.
 
         Raises:
             ValueError: There is not one coordinate for each axis, or one is outside the box.
         """
-        return sampled(self._combination, self.grid, coordinates)
+        return sampled(self._combination, self.grid, self._domain, coordinates)
 
     def integral(self) -> float | complex | Array:
-        """Integrate over the box.
+        """Integrate over the box or the body.
 
         Returns:
             A number, or for a vector an array with one for each component.
         """
-        return self._combination.integral()
+        u = self._combination
+        domain = self._domain
+        if domain is None:
+            return u.integral()
+        totals = np.array([domain.integral(domain.slot(0), scalar) for scalar in u.scalars])
+        totals = totals if u.dtype.kind == "c" else totals.real
+        return totals if self.shape else totals.item()
 
     def max(self) -> float:
         """Find the greatest value in the whole domain.
@@ -181,7 +202,7 @@ class TwoScaleFunction:
         Raises:
             ValueError: The values are not real scalars.
         """
-        return extreme(self._combination, self.grid, 1)
+        return extreme(self._combination, self.grid, self._domain, 1)
 
     def min(self) -> float:
         """Find the least value in the whole domain.
@@ -192,7 +213,7 @@ class TwoScaleFunction:
         Raises:
             ValueError: The values are not real scalars.
         """
-        return extreme(self._combination, self.grid, -1)
+        return extreme(self._combination, self.grid, self._domain, -1)
 
     def reaction(self, faces: Faces) -> float | complex | Array:
         """Return what `LinearProblem.reaction` gave for this solve. It is saved with the result.
@@ -207,7 +228,8 @@ class TwoScaleFunction:
             ValueError: A face has no Dirichlet condition, or the problem was not a stationary
                 source problem with UFL forms.
         """
-        return reaction_on(faces, self._reactions, self.shape)
+        layout = self._domain.layout if self._domain else None
+        return reaction_on(faces, self._reactions, self.shape, layout)
 
     def assemble(self, integral: Callback, *, progress: bool | None = None) -> float | complex:
         """Integrate any expression of this function, over cells, tagged cells or faces.
@@ -229,7 +251,7 @@ class TwoScaleFunction:
         output.checked_cells(self.grid, None)
         bar = Progress(MPI.COMM_SELF, progress if MPI.COMM_WORLD.rank == 0 else False, "blocks")
         with bar.shown():
-            value = complex(assembled(integral, self._combination, bar))
+            value = complex(assembled(integral, self._combination, self._domain, bar))
         if not np.isfinite(value):
             raise ValueError("The integrand has a NaN or an infinite value.")
         return value if IS_COMPLEX else value.real
@@ -249,7 +271,8 @@ class TwoScaleFunction:
             MemoryError: It needs the fine mesh, which does not fit.
         """
         output.checked_cells(self.grid, None)
-        return DerivedField(derived(expression, self._combination), self.grid, self._comm)
+        values = derived(expression, self._combination, self._domain)
+        return DerivedField(values, self.grid, self._domain, self._comm)
 
     def norm(self, norm: str = "L2") -> float:
         """Compute a norm exactly, from the small grids alone.
@@ -263,7 +286,7 @@ class TwoScaleFunction:
         Raises:
             ValueError: There is no such norm.
         """
-        return _norm(self._combination, norm)
+        return _norm(self._combination, self._domain, norm)
 
     def error(
         self,
@@ -290,9 +313,11 @@ class TwoScaleFunction:
             TypeError: An H1 norm lacks the ``gradient``.
         """
         if isinstance(exact, TwoScaleFunction):
-            if (exact.grid.box, exact.shape) != (self.grid.box, self.shape):
-                raise ValueError("The two functions live on different boxes, or differ in shape.")
-            return _norm(self._combination - exact._combination, norm)
+            if exact._support != self._support:
+                raise ValueError(
+                    "The two functions live on different boxes or bodies, or differ in shape."
+                )
+            return _norm(self._combination - exact._combination, self._domain, norm)
         derivatives = _derivatives(norm, self.grid.dim)
         if norm != "L2" and gradient is None:
             raise TypeError(f"The {norm} error needs the exact gradient: pass gradient=...")
@@ -306,7 +331,14 @@ class TwoScaleFunction:
                 found.extend(np.moveaxis(slopes, -2, 0))
             return found
 
+        if self._domain is not None:
+            return math.sqrt(self._domain.squared_error(self._combination, rows, derivatives))
         return math.sqrt(squared_error(self._combination, rows, derivatives))
+
+    @property
+    def _support(self) -> tuple[Any, ...]:
+        body = self.grid.body
+        return self.grid.box, self.shape, body and (body._shapes, body._mapping is None)
 
     def postprocess(self, when: str = "after") -> "TwoScaleFunction":
         """Interpolate a degree-1 result by degree 2 on patches of two cells per axis.
@@ -321,15 +353,18 @@ class TwoScaleFunction:
             A new function.
 
         Raises:
-            ValueError: The degree is not 1.
+            ValueError: The degree is not 1, or the grid has a body.
         """
         one_of(when, ("after", "before"), "when")
         if self.degree != 1:
             raise ValueError(f"Postprocessing is for degree 1; this has degree {self.degree}.")
+        if self._domain is not None:
+            raise ValueError(
+                "Postprocessing is not for a body, whose faces its patches would cross."
+            )
         patches = axes_of(self.grid, self.grid.fine, 1) if when == "after" else None
         combination = postprocessed(self._combination, patches)
-        smooth = TwoScaleFunction(combination, self.grid, self.report, self._comm)
-        return smooth._with_reactions(self._reactions)
+        return self._with_reactions(self._reactions, combination)
 
     def to_function(
         self, cells: int | Sequence[int] | None = None, *, memory_limit: float | None = None
@@ -347,8 +382,9 @@ class TwoScaleFunction:
             ValueError: The box has more than three dimensions.
             MemoryError: The mesh does not fit.
         """
-        slab = Slab(self._comm, self._mesh_axes(cells, memory_limit), SpaceKind(self.shape))
-        u = Adapter(slab).interpolate(self._combination)
+        axes = self._mesh_axes(cells, memory_limit)
+        adapter = output.adapter_for(self._comm, axes, self.shape, self._domain)
+        u = adapter.interpolate(self._combination)
         u.name = "u"
         return u
 
@@ -362,7 +398,8 @@ class TwoScaleFunction:
         """Write a file for ParaView. Collective.
 
         Args:
-            path: Best a ``.vtr``, which needs no mesh; or ``.bp``, ``.pvd`` or ``.xdmf``.
+            path: Best a ``.vtr``, which needs no mesh; or ``.bp``, ``.pvd`` or ``.xdmf``,
+                which a curved body needs. The cells of a body get the numbers of their parts.
             cells: Cells per axis, each with ``degree + 1`` points; by default the fine grid's.
             memory_limit: As for `to_function`.
 
@@ -376,6 +413,7 @@ class TwoScaleFunction:
             self.grid,
             cells,
             {None: {"u": self._combination}},
+            self._domain,
             memory_limit=memory_limit,
         )
 
@@ -393,7 +431,7 @@ class TwoScaleFunction:
         Raises:
             ValueError: There is not one coordinate for each axis, or one is outside the box.
         """
-        return plotting.plot_slice(self.sample, self.grid, coordinates, ax)
+        return plotting.plot_slice(self.sample, self.grid, self._domain, coordinates, ax)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Store the solutions and the report, atomically, for `load`. One rank is enough.
@@ -407,7 +445,13 @@ class TwoScaleFunction:
         save(path, self._contents())
 
     def _contents(self) -> Contents:
-        return Contents(self.grid, self.report, [self._combination], reactions=self._reactions)
+        return Contents(
+            self.grid,
+            self.report,
+            [self._combination],
+            reactions=self._reactions,
+            domain=self._domain,
+        )
 
     def _mesh_axes(
         self, cells: int | Sequence[int] | None, memory_limit: float | None
@@ -429,5 +473,6 @@ def _derivatives(norm: str, dim: int) -> list[int | None]:
     return list(parts[norm])
 
 
-def _norm(u: Combination, norm: str) -> float:
-    return math.sqrt(sum(squared_norm(u, derivative) for derivative in _derivatives(norm, u.dim)))
+def _norm(u: Combination, domain: Domain | None, norm: str) -> float:
+    square = squared_norm if domain is None else domain.squared_norm
+    return math.sqrt(sum(square(u, derivative) for derivative in _derivatives(norm, u.dim)))

@@ -36,6 +36,8 @@ def load(
 def result_from(stored: Contents, comm: MPI.Comm) -> TwoScaleFunction | EigenResult | TimeSeries:
     """Wrap the contents of a file for the user."""
     functions = [TwoScaleFunction(u, stored.grid, stored.report, comm) for u in stored.functions]
+    for function in functions:
+        function._loaded_domain = stored.domain
     if stored.times is not None:
         return TimeSeries(np.array(stored.times), tuple(functions), stored.report)
     if stored.eigenvalues is None:

@@ -15,8 +15,10 @@ from dolfinx_symts._parallel.collective import shared_errors
 from dolfinx_symts._results.files import replacing
 from dolfinx_symts._results.rectilinear import Sampler, write_rectilinear
 from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.bodies.domain import Domain, OnBody
+from dolfinx_symts._tensor.bodies.on_grid import on_cells
 from dolfinx_symts._tensor.functions.derived import Evaluable
-from dolfinx_symts._tensor.grids.axis import Axis
+from dolfinx_symts._tensor.grids.axis import Axis, BrokenAxis
 from dolfinx_symts._tensor.grids.grid import Grid, axes_of
 
 
@@ -26,6 +28,7 @@ def write_for_paraview(
     grid: Grid,
     cells: int | Sequence[int] | None,
     frames: Frames,
+    domain: Domain | None,
     *,
     memory_limit: float | None,
 ) -> None:
@@ -33,6 +36,13 @@ def write_for_paraview(
     if path.suffix not in (".vtr", *output.SUFFIXES):
         raise ValueError(f"Cannot write {path}: the suffix must be .vtr, .bp, .pvd or .xdmf.")
     counts = output.checked_cells(grid, cells)
+    if domain is not None:
+        if domain.layout.is_mapped and path.suffix == ".vtr":
+            raise ValueError(
+                f"Cannot write {path}: this body is curved, and a .vtr file's cells are not. "
+                "Write .pvd, .bp or .xdmf."
+            )
+        frames = {t: {n: OnBody(domain, u) for n, u in own.items()} for t, own in frames.items()}
 
     # What is no vector or tensor to VTK is written as scalars.
     first = output.first_function(frames)
@@ -43,11 +53,11 @@ def write_for_paraview(
         frames = {t: _components(named) for t, named in frames.items()}
 
     if path.suffix != ".vtr":
-        output.write(comm, path, grid, counts, frames, memory_limit=memory_limit)
+        output.write(comm, path, grid, counts, frames, domain, memory_limit=memory_limit)
         return
     with shared_errors(comm):
         if comm.rank == 0:
-            _write_vtr(path, axes_of(grid, counts, first.degree), frames)
+            _write_vtr(path, axes_of(grid, counts, first.degree), frames, domain)
 
 
 def _components(named: Mapping[str, Evaluable]) -> dict[str, Evaluable]:
@@ -58,18 +68,20 @@ def _components(named: Mapping[str, Evaluable]) -> dict[str, Evaluable]:
     }
 
 
-def _write_vtr(path: Path, axes: Sequence[Axis], frames: Frames) -> None:
+def _write_vtr(path: Path, axes: Sequence[Axis], frames: Frames, domain: Domain | None) -> None:
     """Write one file, or else one for each time and the list of them."""
     points = [axis.equispaced_nodes for axis in axes]
     rank = len(output.first_function(frames).shape)
+    cells = [BrokenAxis(along, 0) for along in points]
+    parts = None if domain is None else on_cells(domain.layout, cells, domain.layout.labels)
     if None in frames:
-        write_rectilinear(path, points, dict(_real_fields(frames[None])), rank)
+        write_rectilinear(path, points, dict(_real_fields(frames[None])), rank, parts)
         return
 
     files = []
     for j, (t, named) in enumerate(frames.items()):
         numbered = path.with_stem(f"{path.stem}_{j:04}")
-        write_rectilinear(numbered, points, dict(_real_fields(named)), rank)
+        write_rectilinear(numbered, points, dict(_real_fields(named)), rank, parts)
         files.append({"name": numbered.name, "time": t})
     with replacing(path.with_name(f"{path.name}.series")) as file:
         file.write(json.dumps({"file-series-version": "1.0", "files": files}).encode())

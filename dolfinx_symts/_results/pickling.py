@@ -8,12 +8,13 @@ import copyreg
 import dataclasses
 import io
 from collections.abc import Callable
-from typing import Any
+from typing import Any, get_args
 
 from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_symts._results.body import Body, restored_body
 from dolfinx_symts._results.estimate import EigenvalueErrorEstimate, ErrorEstimate
 from dolfinx_symts._results.function import TwoScaleFunction
 from dolfinx_symts._results.loading import result_from
@@ -22,6 +23,7 @@ from dolfinx_symts._results.report import Refinement, Report, SolveRecord
 from dolfinx_symts._results.saving import VERSION, write_archive
 from dolfinx_symts._results.series import TimeSeries
 from dolfinx_symts._results.spectrum import EigenResult, KohnShamResult
+from dolfinx_symts._tensor.bodies.shapes import Shape
 from dolfinx_symts._tensor.grids.adaptive import AdaptiveGrid, VertexMap
 from dolfinx_symts._tensor.grids.grading import _SinhMap, _TanhMap
 from dolfinx_symts._tensor.grids.grid import Grid, SparseGrid, TwoScaleGrid
@@ -58,8 +60,9 @@ def _result_data(result: Any) -> dict[str, Any]:
     write_archive(file, result._contents())
     comm = first._comm
     is_shared = comm not in (MPI.COMM_NULL, MPI.COMM_SELF) and comm.size == MPI.COMM_WORLD.size
-    # The file only tabulates a grading, so the grid itself goes along.
-    return {"file": file.getvalue(), "grid": first.grid, "is_shared": is_shared}
+    # The file only tabulates a grading, so the grid itself goes along. Its body is in the file.
+    grid = dataclasses.replace(first.grid, body=None) if first.grid.body else first.grid
+    return {"file": file.getvalue(), "grid": grid, "is_shared": is_shared}
 
 
 def _result(
@@ -67,7 +70,10 @@ def _result(
 ) -> Any:
     if grid is None:
         return TimeSeries(np.empty(0), (), report)
-    contents = dataclasses.replace(read_archive(io.BytesIO(file), "The pickle"), grid=grid)
+    contents = read_archive(io.BytesIO(file), "The pickle")
+    if contents.grid.body is not None:
+        grid = dataclasses.replace(grid, body=contents.grid.body)
+    contents = dataclasses.replace(contents, grid=grid)
     return result_from(contents, MPI.COMM_WORLD if is_shared else MPI.COMM_SELF)
 
 
@@ -88,6 +94,14 @@ pickle_as("point grading", _SinhMap)
 pickle_as("boundary grading", _TanhMap)
 pickle_as("adaptive grid", AdaptiveGrid)
 pickle_as("vertex grading", VertexMap)
+pickle_as(
+    "body",
+    Body,
+    lambda body: {"parts": body.parts, "holes": body.holes, "mapping": body._mapping},
+    restored_body,
+)
+for _shape in get_args(Shape):
+    pickle_as(_shape.__name__.lower(), _shape)
 pickle_as("report", Report)
 pickle_as("solve record", SolveRecord)
 pickle_as("refinement", Refinement)

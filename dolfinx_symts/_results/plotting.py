@@ -1,12 +1,14 @@
 """Slices of a result, drawn with matplotlib."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dolfinx_symts._results.points import even_points
 from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.grids.grid import Grid, axes_of
+from dolfinx_symts._tensor.bodies.domain import Domain
+from dolfinx_symts._tensor.grids.grid import Grid
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,24 +20,33 @@ _ROUND_OFF = 1e-9
 """An imaginary part that is this much smaller is not worth showing."""
 
 
+def pyplot() -> Any:
+    """Import it, or say how to get it."""
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("Plotting needs matplotlib: pip install matplotlib") from error
+    return plt
+
+
 def plot_slice(
     sample: Callable[..., Array],
     grid: Grid,
+    domain: Domain | None,
     coordinates: Sequence[float | None],
     ax: "Axes | None",
     name: str = "u",
 ) -> "Axes":
     """Draw a curve or a colour map along the axes whose coordinate is ``None``."""
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise ImportError("Plotting needs matplotlib: pip install matplotlib") from error
-
-    coordinates = coordinates or (None, None, *np.mean(grid.box, axis=0)[2:])
+    plt = pyplot()
+    box = grid.box if domain is None else domain.bounds
+    coordinates = coordinates or (None, None, *np.mean(box, axis=0)[2:])
     free = [k for k, coordinate in enumerate(coordinates) if coordinate is None]
     if len(coordinates) != grid.dim or len(free) not in (1, 2):
         raise ValueError(f"Give {grid.dim} coordinates, of which one or two are None.")
-    points = [axis.vertices for axis in axes_of(grid, (_PIXELS,) * grid.dim, 1)]
+    points = even_points(grid, domain, (_PIXELS,) * grid.dim if domain is None else grid.fine)
+    if domain is not None:  # Its grid may be crowded at a corner, and has the thin parts.
+        points = [np.union1d(own, np.linspace(own[0], own[-1], _PIXELS + 1)) for own in points]
     values = sample(
         *(
             points[k] if coordinate is None else coordinate
@@ -47,7 +58,7 @@ def plot_slice(
     if values.ndim > len(free):
         name = f"|{name}|"
         values = np.linalg.norm(values.reshape(-1, *values.shape[-len(free) :]), axis=0)
-    elif np.abs(values.imag).max() <= _ROUND_OFF * np.abs(values).max():
+    elif np.abs(values.imag).max() <= _ROUND_OFF * np.abs(np.nan_to_num(values)).max():
         values = values.real
     else:
         name = f"|{name}|"
@@ -59,7 +70,9 @@ def plot_slice(
         ax.plot(points[free[0]], values)
         ax.set_ylabel(name)
     else:
-        image = ax.pcolormesh(*(points[k] for k in free), values.T, shading="gouraud")
+        image = ax.pcolormesh(
+            *(points[k] for k in free), np.ma.masked_invalid(values.T), shading="gouraud"
+        )
         ax.figure.colorbar(image, ax=ax, label=name)
         ax.set(ylabel=f"x[{free[1]}]", aspect="equal")
     fixed = [

@@ -12,15 +12,30 @@ import numpy.typing as npt
 from dolfinx_symts._parallel.errors import calling_back
 from dolfinx_symts._parallel.memory import has_room
 from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.bodies.domain import Domain
 from dolfinx_symts._tensor.functions.combination import Combination
 from dolfinx_symts._tensor.functions.derived import Derived, Evaluable
 from dolfinx_symts._tensor.functions.extremes import greatest
 from dolfinx_symts._tensor.grids.axis import Axis
-from dolfinx_symts._tensor.grids.grid import Grid, axes_of
+from dolfinx_symts._tensor.grids.grid import Cells, Grid, axes_of
+
+
+def evaluated(u: Evaluable, grid: Grid, domain: Domain | None, x: npt.ArrayLike) -> Array:
+    """Evaluate at points, all of which must lie in the box or the body."""
+    points = checked_points(x, grid)
+    if domain is None:
+        return u.evaluate(points)
+    places, is_inside = domain.located(points)
+    if not is_inside.all():
+        first = ", ".join(f"{value:g}" for value in points[:, np.argmin(is_inside)])
+        raise ValueError(
+            f"{np.count_nonzero(~is_inside)} point(s) lie outside the body, the first at ({first})."
+        )
+    return domain.evaluated(u, places)
 
 
 def checked_points(x: npt.ArrayLike, grid: Grid) -> Array:
-    """Return points of shape ``(d, m)`` that lie in the box."""
+    """Return points of shape ``(d, m)`` that lie in the box, unless the grid has a body."""
     points = np.asarray(x)
     dim = grid.dim
     if points.ndim == 1:
@@ -44,6 +59,8 @@ def checked_coordinates(values: npt.ArrayLike, grid: Grid, k: int) -> Array:
     given = np.atleast_1d(values)
     if given.ndim != 1 or given.dtype.kind not in "iuf":
         raise TypeError(f"The coordinates x[{k}] must be real numbers, in a one-dimensional array.")
+    if grid.body is not None and np.isfinite(given).all():
+        return given.astype(float)
     low = grid.box[0][k]
     high = grid.box[1][k]
     epsilon = float(np.finfo(given.dtype if given.dtype.kind == "f" else float).eps)
@@ -74,13 +91,13 @@ def checked_callback(
     return np.broadcast_to(values, shape)
 
 
-def sampled(u: Evaluable, grid: Grid, coordinates: Sequence[Any]) -> Array:
+def sampled(u: Evaluable, grid: Grid, domain: Domain | None, coordinates: Sequence[Any]) -> Array:
     """Evaluate as `TwoScaleFunction.sample` does."""
     if len(coordinates) != grid.dim:
         raise ValueError(f"Give coordinates for {grid.dim} axes, not {len(coordinates)}.")
-    fine = axes_of(grid, grid.fine, 1)
+    fine = even_points(grid, domain, grid.fine)
     points = [
-        fine[k].vertices if coordinate is None else checked_coordinates(coordinate, grid, k)
+        fine[k] if coordinate is None else checked_coordinates(coordinate, grid, k)
         for k, coordinate in enumerate(coordinates)
     ]
     size = math.prod([*u.shape, *map(len, points)]) * u.dtype.itemsize
@@ -90,10 +107,28 @@ def sampled(u: Evaluable, grid: Grid, coordinates: Sequence[Any]) -> Array:
         slice(None) if coordinate is None or np.ndim(coordinate) else 0
         for coordinate in coordinates
     ]
-    return np.asarray(u.sample(points)[..., *kept])
+    if domain is None or domain.geometry is None:
+        values = u.sample(points) if domain is None else domain.sampled(u, points)
+        return np.asarray(values[..., *kept])
+    x = np.array(np.meshgrid(*points, indexing="ij"))
+    places, is_inside = domain.located(x.reshape(grid.dim, -1))
+    values = np.full((*u.shape, *x.shape[1:]), np.nan, u.dtype)
+    if is_inside.any():
+        values[..., is_inside.reshape(x.shape[1:])] = domain.evaluated(u, places[:, is_inside])
+    return np.asarray(values[..., *kept])
 
 
-def extreme(function: Combination | Derived, grid: Grid, sign: int) -> float:
+def even_points(grid: Grid, domain: Domain | None, cells: Cells) -> list[Array]:
+    """Return the vertices of so many cells. On a mapped body they divide the box around it."""
+    if domain is None or domain.geometry is None:
+        return [axis.vertices for axis in axes_of(grid, cells, 1)]
+    return [
+        np.linspace(ends[0], ends[1], count + 1)
+        for ends, count in zip(domain.bounds.T, cells, strict=True)
+    ]
+
+
+def extreme(function: Combination | Derived, grid: Grid, domain: Domain | None, sign: int) -> float:
     """Return the maximum of a function for the sign 1, and its minimum for -1."""
     if function.shape:
         raise ValueError(
@@ -102,10 +137,12 @@ def extreme(function: Combination | Derived, grid: Grid, sign: int) -> float:
         )
 
     def sample(points: Sequence[Array]) -> Array:
-        values = function.sample(points)
+        values = function.sample(points) if domain is None else domain.sampled(function, points)
+        is_outside = np.isnan(values) & (domain is not None)
+        values = np.where(is_outside, 0, values)
         if np.abs(values.imag).max() > 1e-9 * np.abs(values).max():
             raise ValueError("Complex values have no order. Take abs or real with field.")
-        return np.asarray(sign * values.real)
+        return np.where(is_outside, -np.inf, sign * values.real)
 
     def nodes(axis: Axis) -> Array:
         if isinstance(function, Combination):

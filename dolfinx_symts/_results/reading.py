@@ -7,16 +7,19 @@ import zipfile
 import zlib
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, get_args
 
 from mpi4py import MPI
 
 import numpy as np
 
 from dolfinx_symts._parallel.memory import has_room
+from dolfinx_symts._results.body import Body, lost_mapping, restored_body
 from dolfinx_symts._results.report import report_from_dict
 from dolfinx_symts._results.saving import FORMAT, VERSION, Contents
 from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.bodies.domain import Domain
+from dolfinx_symts._tensor.bodies.shapes import Shape
 from dolfinx_symts._tensor.checks import (
     cell_counts,
     checked_times,
@@ -82,6 +85,19 @@ def _finite(value: Any) -> float:
     return float(value)
 
 
+def _body(stored: Mapping[str, Any]) -> Body:
+    kinds = {kind.__name__: kind for kind in get_args(Shape)}
+
+    def shape(kind: str, **arguments: Any) -> Shape:
+        return kinds[kind](**arguments)
+
+    parts, holes = (
+        {name: [shape(**entry) for entry in entries] for name, entries in stored[key].items()}
+        for key in ("parts", "holes")
+    )
+    return restored_body(parts, holes, lost_mapping if stored["has_mapping"] else None)
+
+
 class _Reader:
     """Loads the arrays that the header names, each once, and checks them against it."""
 
@@ -97,17 +113,18 @@ class _Reader:
         self._fine = cell_counts(stored["fine"], self._dim, "fine")
         grading = list(map(self._grading, stored["grading"], self._fine))
         options = {"dim": self._dim, "box": stored["box"], "grading": grading}
+        self._body = header.get("body") and _body(header["body"])
         levels = stored.get("levels")
         self._grid: Grid
         if levels is None:
-            self._grid = TwoScaleGrid(stored["coarse"], self._fine, **options)
+            self._grid = TwoScaleGrid(stored["coarse"], self._fine, body=self._body, **options)
         else:
             self._grid = SparseGrid(stored["coarse"], levels, **options)
         _require(self._grid.fine == self._fine, "the levels do not fit the grid")
 
     def contents(self) -> Contents:
         header = self._header
-        functions = list(map(self._function, header["functions"]))
+        functions = [self._function(entries, self._shape) for entries in header["functions"]]
 
         # Eigenvalues or times, if there are any, tell how many functions there must be.
         eigenvalues = header["eigenvalues"]
@@ -127,21 +144,40 @@ class _Reader:
         report = report_from_dict(header["report"])
         _require(str(report), "the report does not print")
         return Contents(
-            self._grid, report, functions, eigenvalues, energies, times, self._reactions()
+            self._grid,
+            report,
+            functions,
+            eigenvalues,
+            energies,
+            times,
+            self._reactions(),
+            self._domain(),
         )
+
+    def _domain(self) -> Domain | None:
+        if self._grid.body is None:
+            return None
+        stored = self._header["body"]
+        layout = self._grid.body._layout
+        _require(bool(stored["geometry"]) == layout.is_mapped, "the geometry does not fit the body")
+        geometry = self._function(stored["geometry"], (self._dim,)) if layout.is_mapped else None
+        return Domain(layout, geometry, _finite(stored["geometry_error"]))
 
     def _reactions(self) -> Array | None:
         name = self._header.get("reactions")
         if name is None:
             return None
-        shape = (self._dim, 2, math.prod(self._shape))
+        regions = self._body._layout.labels.shape if self._body else ()
+        shape = (self._dim, 2, *regions, math.prod(self._shape))
         reactions = self._array(name, math.prod(shape), "fc")
         _require(reactions.shape == shape, "the reactions do not fit the faces")
         return reactions
 
-    def _function(self, entries: Sequence[Mapping[str, Any]]) -> Combination:
+    def _function(
+        self, entries: Sequence[Mapping[str, Any]], shape: tuple[int, ...]
+    ) -> Combination:
         _require(entries, "a function has no terms")
-        u = Combination(tuple(map(self._term, entries)))
+        u = Combination(tuple(self._term(entry, shape) for entry in entries))
         finest = [
             max(getattr(basis, "source", basis).cells for basis in u.bases(k))
             for k in range(self._dim)
@@ -149,7 +185,9 @@ class _Reader:
         _require(tuple(finest) == self._fine, "a function does not fit the grid")
         return u
 
-    def _term(self, entry: Mapping[str, Any]) -> tuple[complex, GridFunction]:
+    def _term(
+        self, entry: Mapping[str, Any], value_shape: tuple[int, ...]
+    ) -> tuple[complex, GridFunction]:
         _require(len(entry["axes"]) == self._dim, "a grid function does not fit the grid")
         axes = tuple(self._basis(k, axis) for k, axis in enumerate(entry["axes"]))
         sigma = as_permutation(entry["transpose"], self._dim)
@@ -158,7 +196,7 @@ class _Reader:
         own = permuted(axes, inverse(sigma))
         name = entry["values"]
         if (name, own) not in self._sources:
-            shape = (*self._shape, *(axis.size for axis in own))
+            shape = (*value_shape, *(axis.size for axis in own))
             self._sources[name, own] = GridFunction(own, self._array(name, math.prod(shape), "fc"))
             _require(self._arrays[name].shape == shape, "a grid function does not fit its axes")
         weight = entry["weight"]

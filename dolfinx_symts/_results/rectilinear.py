@@ -16,12 +16,21 @@ Sampler: TypeAlias = Callable[[Sequence[Array]], Array]
 """Returns real values on a tensor grid of points."""
 
 
+_HIDDEN = 32
+"""This is vtkDataSetAttributes::HIDDENCELL."""
+
+
 def write_rectilinear(
-    path: Path, points: Sequence[Array], fields: Mapping[str, Sampler], rank: int
+    path: Path,
+    points: Sequence[Array],
+    fields: Mapping[str, Sampler],
+    rank: int,
+    parts: Array | None = None,
 ) -> None:
     """Write the values on a tensor grid of points in 2D or 3D, one block at a time.
 
-    ``rank`` is 0 for scalars, 1 for vectors and 2 for tensors.
+    ``rank`` is 0 for scalars, 1 for vectors and 2 for tensors. ``parts`` has the number of
+    each cell's part. Cells with a negative one are hidden.
     """
     coordinates = [*points, np.zeros(1)][:3]
     shape = [len(along) for along in points]
@@ -30,11 +39,22 @@ def write_rectilinear(
     widths = [3**rank] * len(fields) + [1] * 3
     sizes = [8 * widths[0] * math.prod(shape)] * len(fields)
     sizes += [8 * len(along) for along in coordinates]
+    cell_data = {}
+    if parts is not None:
+        cell_data = {
+            "part": ("Int32", parts.T.astype("<i4")),
+            "vtkGhostType": ("UInt8", _HIDDEN * (parts.T < 0).view(np.uint8)),
+        }
+    sizes += [values.nbytes for _, values in cell_data.values()]
     offsets = np.cumsum([0, *sizes]) + 8 * np.arange(len(sizes) + 1)
     tags = [
         f'<DataArray type="Float64" Name={quoteattr(name)} NumberOfComponents="{width}" '
         f'format="appended" offset="{offset}"/>'
         for name, width, offset in zip([*fields, *"xyz"], widths, offsets, strict=False)
+    ]
+    cell_tags = [
+        f'<DataArray type="{kind}" Name="{name}" format="appended" offset="{offset}"/>'
+        for (name, (kind, _)), offset in zip(cell_data.items(), offsets[len(tags) :], strict=False)
     ]
     extent = " ".join(f"0 {len(coordinate) - 1}" for coordinate in coordinates)
     header = [
@@ -43,6 +63,7 @@ def write_rectilinear(
         'header_type="UInt64">',
         f'<RectilinearGrid WholeExtent="{extent}"><Piece Extent="{extent}">',
         *("<PointData>", *tags[:-3], "</PointData>", "<Coordinates>", *tags[-3:], "</Coordinates>"),
+        *("<CellData>", *cell_tags, "</CellData>"),
         '</Piece></RectilinearGrid><AppendedData encoding="raw">_',
     ]
 
@@ -60,11 +81,13 @@ def write_rectilinear(
             )
         file.write("\n".join(header).encode())
         for size, array in zip(
-            sizes,
+            sizes[: len(tags)],
             [*map(pieces, fields.values()), *([coordinate] for coordinate in coordinates)],
             strict=True,
         ):
             file.write(size.to_bytes(8, "little"))
             for piece in array:
                 file.write(piece.astype("<f8").tobytes())
+        for _, values in cell_data.values():
+            file.write(values.nbytes.to_bytes(8, "little") + values.tobytes())
         file.write(b"\n</AppendedData></VTKFile>\n")

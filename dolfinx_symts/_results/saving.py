@@ -2,7 +2,7 @@
 
 import json
 import zipfile
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -10,9 +10,12 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from dolfinx_symts._results.body import Body
 from dolfinx_symts._results.files import replacing
 from dolfinx_symts._results.report import Report
 from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.bodies.domain import Domain
+from dolfinx_symts._tensor.bodies.shapes import Shape
 from dolfinx_symts._tensor.functions.combination import Combination
 from dolfinx_symts._tensor.functions.grid_function import GridFunction
 from dolfinx_symts._tensor.functions.patch import PatchBasis
@@ -34,6 +37,7 @@ class Contents:
     energies: Mapping[str, float] | None = None
     times: list[float] | None = None
     reactions: Array | None = None
+    domain: Domain | None = None
 
 
 def save(path: str | PathLike[str], contents: Contents) -> None:
@@ -59,6 +63,7 @@ def write_archive(file: BinaryIO, contents: Contents) -> None:
                 for grading, coarse, fine in zip(grid.grading, grid.coarse, grid.fine, strict=True)
             ],
         },
+        "body": contents.domain and _body(grid.body, contents.domain, arrays),
         "functions": [[arrays.term(*term) for term in u.terms] for u in contents.functions],
         "shape": contents.functions[0].shape,
         "eigenvalues": contents.eigenvalues,
@@ -103,6 +108,24 @@ class _Arrays:
         assert isinstance(axis, Axis)
         vertices = self.name(axis.vertices)
         return {"vertices": vertices, "degree": axis.degree, "trim": axis.trim, "patches": None}
+
+
+def _body(body: Body, domain: Domain, arrays: _Arrays) -> dict[str, Any]:
+    """Code is not stored, so a map becomes the function that the solve has used."""
+
+    def described(named: Mapping[str, Sequence[Shape]]) -> dict[str, Any]:
+        return {
+            name: [{"kind": type(shape).__name__, **vars(shape)} for shape in shapes]
+            for name, shapes in named.items()
+        }
+
+    return {
+        "parts": described(body.parts),
+        "holes": described(body.holes),
+        "has_mapping": domain.layout.mapping is not None,
+        "geometry": domain.geometry and [arrays.term(*term) for term in domain.geometry.terms],
+        "geometry_error": domain.geometry_error,
+    }
 
 
 def _tabulated(grading: Grading, coarse: int, fine: int) -> Array:

@@ -85,7 +85,13 @@ class TimeSeries(Sequence[TwoScaleFunction]):
             float(t): {"u": u._combination} for t, u in zip(self.times, self, strict=True)
         }
         write_for_paraview(
-            first._comm, Path(path), first.grid, cells, frames, memory_limit=memory_limit
+            first._comm,
+            Path(path),
+            first.grid,
+            cells,
+            frames,
+            first._domain,
+            memory_limit=memory_limit,
         )
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -106,7 +112,13 @@ class TimeSeries(Sequence[TwoScaleFunction]):
 
     def _contents(self) -> Contents:
         functions = [u._combination for u in self]
-        return Contents(self.grid, self.report, functions, times=self.times.tolist())
+        return Contents(
+            self.grid,
+            self.report,
+            functions,
+            times=self.times.tolist(),
+            domain=self._first()._domain,
+        )
 
     def _first(self) -> TwoScaleFunction:
         if not self._functions:

@@ -70,7 +70,13 @@ class EigenResult:
         first = self.eigenfunctions[0]
         named = {f"u{j}": u._combination for j, u in enumerate(self.eigenfunctions)}
         write_for_paraview(
-            first._comm, Path(path), first.grid, cells, {None: named}, memory_limit=memory_limit
+            first._comm,
+            Path(path),
+            first.grid,
+            cells,
+            {None: named},
+            first._domain,
+            memory_limit=memory_limit,
         )
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -92,7 +98,14 @@ class EigenResult:
     def _contents(self) -> Contents:
         functions = [u._combination for u in self.eigenfunctions]
         energies = getattr(self, "energies", None)
-        return Contents(self.grid, self.report, functions, self.eigenvalues.tolist(), energies)
+        return Contents(
+            self.grid,
+            self.report,
+            functions,
+            self.eigenvalues.tolist(),
+            energies,
+            domain=self.eigenfunctions[0]._domain,
+        )
 
 
 @dataclass(frozen=True, eq=False)

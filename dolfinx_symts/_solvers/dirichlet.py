@@ -18,11 +18,15 @@ from dolfinx_symts._solvers.memory import IS_COMPLEX
 from dolfinx_symts._solvers.scaling import component_sizes
 from dolfinx_symts._solvers.system import Boundary
 from dolfinx_symts._tensor.arrays import Array, pick
-from dolfinx_symts._tensor.grids.faces import Faces, checked_faces
+from dolfinx_symts._tensor.bodies.layout import Layout
+from dolfinx_symts._tensor.bodies.on_grid import nodes_in
+from dolfinx_symts._tensor.grids.faces import Faces, all_faces, checked_faces
 from dolfinx_symts._tensor.grids.space import SpaceKind
 
 _SEAM_TOLERANCE = 1e-6
 """Data that differ by less than this part at the ends of a periodic axis count as periodic."""
+
+_NOT_PERIODIC = "The boundary data differ between the two ends of a periodic axis."
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +39,8 @@ class Dirichlet:
         value: A number, one number for each component, or a NumPy function of points ``x`` of
             shape ``(d, m)``. In a time-dependent problem it may be a function of ``(x, t)``.
         faces: One name or a list. ``"x0-"`` is the face where x[0] is least, and ``"x2+"`` that
-            where x[2] is greatest. ``None`` is every face that is not periodic.
+            where x[2] is greatest. ``None`` is every face that is not periodic. On a
+            body, parts and holes name faces too, as in `ds`.
         component: The only component of a vector that is held; by default all are.
 
     Raises:
@@ -66,7 +71,10 @@ def takes_time(condition: Dirichlet) -> bool:
 
 def check_condition(condition: Dirichlet, dim: int, kind: SpaceKind) -> None:
     """Refuse a condition that does not fit the box or the unknown."""
-    checked_faces(condition.faces, dim, kind.periodic)
+    if kind.layout is None:
+        checked_faces(condition.faces, dim, kind.periodic)
+    else:
+        kind.layout.markers(condition.faces, kind.periodic)
     component = condition.component
     count = kind.components if kind.shape else 0
     if component is not None and not (
@@ -81,6 +89,8 @@ def check_condition(condition: Dirichlet, dim: int, kind: SpaceKind) -> None:
 
 def boundary_of(conditions: Sequence[Dirichlet], slab: Slab, time: Sequence[float]) -> Boundary:
     """Evaluate conditions on the owned nodes, at a time if there is one. Collective."""
+    if slab.layout is not None:
+        return _on_body(conditions, slab, slab.layout, time)
     dim = len(slab.axes)
     nodes = pick([axis.nodes for axis in slab.axes], slab.owned)
     fixed = np.zeros(slab.owned_shape, bool)
@@ -89,9 +99,7 @@ def boundary_of(conditions: Sequence[Dirichlet], slab: Slab, time: Sequence[floa
     seams = np.zeros(slab.components)
     with shared_errors(slab.comm):
         for condition in conditions:
-            rows = slice(None)
-            if condition.component is not None:
-                rows = slice(condition.component, condition.component + 1)
+            rows = _rows(condition)
             for face in checked_faces(condition.faces, dim, slab.kind.periodic):
                 held[(*face, rows)] = True
                 window = slab.on_face(face)
@@ -103,8 +111,46 @@ def boundary_of(conditions: Sequence[Dirichlet], slab: Slab, time: Sequence[floa
 
     scale = component_sizes(slab.comm, values)
     if np.any(component_sizes(slab.comm, seams.reshape(scale.shape)) > _SEAM_TOLERANCE * scale):
-        raise ValueError("The boundary data differ between the two ends of a periodic axis.")
+        raise ValueError(_NOT_PERIODIC)
     return Boundary(fixed, values, scale, held)
+
+
+def _rows(condition: Dirichlet) -> slice:
+    component = condition.component
+    return slice(None) if component is None else slice(component, component + 1)
+
+
+def _on_body(
+    conditions: Sequence[Dirichlet], slab: Slab, layout: Layout, time: Sequence[float]
+) -> Boundary:
+    """Every rank evaluates the whole surface. The nodes outside the body are fixed at zero."""
+    shape = (slab.components, *(axis.size for axis in slab.axes))
+    fixed = np.broadcast_to(~slab.whole_inside, shape).copy()
+    values = np.zeros(shape, PETSc.ScalarType)
+    held = np.zeros((layout.dim, 2, slab.components, *layout.labels.shape), bool)
+    with shared_errors(slab.comm):
+        for condition in conditions:
+            rows = _rows(condition)
+            facets = np.isin(layout.surfaces, layout.markers(condition.faces, slab.kind.periodic))
+            held[:, :, rows] |= facets[:, :, None]
+            marked = np.zeros(shape[1:], bool)
+            for face in all_faces(layout.dim):
+                if facets[face].any():
+                    marked |= nodes_in(layout, slab.axes, facets[face], face)
+            if marked.any():
+                fixed[rows, marked] = True
+                values[rows, marked] = _at_points(condition, slab.points(marked), slab.kind, time)
+
+    # A node on a periodic seam is held if one of its copies is.
+    scale = component_sizes(slab.comm, values)
+    for k in slab.kind.periodic:
+        ends, is_held = (np.moveaxis(array, 1 + k, 0) for array in (values, fixed))
+        gaps = np.abs(ends[0] - ends[-1]) * (is_held[0] & is_held[-1])
+        if np.any(gaps > _SEAM_TOLERANCE * scale[:, 0]):
+            raise ValueError(_NOT_PERIODIC)
+        ends[0] = np.where(is_held[0], ends[0], ends[-1])
+        is_held[0] |= is_held[-1]
+    return Boundary(fixed[:, *slab.owned], values[:, *slab.owned], scale, held)
 
 
 def _seam(
@@ -124,16 +170,22 @@ def _seam(
 def _values(
     condition: Dirichlet, points: Sequence[Array], kind: SpaceKind, time: Sequence[float]
 ) -> Array:
-    value = condition.value
     shape = list(map(len, points))
+    if not callable(condition.value):
+        return _shaped(condition, condition.value, kind, None).reshape(-1, *[1] * len(shape))
+    x = np.array(np.meshgrid(*points, indexing="ij")).reshape(len(shape), -1)
+    return _at_points(condition, x, kind, time).reshape(-1, *shape)
+
+
+def _at_points(condition: Dirichlet, x: Array, kind: SpaceKind, time: Sequence[float]) -> Array:
+    value = condition.value
     if not callable(value):
-        return _shaped(condition, value, kind, None).reshape(-1, *[1] * len(shape))
+        return _shaped(condition, value, kind, None)
     if (is_timed := takes_time(condition)) and not time:
         raise ValueError("The value of a Dirichlet condition takes (x, t), but there is no time.")
-    x = np.array(np.meshgrid(*points, indexing="ij")).reshape(len(shape), -1)
     with calling_back():
         value = value(x, *time) if is_timed else value(x)
-    return _shaped(condition, value, kind, x.shape[1]).reshape(-1, *shape)
+    return _shaped(condition, value, kind, x.shape[1])
 
 
 def _shaped(condition: Dirichlet, value: Any, kind: SpaceKind, points: int | None) -> Array:

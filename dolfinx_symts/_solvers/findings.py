@@ -18,6 +18,8 @@ class Findings:
     """For each marker and each Dirichlet condition, whether it applies anywhere on the grid."""
     has_jumps: bool = False
     """Whether the data may be discontinuous."""
+    has_round_jumps: bool = False
+    """Whether a formula jumps across a curved surface, which no grid of boxes can follow."""
     concerns: tuple[str, ...] = ()
     """What is likely to be wrong with the forms."""
     concerns_if_stretched: tuple[str, ...] = ()

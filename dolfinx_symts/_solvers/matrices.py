@@ -33,15 +33,20 @@ class Assembler:
             np.concatenate(arrays) if len(arrays) > 1 else arrays[0]
             for arrays in zip(*entries, strict=True)
         )
+        return self.from_entries((operator, is_whole), rows, columns, values)
+
+    def from_entries(self, key: Hashable, rows: Array, columns: Array, values: Array) -> PETSc.Mat:
+        """Return a new scaled matrix of these entries. Those of one ``key`` share a pattern."""
+        unknowns = self._unknowns
         if not hasattr(PETSc.Mat, "setValuesCOO"):  # as in the petsc4py of DOLFINx 0.9
             return unknowns.rescale(self._through_scipy(rows, columns, values))
 
         # Sorting the entries takes far longer than adding them up. PETSc skips negative indices.
-        count, matrix = self._patterns.get((operator, is_whole), (-1, PETSc.Mat()))
+        count, matrix = self._patterns.get(key, (-1, PETSc.Mat()))
         if anywhere(unknowns.slab.comm, count != len(values)):
             matrix = self._scope.own(self._empty())
             matrix.setPreallocationCOO(rows, columns)
-            self._patterns[operator, is_whole] = len(values), matrix
+            self._patterns[key] = len(values), matrix
         matrix.setValuesCOO(values, PETSc.InsertMode.INSERT)
         return unknowns.rescale(matrix.copy())
 

@@ -16,10 +16,11 @@ from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.memory import IS_COMPLEX
 from dolfinx_symts._solvers.singularities import checked_entries, require_finite
 from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.bodies.chart import Chart
 from dolfinx_symts._tensor.kernels.compiled import Compiler
 from dolfinx_symts._tensor.kernels.expression import with_zeros
 from dolfinx_symts._tensor.kernels.kernel import Kernel
-from dolfinx_symts._tensor.kernels.quadrature import Data
+from dolfinx_symts._tensor.kernels.quadrature import Data, default_degree
 from dolfinx_symts._tensor.kernels.stencil import Stencil, stencil_of
 from dolfinx_symts._tensor.kernels.summary import Summary, matrix_entries, summarise, weighted_sum
 from dolfinx_symts._tensor.kernels.terms import Slot, Term
@@ -306,12 +307,13 @@ class OperatorSum:
 AnyOperator: TypeAlias = Operator | OperatorSum
 
 
-def plain_mass(slab: Slab) -> Operator:
-    """Return the L2 product."""
-    terms = [
-        Term(1.0, 2 * slab.axes[0].degree + 1, Slot(c), Slot(c)) for c in range(slab.components)
-    ]
-    return Operator(Integrals("the mass", slab, terms))
+def plain_mass(slab: Slab, chart: Chart | None = None) -> Operator:
+    """Return the L2 product, by default on the true body."""
+    chart = chart or slab.chart
+    element_degree = slab.axes[0].degree
+    degree = default_degree(element_degree) if chart.is_mapped else 2 * element_degree + 1
+    terms = [Term(chart.over(1.0, None), degree, Slot(c), Slot(c)) for c in range(slab.components)]
+    return Operator(Integrals("the mass", slab, terms, slab.body_data))
 
 
 def _transposed_terms(operator: Operator) -> Operator:

@@ -1,7 +1,6 @@
 """The residual on the constrained nodes, face by face."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 from petsc4py import PETSc
 
@@ -9,14 +8,14 @@ import numpy as np
 
 from dolfinx_symts._parallel.collective import anywhere, shared_errors, summed
 from dolfinx_symts._parallel.slab import Slab
+from dolfinx_symts._solvers.body_reactions import body_reactions, flux_terms
 from dolfinx_symts._solvers.operator import Integrals
 from dolfinx_symts._solvers.system import GridSystem
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.grids.axis import Axis
 from dolfinx_symts._tensor.grids.faces import Face, all_faces
-from dolfinx_symts._tensor.kernels.expression import multiply
 from dolfinx_symts._tensor.kernels.kernel import Kernel
-from dolfinx_symts._tensor.kernels.terms import Quadrature, Slot
+from dolfinx_symts._tensor.kernels.terms import Quadrature
 
 
 def reactions_of(system: GridSystem, residual: Array, solution: Array | None = None) -> Array:
@@ -28,6 +27,8 @@ def reactions_of(system: GridSystem, residual: Array, solution: Array | None = N
     their areas. A node on no held face, as under a support along an edge, counts for all it is on.
     """
     slab = system.slab
+    if slab.layout is not None:
+        return body_reactions(system, residual, solution)
     fixed = system.boundary.fixed
     faces = all_faces(len(slab.axes), slab.kind.periodic)
     across = tuple(range(1, residual.ndim))
@@ -95,16 +96,7 @@ def _fluxes(
 def _face_kernel(integrals: Integrals, face: Face) -> Kernel | None:
     """Return the terms that integration by parts leaves on a face, for the cells beside it."""
     slab = integrals.slab
-    terms, data = (
-        integrals.lowering()[:2] if integrals.lowering else (integrals.terms, integrals.data)
-    )
-    found = [term for term in terms if term.face == face]
-    for term in terms:
-        if term.face is None and term.test.derivative == face.axis:
-            outward = multiply(1.0 if face.side else -1.0, term.coefficient)
-            found.append(
-                replace(term, coefficient=outward, test=Slot(term.test.component), face=face)
-            )
+    found, data = flux_terms(integrals, face)
     if slab.is_empty or not found:
         return None
     whole = slab.quadrature()

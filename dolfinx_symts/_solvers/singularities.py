@@ -61,7 +61,7 @@ def checked_entries(
     sizes = np.abs(entries)
     top = largest(comm, sizes)
     is_tiny = math.prod(min(1, (axis.degree + 1) / axis.size) for axis in axes) > _ONE_CELL
-    has_spike = 2 * np.count_nonzero(_SPIKE * sizes < top) > sizes.size
+    has_spike = 2 * np.count_nonzero((_SPIKE * sizes < top) & slab.inside) > slab.inside.sum()
     if is_tiny or anywhere(comm, has_spike):
         # The shift follows no diagonal, along which a singularity might lie too.
         direction = np.sqrt(1 + np.arange(len(axes)))

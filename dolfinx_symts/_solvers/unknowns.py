@@ -117,7 +117,18 @@ class Unknowns:
 
     def _unknown(self, owned: Array | float) -> Array:
         """Return the unknowns' values, without a copy if they fill a box."""
-        return np.asarray(_by_node(np.broadcast_to(owned, self.free.shape))[self._where])
+        if isinstance(self._where, tuple):
+            return np.asarray(_by_node(np.broadcast_to(owned, self.free.shape))[self._where])
+        if np.shape(owned) == self.free.shape:
+            return np.take(owned, self._places)
+        if np.size(owned) == 1:
+            return np.broadcast_to(np.ravel(owned), len(self._places))
+        return np.take(np.broadcast_to(owned, self.free.shape), self._places)
+
+    @cached_property
+    def _places(self) -> Array:
+        """Their flat indices on the owned nodes, which are several times quicker than a mask."""
+        return np.asarray(_by_node(np.arange(self.free.size).reshape(self.free.shape))[self._where])
 
     def expand(self, vector: PETSc.Vec, out: Array | None = None) -> Array:
         """Return the function that a vector stands for, with zeros on the fixed nodes."""
@@ -131,9 +142,11 @@ class Unknowns:
 
     def _on_nodes(self, vector: PETSc.Vec, out: Array | None) -> Array:
         owned = np.zeros(self.free.shape, PETSc.ScalarType) if out is None else out
-        by_node = _by_node(owned)
-        shape = by_node[self._where].shape if isinstance(self._where, tuple) else -1
-        by_node[self._where] = vector.array_r.reshape(shape)
+        if isinstance(self._where, tuple):
+            box = _by_node(owned)[self._where]
+            box[...] = vector.array_r.reshape(box.shape)
+        else:
+            np.put(owned, self._places, vector.array_r)
         return owned
 
     @cached_property

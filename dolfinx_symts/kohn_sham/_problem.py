@@ -85,6 +85,7 @@ class KohnShamProblem:
             progress=progress,
         )
         settings.refuse_adaptive("kohn_sham", "molecule_grid places the vertices for a molecule.")
+        settings.refuse_body("kohn_sham")
         one_of(xc, ("xalpha", "lda"), "xc")
         if xc == "lda" and alpha is not None:
             raise ValueError('alpha belongs to xc="xalpha"; in the LDA it is 2/3.')

@@ -34,7 +34,10 @@ DEMOS = {
     "inclusion": (r"floor 50000\.0 N\n.* (\d\.\d)\d+ J are stored\n.* \1", "inclusion.png"),
     "molecules": (r"bond length 1\.4[45] .*\nCH4: energy -40\.1", "molecules.png"),
     "ultrasound": (r"largest relative error \S+e-0[5-9]", "ultrasound.png"),
-    "homogenisation": (r"laminate 1\.8660\d.*\ngrains (\S{5}).*grid \1", "homogenisation.png"),
+    "homogenisation": (r"laminate 1\.8660\d.*\ngrains 1\.4683[78]", "homogenisation.png"),
+    "heat_sink": (r"is 52\.79 K above", "heat_sink.png"),
+    "plate": (r"stress is 4\.348 MPa", "plate.png"),
+    "quantum_dot": (r"\[ *(\d+\.\d)\d* +(\S+) +\2 +\2 *\]\n.*: \1", "quantum_dot.png"),
 }
 
 

@@ -9,8 +9,9 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_symts._fenics.adapter import dofs_in_cell, selection
+from dolfinx_symts._fenics.adapter import selection
 from dolfinx_symts._fenics.existing.mesh import TensorMesh
+from dolfinx_symts._fenics.mesh import dofs_in_cell
 from dolfinx_symts._parallel.collective import shares
 from dolfinx_symts._parallel.route import Route
 from dolfinx_symts._parallel.slab import Slab

@@ -143,7 +143,8 @@ class Descent:
     def plan(self) -> Plan:
         """The preconditioner. Any potential suits the separable fit, which is shifted past it."""
         operator = self._system.operator
-        if survey(operator, self._unknowns.free).contrast > _MILD_CONTRAST:
+        has_voids = operator.slab.chart.has_voids
+        if has_voids or survey(operator, self._unknowns.free).contrast > _MILD_CONTRAST:
             return plans(operator, self._unknowns, True, may_factorise=False)[0]
         return Plan(NAME)
 

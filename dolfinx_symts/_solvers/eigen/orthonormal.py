@@ -31,7 +31,7 @@ def orthonormalised(
         coarse_system: Builds the coarse system again, which only a weighted m needs.
         kind: That of the unknown.
     """
-    if len(spectrum.modes) == 1:
+    if len({modes.axes for modes in spectrum.modes}) == 1:
         return spectrum
     solved = dict.fromkeys(modes.mirrors[0] if modes.mirrors else modes for modes in spectrum.modes)
     densities = [_constant_density(modes, kind) for modes in solved]

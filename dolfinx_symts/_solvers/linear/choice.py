@@ -64,7 +64,8 @@ def plans(
     else:
         found = survey(operator, unknowns.free)
         is_exact = found.spread <= 1 + SAME and not found.peclet and not couplings
-        names = dict.fromkeys([_iterative(found), MULTIGRID])
+        is_exact &= not slab.chart.has_voids
+        names = dict.fromkeys([_iterative(found, slab), MULTIGRID])
         iterative = [Plan(name, found, is_exact and name in (NAME, LAYERED)) for name in names]
 
     if not (may_factorise and has_room_for_factors(unknowns)):
@@ -75,8 +76,9 @@ def plans(
     return [direct]
 
 
-def _iterative(found: Survey) -> str:
-    if found.peclet > _MILD:
+def _iterative(found: Survey, slab: Slab) -> str:
+    is_shaped = slab.layout is not None and (slab.layout.has_voids or slab.layout.nests)
+    if is_shaped or found.peclet > _MILD:
         return MULTIGRID
     if found.scaled_spread <= _SMOOTH and found.scaled_spread + 1 < found.spread:
         return SCALED
@@ -102,7 +104,7 @@ def _suits_factorisation(
     if is_elastic and max(_slenderness(unknowns), math.sqrt(found.anisotropy)) >= _SLENDER * cost:
         return _section(slab) <= _BEAM_SECTION
     is_cheap = _section(slab) * cost <= _CHEAP_SECTION[dim]
-    is_hard = found.has_waves or _iterative(found) in (UNIFORM, MULTIGRID)
+    is_hard = found.has_waves or _iterative(found, slab) in (UNIFORM, MULTIGRID)
     return is_cheap and (is_hard or is_repeated)
 
 

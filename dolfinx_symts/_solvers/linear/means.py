@@ -11,12 +11,16 @@ from typing import NamedTuple
 from petsc4py import PETSc
 
 import numpy as np
+import scipy.ndimage
 
 from dolfinx_symts._parallel.collective import shared_errors, summed
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.operator import AnyOperator, Operator, plain_mass
 from dolfinx_symts._tensor.arrays import Array, along_axis, apply_kronecker, pick
 from dolfinx_symts._tensor.band import Band
+from dolfinx_symts._tensor.bodies.chart import Chart
+from dolfinx_symts._tensor.bodies.layout import Layout
+from dolfinx_symts._tensor.bodies.on_grid import on_cells
 from dolfinx_symts._tensor.grids.axis import Axis, gauss_rule
 from dolfinx_symts._tensor.kernels.quadrature import Line, gram_diagonals
 from dolfinx_symts._tensor.kernels.terms import Term
@@ -75,9 +79,11 @@ class Bins:
     def table(self, k: int, line: Line, first_cell: int) -> Band:
         """Return the weights that average values at the points of a rule over each bin."""
         widths = self.widths[k]
-        if line.is_end:
-            is_upper = line.points[0] == line.axis.vertices[-1]
-            shares = Band(np.array([is_upper * (len(widths) - 1)]), np.ones((1, 1)), len(widths))
+        if line.inside is not None:
+            is_upper = line.points[0] > line.inside[0]
+            places = first_cell + line.axis.locate(line.inside) + is_upper
+            first = np.searchsorted(self.edges[k], places, "left" if is_upper else "right") - 1
+            shares = Band(first, np.ones((1, len(first))), len(widths))
         else:  # Each point stands for an interval as long as its weight.
             _, weights = gauss_rule(_UNIT_CELL, len(line.points) // line.axis.cells)
             shares = _shares(first_cell + _ends(weights, line.axis.cells), self.edges[k])
@@ -126,7 +132,25 @@ def coefficient_means(operator: AnyOperator) -> list[Means]:
     for weight, part in operator.parts:
         for component, place, values in part.remembered(_contributions):
             totals[component][place] = totals[component][place] + weight * values
+    if slab.chart.has_voids:
+        totals = [_filled(arrays, slab) for arrays in totals]
     return [Means(arrays[:dim], arrays[dim:-1], arrays[-1]) for arrays in totals]
+
+
+def _filled(arrays: list[Array], slab: Slab) -> list[Array]:
+    """Let the bins outside a body copy the nearest one inside, so that a void is no contrast."""
+    nearest = _nearest_inside(slab.layout, slab.axes)
+    shape = nearest[0].shape
+    return [
+        np.broadcast_to(array, shape)[*nearest] if array.size > 1 else array for array in arrays
+    ]
+
+
+@lru_cache(maxsize=4)
+def _nearest_inside(layout: Layout, axes: tuple[Axis, ...]) -> Array:
+    cells = [((edges[1:] + edges[:-1]) / 2).astype(int) for edges in bins_of(axes).edges]
+    is_void = ~on_cells(layout, axes, layout.inside)[np.ix_(*cells)]
+    return np.asarray(scipy.ndimage.distance_transform_edt(is_void, None, False, True))
 
 
 def _contributions(operator: Operator) -> list[tuple[int, int, Array]]:
@@ -151,7 +175,7 @@ def _contributions(operator: Operator) -> list[tuple[int, int, Array]]:
 
     # Of what DOLFINx assembles, the diagonal shows the diffusion and the row sums a potential.
     if operator.integrals.has_assembled_cells:
-        ratios = operator.diagonal / plain_mass(slab).diagonal / laplacian_ratios(slab)
+        ratios = operator.diagonal / plain_mass(slab, Chart(dim)).diagonal / laplacian_ratios(slab)
         means = bins.of_nodal(slab, np.abs(ratios) * slab.node_volumes)
         return [(c, k, values) for c, values in enumerate(means) for k in range(dim)]
     if operator.rest:

@@ -3,6 +3,7 @@
 import itertools
 import math
 from dataclasses import dataclass
+from typing import Any
 
 from mpi4py import MPI
 
@@ -14,7 +15,8 @@ from dolfinx_symts._solvers.linear.factorisation import WEAK, weak_diagonal
 from dolfinx_symts._solvers.operator import Operator, plain_mass
 from dolfinx_symts._solvers.scaling import TINY, Magnitudes, component_sizes, geometric_means
 from dolfinx_symts._solvers.unknowns import Solve
-from dolfinx_symts._tensor.arrays import Array, pick, products
+from dolfinx_symts._tensor.arrays import Array, products
+from dolfinx_symts._tensor.bodies.on_grid import nodes_in
 from dolfinx_symts._tensor.checks import one_of
 from dolfinx_symts._tensor.functions.alignment import inverse_square_root, rotated
 from dolfinx_symts._tensor.grids.space import SpaceKind
@@ -127,6 +129,8 @@ def has_free_modes(name: str | None, slab: Slab, fixed: Array) -> bool:
 def floating_refusal(operator: Operator, fixed: Array, given: NullSpace | None) -> Exception | None:
     """Return the error for a constant or rigid null vector that was not announced. Collective."""
     slab = operator.slab
+    if refusal := _loose_piece(operator, fixed):
+        return refusal
     known = 0 if given is None else len(given.modes)
     constants = _annihilated(_free_modes(slab, fixed, False), operator, ~fixed)
     motions = (
@@ -144,24 +148,54 @@ def floating_refusal(operator: Operator, fixed: Array, given: NullSpace | None) 
     )
 
 
-def _free_modes(slab: Slab, fixed: Array, with_rotations: bool) -> Array:
-    """Return the translations and rotations that vanish on the fixed nodes."""
-    walled = [k for k in range(len(slab.axes)) if k not in slab.kind.periodic]
-    planes = list(itertools.combinations(walled, 2)) if with_rotations else []
+def _loose_piece(operator: Operator, fixed: Array) -> Exception | None:
+    """Return the error for one of several pieces of a body that nothing holds."""
+    slab = operator.slab
+    layout = slab.layout
+    pieces = layout.pieces(slab.kind.periodic) if layout and layout.has_voids else []
+    for piece in sorted(pieces, key=np.count_nonzero) if layout and len(pieces) > 1 else ():
+        assert layout is not None
+        nodes = nodes_in(layout, slab.axes, piece)
+        is_vector = slab.kind.shape == (layout.dim,)
+        modes: Any = _free_modes(slab, fixed, is_vector, nodes[slab.owned]) if nodes.any() else []
+        if _annihilated(np.asarray(modes), operator, ~fixed):
+            names = ", ".join(repr(layout.parts[j]) for j in np.unique(layout.labels[piece]))
+            return ValueError(
+                f"A piece of the body, made of {names}, floats free: it touches no other piece, "
+                "and no condition or term holds it. Join it to the rest, or give it a condition."
+            )
+    return None
+
+
+def _free_modes(
+    slab: Slab, fixed: Array, with_rotations: bool, piece: Array | None = None
+) -> Array:
+    """Return the translations and rotations of the body or a piece that no fixed node holds."""
+    support = slab.inside if piece is None else piece
+    fixed = fixed & support
     is_held = any(any(axis.trim) for axis in slab.axes) or (
         slab.components == 1 and anywhere(slab.comm, fixed.any())
     )
     if is_held:
         return np.zeros((0, *slab.owned_shape))
-    size = max(axis.length for axis in slab.axes)
-    centred = [(axis.nodes - axis.vertices[[0, -1]].mean()) / size for axis in slab.axes]
-    x = np.ix_(*pick(centred, slab.owned))
+
+    # A coordinate that jumps across a periodic seam takes part in no rotation.
+    coordinates = slab.coordinates()
+    size = max(np.ptp(along) for along in coordinates)
+    x = {}
+    for i, along in enumerate(coordinates):
+        jumps = (np.abs(np.diff(along.take([0, -1], axis=k), axis=k)) for k in slab.kind.periodic)
+        if all(jump.max() <= _FREE * size for jump in jumps):
+            centred = (along - (along.min() + along.max()) / 2) / size
+            x[i] = np.broadcast_to(centred, [axis.size for axis in slab.axes])[slab.owned]
+    planes = list(itertools.combinations(x, 2)) if with_rotations else []
     modes = np.zeros((slab.components + len(planes), *slab.owned_shape))
     for c in range(slab.components):
         modes[c, c] = 1
     for mode, (i, j) in zip(modes[slab.components :], planes, strict=True):
         mode[i] = -x[j]
         mode[j] = x[i]
+    modes *= support
     if not planes:
         return modes[[not anywhere(slab.comm, nodes.any()) for nodes in fixed]]
     return rotated(modes, _null_vectors(slab.comm, modes[:, fixed], _FREE))
@@ -173,6 +207,7 @@ def _annihilated(modes: Array, operator: Operator, free: Array) -> int:
     if not len(modes):
         return 0
     if slab.components == 1:  # the kernels' row sums are exactly zero where they should be
+        free = free & (modes[0] != 0)
         ratios = operator.row_sums[free] / (np.abs(operator.diagonal[free]) + TINY)
         noise = _ROW_NOISE * math.sqrt(math.prod(slab.shape))
         return _null_vectors(slab.comm, ratios[None], noise).shape[1]

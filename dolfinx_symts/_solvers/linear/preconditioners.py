@@ -10,6 +10,7 @@ from dolfinx_symts._parallel.collective import Scope, anywhere
 from dolfinx_symts._solvers.fallback import AttemptError
 from dolfinx_symts._solvers.hermitian import ROW_NOISE, is_hermitian, looks_definite
 from dolfinx_symts._solvers.linear.choice import LAYERED, SCALED, Plan
+from dolfinx_symts._solvers.linear.edges import EdgeSolver, near_edges
 from dolfinx_symts._solvers.linear.factorisation import (
     LU,
     Entries,
@@ -100,11 +101,17 @@ class Preconditioners:
         extra = weak_diagonal(unknowns.slab, magnitudes)
         if not self._is_floating:
             extra *= _ALMOST_NONE if len(unknowns.free) > 1 else 0
+        scope = self._hierarchy
+        edges = None
         if any(part.integrals.has_assembled_cells for _, part in operator.parts):
             matrix = self._entries.matrix(operator, Scaling(), extra)
         else:
-            matrix = self._hierarchy.own(low_order_matrix(operator.stencil, unknowns, extra))
-        return multigrid(matrix, unknowns, self._options, self._hierarchy, plan.survey.peclet)
+            matrix = scope.own(low_order_matrix(operator.stencil, unknowns, extra))
+            tubes = near_edges(unknowns)
+            if anywhere(unknowns.slab.comm, tubes.any()):
+                edges = EdgeSolver(operator, matrix, tubes, unknowns, self._options, scope)
+        cycles = multigrid(matrix, unknowns, self._options, scope, plan.survey.peclet)
+        return cycles if edges is None else LinearMap(*map(edges.around, cycles))
 
 
 def _is_symmetric(operator: Operator, unknowns: Unknowns) -> bool:

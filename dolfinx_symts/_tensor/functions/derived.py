@@ -77,7 +77,7 @@ class Derived:
         """Move points off the vertices, so that a gradient and a coefficient take the same side."""
         moved = []
         for x, axis in zip(points, self._first.terms[0][1].axes, strict=True):
-            nudge = _NUDGE * axis.length + 8 * np.spacing(np.abs(axis.vertices).max())
+            nudge = nudge_of(axis.vertices)
             moved.append(np.minimum(x + nudge, axis.vertices[-1] - nudge))
         return moved
 
@@ -91,6 +91,11 @@ class Derived:
 
         rows = [np.broadcast_to(row, shape) for row in Program(self.expressions)(lookup)]
         return np.reshape(rows, (*self.shape, *shape))
+
+
+def nudge_of(vertices: Array) -> float:
+    """Return how far a `Derived` moves its points up an axis."""
+    return float(_NUDGE * (vertices[-1] - vertices[0]) + 8 * np.spacing(np.abs(vertices).max()))
 
 
 def _sampled(points: Sequence[Array], u: Combination, derivative: int | None) -> Array:

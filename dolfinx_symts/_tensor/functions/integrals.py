@@ -83,7 +83,7 @@ def integral_of(
             return complex(total)
 
     # Otherwise visit the points of the fine grid.
-    known: Data = {**data, UNKNOWN: partial(_on_block, u)}
+    known: Data = {**data, UNKNOWN: partial(on_block, u)}
     program = Program([integrand])
     blocks = visit(point_blocks(lines, range(len(lines)), _BLOCK))
     return complex(
@@ -91,7 +91,8 @@ def integral_of(
     )
 
 
-def _on_block(u: Combination, block: Block, which: Symbol) -> Array | int:
+def on_block(u: Combination, block: Block, which: Symbol) -> Array | int:
+    """Give the kernels the values of a combination."""
     terms = u.scalars[which.component].terms
     return sum(w * block.interpolate(part.axes, part.values, which.derivative) for w, part in terms)
 
@@ -172,7 +173,7 @@ def _product_integral(
     def table(k: int, basis: Basis | None, derivative: bool) -> scipy.sparse.csr_array:
         if basis is None:
             return scipy.sparse.csr_array(np.ones((len(weights[k]), 1)))
-        return basis.matrix(lines[k].points, derivative)
+        return lines[k].values(basis, derivative).sparse()
 
     @cache
     def gram(

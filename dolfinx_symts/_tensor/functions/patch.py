@@ -38,8 +38,10 @@ class PatchBasis(Basis):
             rows = first[vertex] - self._first + np.arange(len(table))[:, None]
             self._at_patch[p, rows, cells] = table[:, vertex]
 
-    def tabulate(self, points: Array, derivative: bool = False) -> tuple[Array, Array]:
-        cells = self.locate(points)
+    def tabulate(
+        self, points: Array, derivative: bool = False, inside: Array | None = None
+    ) -> tuple[Array, Array]:
+        cells = self.locate(points if inside is None else inside)
 
         # These are the Lagrange polynomials of the three vertices of each point's patch.
         own = self._patch_points[:, cells]

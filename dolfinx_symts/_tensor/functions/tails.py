@@ -6,13 +6,15 @@ Mech. Engrg. 116 (1994), 77-86.
 
 import itertools
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 
-from dolfinx_symts._tensor.arrays import Array, apply_along, outer
+from dolfinx_symts._tensor.arrays import Array, apply_along, apply_kronecker, outer
 from dolfinx_symts._tensor.band import Band
+from dolfinx_symts._tensor.bodies.layout import Layout
+from dolfinx_symts._tensor.bodies.on_grid import region_integrals, regions_of
 from dolfinx_symts._tensor.functions.combination import Combination
 from dolfinx_symts._tensor.grids.axis import Axis
 
@@ -61,9 +63,12 @@ class Tails(NamedTuple):
 
 
 def tails_of(
-    functions: Iterable[Combination], fine: Sequence[Axis], coarse: Sequence[Axis]
+    functions: Iterable[Combination],
+    fine: Sequence[Axis],
+    coarse: Sequence[Axis],
+    layout: Layout | None = None,
 ) -> Tails:
-    """Add up the tails of scalar functions."""
+    """Add up the tails of scalar functions, over the cells of their body if they have one."""
     degree = fine[0].degree
     to_legendre = np.linalg.inv(legendre.legvander(Axis(np.array([-1, 1]), degree).nodes, degree))
     rows = np.pad(to_legendre, [(3, 0), (0, 0)])[-4:]
@@ -75,7 +80,16 @@ def tails_of(
         first = np.repeat(degree * np.arange(axis.cells), 4)
         lines = np.moveaxis(values, k, 0).reshape(axis.size, -1)
         terms = apply_along(Band(first, np.tile(rows.T, axis.cells), axis.size), lines, 0)
-        areas = outer([own.integrals for j, own in enumerate(axes) if j != k]).ravel()
-        terms = (terms * np.sqrt(areas)).reshape(axis.cells, 4, -1)
+        terms = terms.reshape(axis.cells, 4, -1) * np.sqrt(_areas(axes, k, layout))[:, None]
         products[k] += (terms @ terms.conj().transpose(0, 2, 1)).real
     return Tails(np.concatenate(products), np.concatenate([axis.widths for axis in fine]), degree)
+
+
+def _areas(axes: Sequence[Axis], k: int, layout: Layout | None) -> Array:
+    """Return the area that each line of nodes along an axis stands for, in each slab or in all."""
+    if layout is None:
+        return outer([own.integrals for j, own in enumerate(axes) if j != k]).reshape(1, -1)
+    matrices: list[Any] = region_integrals(layout, axes)
+    matrices[k] = None
+    areas = np.moveaxis(apply_kronecker(matrices, layout.inside * 1.0), k, 0)
+    return areas.reshape(len(areas), -1)[regions_of(layout.planes[k], axes[k].vertices)]

@@ -1,13 +1,14 @@
 """Grids whose vertices the solver places."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 
 from dolfinx_symts._tensor.arrays import Array
-from dolfinx_symts._tensor.grids.grid import Grid, TwoScaleGrid
+from dolfinx_symts._tensor.grids.grid import UNIT_BOX, Grid, HasLayout, TwoScaleGrid, box_of
 from dolfinx_symts._tensor.grids.vertex_map import (
     VertexMap as VertexMap,  # Old pickles name it here.
 )
@@ -22,6 +23,7 @@ class AdaptiveGrid:
     Args:
         dim: Dimension of the box; by default that of its corners, or else 3.
         box: ``(low, high)``, as two numbers or as two corner points.
+        body: A `Body`, in place of ``box`` and ``dim``.
 
     Raises:
         ValueError: The box is empty or not finite.
@@ -34,20 +36,37 @@ class AdaptiveGrid:
 
     dim: int
     box: tuple[tuple[float, ...], tuple[float, ...]]
+    body: Any = None
 
     def __init__(
-        self, *, dim: int | None = None, box: Sequence[npt.ArrayLike] = (0.0, 1.0)
+        self,
+        *,
+        dim: int | None = None,
+        box: Sequence[npt.ArrayLike] = UNIT_BOX,
+        body: HasLayout | None = None,
     ) -> None:
-        checked = TwoScaleGrid(1, 1, dim=dim, box=box)
+        checked = TwoScaleGrid(1, 1, dim=dim, box=box_of(body, dim, box))
         object.__setattr__(self, "dim", checked.dim)
         object.__setattr__(self, "box", checked.box)
+        object.__setattr__(self, "body", body)
 
 
 def with_vertices(grid: Grid, fractions: Sequence[Array]) -> TwoScaleGrid:
     """Return the full grid with these vertices, as parts of each side."""
     cells = [len(fraction) - 1 for fraction in fractions]
     grading = [VertexMap(tuple(fraction.tolist())) for fraction in fractions]
-    return TwoScaleGrid(cells, cells, box=grid.box, grading=grading)
+    return TwoScaleGrid(cells, cells, box=grid.box, grading=grading, body=grid.body)
+
+
+def first_grid_of(grid: AdaptiveGrid) -> TwoScaleGrid:
+    """Return the small grid on which the data are first looked at. It has the middle planes."""
+    if grid.body is None:
+        return TwoScaleGrid(2, 4, box=grid.box)
+    planes = grid.body._layout.planes
+    vertices = [
+        halved(own, slice(len(own) // 2 - 1, len(own) // 2 - len(own) % 2)) for own in planes
+    ]
+    return replace(TwoScaleGrid.from_vertices(vertices), body=grid.body)
 
 
 def halved(vertices: Array, is_marked: Array | slice = slice(None)) -> Array:

@@ -9,7 +9,10 @@ import scipy.sparse
 import scipy.sparse.linalg
 from numpy.polynomial import legendre
 
-from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.arrays import Array, Matrix
+
+_FEW_POINTS = 16
+"""For so few points, making a sparse matrix takes far longer than using it."""
 
 
 class Basis(abc.ABC):
@@ -31,10 +34,13 @@ class Basis(abc.ABC):
         return hash(self._key)
 
     @abc.abstractmethod
-    def tabulate(self, points: Array, derivative: bool = False) -> tuple[Array, Array]:
+    def tabulate(
+        self, points: Array, derivative: bool = False, inside: Array | None = None
+    ) -> tuple[Array, Array]:
         """Return ``first`` and ``table``: function ``first[j] + k`` is ``table[k, j]`` at point j.
 
-        All other functions vanish at that point.
+        All other functions vanish at that point. For points on vertices, ``inside`` may give
+        a point of the cell that is meant.
         """
 
     def matrix(self, points: Array, derivative: bool = False) -> scipy.sparse.csr_array:
@@ -42,10 +48,10 @@ class Basis(abc.ABC):
         first, table = self.tabulate(points, derivative)
         return _rows(first, table, self.size)
 
-    def window(
-        self, points: Array, derivative: bool = False
-    ) -> tuple[slice, scipy.sparse.csr_array]:
+    def window(self, points: Array, derivative: bool = False) -> tuple[slice, Matrix]:
         """Return the range of functions that ``points`` see, and `matrix` for that range."""
+        if len(points) <= _FEW_POINTS:
+            return _dense_window(self, tuple(points.tolist()), derivative)
         first, table = self.tabulate(points, derivative)
         start = int(first.min())
         stop = int(first.max()) + len(table)
@@ -98,8 +104,10 @@ class Axis(Basis):
         )
         return np.append(inner.ravel(), self.vertices[-1])
 
-    def tabulate(self, points: Array, derivative: bool = False) -> tuple[Array, Array]:
-        cells = self.locate(points)
+    def tabulate(
+        self, points: Array, derivative: bool = False, inside: Array | None = None
+    ) -> tuple[Array, Array]:
+        cells = self.locate(points if inside is None else inside)
         widths = self.widths[cells]
         reference = 2 * (points - self.vertices[cells]) / widths - 1
         table = _lagrange_table(self.degree, reference, derivative)
@@ -133,13 +141,16 @@ class BrokenAxis(Basis):
         size = (degree + 1) * (len(vertices) - 1)
         super().__init__(vertices, degree, size, (vertices.tobytes(), degree, "broken"))
 
-    def tabulate(self, points: Array, derivative: bool = False) -> tuple[Array, Array]:
-        _, table = Axis(self.vertices, max(self.degree, 1)).tabulate(points, derivative)
+    def tabulate(
+        self, points: Array, derivative: bool = False, inside: Array | None = None
+    ) -> tuple[Array, Array]:
+        cells = self.locate(points if inside is None else inside)
         if self.degree == 0:
-            return self.locate(points), np.full((1, len(points)), 0.0 if derivative else 1.0)
+            return cells, np.full((1, len(points)), 0.0 if derivative else 1.0)
+        _, table = Axis(self.vertices, self.degree).tabulate(points, derivative, inside)
         nodes = _legendre_rule(self.degree + 1)[0]
         to_lobatto = np.linalg.inv(_lagrange_table(self.degree, nodes, False))
-        return (self.degree + 1) * self.locate(points), to_lobatto @ table
+        return (self.degree + 1) * cells, to_lobatto @ table
 
 
 def gauss_rule(vertices: Array, count: int) -> tuple[Array, Array]:
@@ -184,6 +195,15 @@ def averaging_matrix(vertices: Array, source: Basis) -> scipy.sparse.csr_array:
     """Return the matrix that gives a function's mean between each two vertices."""
     cells = BrokenAxis(vertices, 0)
     return scipy.sparse.csr_array(gram_matrix(cells, source).multiply(1 / cells.widths[:, None]))
+
+
+@lru_cache(maxsize=64)
+def _dense_window(basis: Basis, points: tuple[float, ...], derivative: bool) -> tuple[slice, Array]:
+    first, table = basis.tabulate(np.array(points), derivative)
+    start = int(first.min())
+    matrix = np.zeros((len(points), first.max() + len(table) - start))
+    np.put_along_axis(matrix, first[:, None] - start + np.arange(len(table)), table.T, axis=1)
+    return slice(start, start + matrix.shape[1]), matrix
 
 
 def _rows(first: Array, table: Array, columns: int) -> scipy.sparse.csr_array:

@@ -3,12 +3,14 @@
 import numbers
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, Protocol, TypeAlias
 
 import numpy as np
 import numpy.typing as npt
 
 from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.bodies.layout import Layout
+from dolfinx_symts._tensor.bodies.on_grid import through_planes
 from dolfinx_symts._tensor.checks import cell_counts, positive_integer
 from dolfinx_symts._tensor.grids.axis import Axis
 from dolfinx_symts._tensor.grids.vertex_map import checked_vertices, map_through
@@ -21,6 +23,15 @@ _GRADING_SAMPLES = 1024
 
 _MOST_LEVELS = 24
 """More doublings than this exceed any memory, so the number must be a mistaken cell count."""
+
+
+UNIT_BOX = (0.0, 1.0)
+
+
+class HasLayout(Protocol):
+    """What a grid knows of a `Body`."""
+
+    _layout: Layout
 
 
 @dataclass(frozen=True, init=False)
@@ -37,10 +48,12 @@ class TwoScaleGrid:
         box: ``(low, high)``, as two numbers or as two corner points.
         grading: An increasing NumPy map of [0, 1] onto itself that places the vertices,
             or one for each axis. ``None`` spaces them equally.
+        body: A `Body`, in place of ``box`` and ``dim``. The coarse cells are spread over the
+            intervals between its planes by length, and the fine ones evenly over those.
 
     Raises:
-        ValueError: A count is not positive, the box is empty, or a grading is no increasing
-            map of [0, 1] onto itself.
+        ValueError: A count is not positive, the box is empty, a grading is no increasing
+            map of [0, 1] onto itself, or there are too few cells for the planes of the body.
         TypeError: A count is not an integer.
 
     Example:
@@ -54,6 +67,7 @@ class TwoScaleGrid:
     dim: int
     box: tuple[tuple[float, ...], tuple[float, ...]]
     grading: tuple[Grading | None, ...]
+    body: Any = None
 
     def __init__(
         self,
@@ -61,15 +75,24 @@ class TwoScaleGrid:
         fine: int | Sequence[int],
         *,
         dim: int | None = None,
-        box: Sequence[npt.ArrayLike] = (0.0, 1.0),
+        box: Sequence[npt.ArrayLike] = UNIT_BOX,
         grading: Grading | Sequence[Grading | None] | None = None,
+        body: HasLayout | None = None,
     ) -> None:
-        _set_fields(self, dim, box, grading, coarse=coarse, fine=fine)
+        _set_fields(self, dim, box_of(body, dim, box), grading, coarse=coarse, fine=fine)
         if np.any(np.less(self.fine, self.coarse)):
             raise ValueError(
                 f"fine={fine} has fewer cells than coarse={coarse}. "
                 "Are they swapped? The order is TwoScaleGrid(coarse, fine)."
             )
+
+        # Fix the coarse vertices, so that doubling a count refines the thinnest part too.
+        object.__setattr__(self, "body", body)
+        if body is not None:
+            spread = (axis.vertices for axis in axes_of(self, self.coarse, 1))
+            pairs = zip(self.grading, spread, strict=True)
+            gradings = tuple(own or map_through(vertices) for own, vertices in pairs)
+            object.__setattr__(self, "grading", gradings)
 
     @classmethod
     def from_vertices(cls, axes: Sequence[npt.ArrayLike], *, split: int = 1) -> "TwoScaleGrid":
@@ -126,6 +149,7 @@ class SparseGrid:
     dim: int
     box: tuple[tuple[float, ...], tuple[float, ...]]
     grading: tuple[Grading | None, ...]
+    body: ClassVar[Any] = None
 
     def __init__(
         self,
@@ -133,7 +157,7 @@ class SparseGrid:
         levels: int,
         *,
         dim: int | None = None,
-        box: Sequence[npt.ArrayLike] = (0.0, 1.0),
+        box: Sequence[npt.ArrayLike] = UNIT_BOX,
         grading: Grading | Sequence[Grading | None] | None = None,
     ) -> None:
         _set_fields(self, dim, box, grading, coarse=coarse)
@@ -153,6 +177,20 @@ class SparseGrid:
 
 
 Grid: TypeAlias = TwoScaleGrid | SparseGrid
+
+
+def box_of(body: HasLayout | None, dim: int | None, box: Any) -> Any:
+    """Return the box of a grid's body, if it has one."""
+    if body is None:
+        return box
+    if not isinstance(getattr(body, "_layout", None), Layout):
+        raise TypeError(f"body must be a Body, such as Body({{'name': shape}}), not {body!r}.")
+    layout = body._layout
+    if dim not in (None, layout.dim) or not (
+        box is UNIT_BOX or _corners(box, layout.dim) == layout.box
+    ):
+        raise ValueError("A body has its own box and dimension, so give neither box nor dim.")
+    return layout.box
 
 
 def _set_fields(grid: Grid, dim: int | None, box: Any, grading: Any, **counts: Any) -> None:
@@ -175,6 +213,8 @@ def axis_of(grid: Grid, k: int, cells: int, degree: int) -> Axis:
     high = grid.box[1][k]
     vertices = low + (high - low) * _graded(np.arange(cells + 1) / cells, grid.grading[k])
     vertices[[0, -1]] = low, high
+    if grid.body is not None:
+        vertices = through_planes(grid.body._layout, k, vertices)
     if np.any(np.diff(vertices) <= 1e3 * np.finfo(float).eps * np.abs(vertices[1:])):
         raise ValueError(
             f"Cells along axis {k} are too small for double precision. "

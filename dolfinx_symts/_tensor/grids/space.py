@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_symts._tensor.bodies.layout import Layout
 from dolfinx_symts._tensor.checks import positive_integer
 
 
 @dataclass(frozen=True)
 class SpaceKind:
-    """The shape of its values, and the axes along which it is periodic."""
+    """The shape of its values, the axes along which it is periodic, and its body if any."""
 
     shape: tuple[int, ...] = ()
     periodic: frozenset[int] = frozenset()
+    layout: Layout | None = None
 
     @property
     def components(self) -> int:
@@ -23,7 +25,7 @@ class SpaceKind:
         return math.prod(self.shape)
 
 
-def checked_kind(dim: int, shape: object, periodic: Any) -> SpaceKind:
+def checked_kind(dim: int, shape: object, periodic: Any, layout: Layout | None = None) -> SpaceKind:
     """Return the kind that the user's arguments describe."""
     shape = () if shape is None else shape
     if (
@@ -40,7 +42,9 @@ def checked_kind(dim: int, shape: object, periodic: Any) -> SpaceKind:
         raise ValueError(
             f"periodic must be a bool, or one for each of the {dim} axes, not {periodic!r}."
         )
+    wrapped = frozenset(k for k in range(dim) if flags[k])
+    if layout is not None:
+        layout.require_periodic(wrapped)
     return SpaceKind(
-        tuple(positive_integer(k, "The length in shape") for k in shape),
-        frozenset(k for k in range(dim) if flags[k]),
+        tuple(positive_integer(k, "The length in shape") for k in shape), wrapped, layout
     )

@@ -48,6 +48,10 @@ class _RealMember(NamedTuple):
     trial: Slot
 
 
+_LAPLACIAN_TERMS = 9
+"""A scalar operator in 3D has at most this many terms with two derivatives."""
+
+
 class CompiledProduct:
     """Terms that share their Gauss rules, for ``data`` as it is at the first product."""
 
@@ -71,6 +75,8 @@ class CompiledProduct:
         self._members = [real for member in members for real in self._real_members(member)]
         self._stored: dict[int, tuple[Array, ...]] = {}
         self.points = math.prod(len(line.points) for line in lines)
+        self.work = self.points * max(len(members) / _LAPLACIAN_TERMS, 1)
+        """What NumPy would have to do for one product, in points of a scalar operator."""
         pattern = tuple(member[1:] for member in self._members)
         self.source = _source(
             dim=self._dim,

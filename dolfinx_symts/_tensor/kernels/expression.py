@@ -59,6 +59,8 @@ def call(function: Callable[..., Any], *operands: Expression) -> Expression:
     if not nodes:
         with np.errstate(all="ignore"):
             return number(function(*operands))
+    if function is np.where and not isinstance(operands[0], Node):
+        return operands[1] if operands[0] else operands[2]
     if (node := _LIVING.get((function, operands))) is None:
         axes = frozenset().union(*(node.axes for node in nodes))
         data = frozenset().union(*(node.data for node in nodes))
@@ -112,14 +114,17 @@ def power(
     return call(general, base, exponent)
 
 
-def ordered_nodes(expressions: Iterable[Expression]) -> list[Node]:
-    """Return every node of these expressions, each after its operands."""
+def ordered_nodes(
+    expressions: Iterable[Expression], through: Collection[object] | None = None
+) -> list[Node]:
+    """Return every node, each after its operands. Only operations ``through`` may be opened."""
     found: set[Node] = set()
     waiting = list(expressions)
     while waiting:
         if isinstance(node := waiting.pop(), Node) and node not in found:
             found.add(node)
-            waiting.extend(node.operands)
+            if through is None or node.operation in through:
+                waiting.extend(node.operands)
     return sorted(found, key=lambda node: node.serial)
 
 

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -88,6 +88,27 @@ def features_of(parts: Sequence[Node], box: Array) -> Features:
             _add_faces(found, condition, box)
     found.witnesses = [_witnesses(part, box) for part in parts if _may_have_spot(part)]
     return found
+
+
+@lru_cache(maxsize=32)
+def has_round_jump(parts: tuple[Node, ...], box: tuple[tuple[float, float], ...]) -> bool:
+    """Tell whether formulas jump across a surface that is neither flat nor made of flat pieces."""
+    found = Features([set() for _ in box])
+    for node in ordered_nodes(parts):
+        if node.operation in COMPARISONS and len(node.axes) > 1 and not _is_polyhedral(node):
+            _add_faces(found, node, np.array(box))
+    return found.has_curved_jumps
+
+
+def _is_polyhedral(condition: Node) -> bool:
+    flat = {np.add, np.real, np.conj, np.abs, np.maximum, np.minimum}
+    return all(
+        isinstance(node.operation, Symbol)
+        or node.operation in flat
+        or (node.operation is np.multiply and not all(isinstance(a, Node) for a in node.operands))
+        or (node.operation is np.divide and not isinstance(node.operands[1], Node))
+        for node in ordered_nodes(condition.operands)
+    )
 
 
 def _condition_of(node: Node) -> Expression:

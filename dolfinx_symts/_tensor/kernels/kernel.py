@@ -210,7 +210,7 @@ class Kernel:
             self._compiled = self._divided(nodal)
         products, rest = self._compiled
         functions: list[Any] = [
-            self._compiler(product.source, product.points) for product in products
+            self._compiler(product.source, product.work) for product in products
         ]
         if not products or not all(functions):
             return False

@@ -107,6 +107,14 @@ class ParityTest:
         if face and is_across:
             opposite = self._quadrature.lines(degree, Face(face.axis, 1 - face.side))
 
+        # The facets of a body must mirror each other, as the vertices do.
+        axis = lines[self._k].axis
+        own, theirs = (line[self._k].inside for line in (lines, opposite))
+        if is_across and not np.array_equal(
+            axis.locate(np.asarray(own)), axis.cells - 1 - axis.locate(np.asarray(theirs))[::-1]
+        ):
+            return None
+
         # What will change has no values to compare.
         if self._varies(coefficient) or self._varies(image):
             is_same = image is coefficient
@@ -133,7 +141,7 @@ class ParityTest:
                 known[expression] = self._compared(values[0] * 1.0, values[1] * 1.0)
             return known[expression]
 
-        for node in ordered_nodes([coefficient]):
+        for node in () if coefficient in known else ordered_nodes([coefficient]):
             is_open = self._k in node.axes and (node.data or len(node.axes) > 1)
             if is_open and node not in known:
                 if isinstance(node.operation, Symbol):
@@ -153,7 +161,12 @@ class ParityTest:
         elif isinstance(source, Field) and is_mirrored(source.bases[self._k].vertices):
             values = source.values[which.component]
             image = np.flip(values, self._k)
-            parity = self._compared(values, image, has_neighbours=source.bases[0].degree > 0)
+            if source.noise:
+                # A coordinate is odd about the middle plane, which its derivatives do not see.
+                offset = 0 if which.derivative is None else (values.max() + values.min()) / 2
+                parity = parity_between(values - offset, image - offset, lambda: source.noise)
+            else:
+                parity = self._compared(values, image, has_neighbours=source.bases[0].degree > 0)
         return -parity if parity and which.derivative == self._k else parity
 
     def _compared(self, values: Array, image: Array, has_neighbours: bool = True) -> Parity:
@@ -173,8 +186,6 @@ class ParityTest:
         self, one: Expression, lines: Sequence[Line], other: Expression, opposite: Sequence[Line]
     ) -> Parity:
         k = self._k
-        if len(lines[k].points) != len(opposite[k].points):
-            return None
         axes = {k, *getattr(one, "axes", ()), *getattr(other, "axes", ())}
         programs = Program([one]), Program([other])
 
@@ -207,7 +218,7 @@ def _of_operation(node: Node, operands: Sequence[Any]) -> Parity:
         return None
     if operation is np.multiply or (operation is np.divide and operands[1]):
         return operands[0] * operands[1]
-    if operation is np.add or operation in _ODD_FUNCTIONS:
+    if operation in (np.add, np.subtract) or operation in _ODD_FUNCTIONS:
         return common(operands)
     if operation is np.where and operands[0] != -1:
         return common(operands[1:])

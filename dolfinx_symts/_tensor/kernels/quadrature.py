@@ -32,11 +32,15 @@ def default_degree(element_degree: int) -> int:
 class Line:
     """A quadrature rule along one axis, with its tables. Each has a row for every point."""
 
-    def __init__(self, axis: Axis, points: Array, weights: Array, is_end: bool = False) -> None:
+    def __init__(
+        self, axis: Axis, points: Array, weights: Array, inside: Array | None = None
+    ) -> None:
+        """If the points are ends of cells, ``inside`` has the middles of those cells."""
         self.axis = axis
         self.points = points
         self.weights = weights
-        self.is_end = is_end
+        self.inside = inside
+        self.is_end = inside is not None
         self.values = cache(self._values)
         self.tests = cache(self._tests)
         self.squares = cache(self._squares)
@@ -44,7 +48,7 @@ class Line:
 
     def _values(self, basis: Basis, derivative: bool) -> Band:
         """Each function of a basis, or its derivative."""
-        first, table = basis.tabulate(self.points, derivative)
+        first, table = basis.tabulate(self.points, derivative, self.inside)
         if self.is_end and basis == self.axis and not derivative:
             table = table.round()  # A penalty would magnify the round-off of the zeros.
         return Band(first, table, basis.size)
@@ -76,7 +80,15 @@ class Line:
         count = len(self.points)
         lower = np.arange(count // (2 * most), (count + 1) // 2, max(count // most, 1))
         kept = np.union1d(lower, count - 1 - lower)
-        return Line(self.axis, self.points[kept], self.weights[kept], self.is_end)
+        return self._part(kept)
+
+    def between(self, low: float, high: float) -> "Line":
+        """Return the rule for the cells between two vertices."""
+        return self._part(np.flatnonzero((low < self.points) & (self.points < high)))
+
+    def _part(self, kept: Array) -> "Line":
+        inside = None if self.inside is None else self.inside[kept]
+        return Line(self.axis, self.points[kept], self.weights[kept], inside)
 
     @cached_property
     def total(self) -> Band:
@@ -97,9 +109,11 @@ def gram_diagonals(axis: Axis, of_slopes: bool = False) -> Array:
 
 
 @lru_cache(maxsize=64)
-def end_line(axis: Axis, side: int, is_on_boundary: bool) -> Line:
-    """Return the rule for an end of an axis. One that lies inside the box counts for nothing."""
-    return Line(axis, axis.vertices[[-side]], np.array([float(is_on_boundary)]), is_end=True)
+def end_line(axis: Axis, side: int, cells: tuple[int, ...]) -> Line:
+    """Return the rule for one end of some cells. Without any, its one point weighs nothing."""
+    index = np.array(cells or [0])
+    middles = axis.vertices[index] + axis.widths[index] / 2
+    return Line(axis, axis.vertices[index + side], np.full(len(index), float(bool(cells))), middles)
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,6 +205,8 @@ class Field:
 
     bases: Sequence[Basis]
     values: Array
+    noise: float = 0.0
+    """The round-off of the values, if it exceeds that of each one by itself."""
 
     def __call__(self, block: Block, which: Symbol) -> Array:
         return block.interpolate(self.bases, self.values[which.component], which.derivative)

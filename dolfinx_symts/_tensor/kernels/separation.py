@@ -75,9 +75,9 @@ def separated(coefficient: Expression, box: Box) -> tuple[Product, ...]:
 def _expanded(coefficient: Node) -> _Polynomial:
     """Multiply out sums and products. What varies along one axis only stays as it is."""
     known: dict[Expression, _Polynomial] = {}
-    for node in ordered_nodes([coefficient]):
+    for node in ordered_nodes([coefficient], through=(np.multiply, np.add, np.divide, np.exp)):
         parts: list[_Polynomial] = [
-            known[operand] if isinstance(operand, Node) else {(): operand}
+            known.get(operand, {}) if isinstance(operand, Node) else {(): operand}
             for operand in node.operands
         ]
         result = _expand(node, parts)

@@ -9,7 +9,7 @@ and M. Deville and E. Mund, J. Comput. Phys. 60 (1985), 517-533.
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import numpy.typing as npt
@@ -86,3 +86,40 @@ def _table(line: Line, derivatives: int) -> Band:
     overlaps /= np.diff(ends)[:, None] ** derivatives
     entries = np.tile(overlaps, axis.cells) * np.repeat(axis.widths, count) ** (1 - derivatives)
     return Band(np.repeat(axis.degree * np.arange(axis.cells), count), entries, axis.size)
+
+
+def mixed_integrals(kernel: Kernel, dtype: npt.DTypeLike) -> dict[tuple[int, int, int], Array]:
+    """Integrate the coefficients of mixed derivatives, for each component and pair of axes.
+
+    Along those two axes the array has an entry for each half of an edge. A point there takes its
+    gradient from the two nearest edges, as in the `Stencil`, so their sum stays definite.
+    """
+    found: dict[tuple[int, int, int], Array] = {}
+
+    def target(term: Term) -> Array | None:
+        assert term.trial is not None
+        axes: Any = set(_derivatives(term)) - {None}
+        if term.face or len(axes) < 2 or term.test.component != term.trial.component:
+            return None
+        shape = [2 * size - 2 if k in axes else size for k, size in enumerate(kernel.shape[1:])]
+        return found.setdefault((term.test.component, min(axes), max(axes)), np.zeros(shape, dtype))
+
+    def tables(term: Term, k: int, line: Line) -> Band:
+        return _half_edges(line) if k in _derivatives(term) else _table(line, 0)
+
+    kernel.integrals([(target, tables)])
+    return found
+
+
+@lru_cache(maxsize=64)
+def _half_edges(line: Line) -> Band:
+    """Return the overlap of each point's interval with each half of an edge, over its length."""
+    axis = line.axis
+    count = len(line.points) // axis.cells
+    cell = Axis(np.array([0.0, 1.0]), axis.degree)
+    intervals = np.append(0, np.cumsum(gauss_rule(cell.vertices, count)[1]))
+    ends = np.sort(np.append(cell.nodes, np.cumsum(cell.integrals)[:-1]))
+    overlaps = np.diff(np.clip(intervals, ends[:-1, None], ends[1:, None]))
+    overlaps /= np.repeat(np.diff(cell.nodes), 2)[:, None]
+    first = np.repeat(2 * axis.degree * np.arange(axis.cells), count)
+    return Band(first, np.tile(overlaps, axis.cells), 2 * axis.size - 2)

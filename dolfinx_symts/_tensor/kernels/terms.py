@@ -36,27 +36,33 @@ class Quadrature:
     """The rules on a tensor grid, made as they are asked for."""
 
     def __init__(
-        self, axes: Sequence[Axis], box: Box, rule: Callable[[int, Axis, int], Line] | None = None
+        self, axes: Sequence[Axis], box: Box, facets: Callable[[Face, Array], Array] | None = None
     ) -> None:
         """``box`` holds the ends of each axis, of which ``axes`` may be a part.
 
-        ``rule(k, axis, degree)`` replaces the Gauss rules.
+        On a body, ``facets(face, vertices)`` returns the cells of an axis that end at its surface.
         """
         self.axes = tuple(axes)
         self.box = box
-        self._rule = rule or (lambda k, axis, degree: gauss_line(axis, degree | 1))
+        self._facets = facets
         self._lines: dict[Hashable, list[Line]] = {}
-        self._has_end = [a.vertices[[0, -1]] == ends for a, ends in zip(axes, box, strict=True)]
+        self._unmoved = self.axes
 
     def lines(self, degree: int, face: Face | None = None) -> list[Line]:
         """Return the rule of a degree along each axis, for the cells or for a face."""
         if (degree, face) not in self._lines:
-            lines = [self._rule(k, axis, degree) for k, axis in enumerate(self.axes)]
+            lines = [gauss_line(axis, degree | 1) for axis in self.axes]
             if face:
-                has_end = bool(self._has_end[face.axis][face.side])
-                lines[face.axis] = end_line(self.axes[face.axis], face.side, has_end)
+                lines[face.axis] = end_line(self.axes[face.axis], face.side, self._ends(face))
             self._lines[degree, face] = lines
         return self._lines[degree, face]
+
+    def _ends(self, face: Face) -> tuple[int, ...]:
+        axis = self._unmoved[face.axis]
+        if self._facets is not None:
+            return tuple(self._facets(face, axis.vertices).tolist())
+        has_end = axis.vertices[-face.side] == self.box[face.axis][face.side]
+        return (face.side * (axis.cells - 1),) if has_end else ()
 
     def lines_of(self, term: Term) -> list[Line]:
         """Return the rules of a term."""
@@ -69,6 +75,6 @@ class Quadrature:
     def shifted(self, shift: Array) -> "Quadrature":
         """Return the same rules on a grid that is moved."""
         moved = [axis.moved(distance) for axis, distance in zip(self.axes, shift, strict=True)]
-        other = Quadrature(moved, self.box, self._rule)
-        other._has_end = self._has_end
+        other = Quadrature(moved, self.box, self._facets)
+        other._unmoved = self._unmoved
         return other

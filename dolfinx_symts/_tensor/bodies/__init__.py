@@ -1,0 +1,1 @@
+"""Bodies: unions of blocks of a tensor grid, which a map may round or bend."""

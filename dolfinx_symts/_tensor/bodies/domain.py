@@ -1,0 +1,321 @@
+"""The body that a result lives on, with the geometry that it was solved with."""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, partial, reduce
+from typing import Any
+
+import numpy as np
+
+from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.bodies.chart import GEOMETRY, INSIDE, PARTS, Chart, chart_of
+from dolfinx_symts._tensor.bodies.inverse import InverseMap
+from dolfinx_symts._tensor.bodies.layout import VOID, Layout
+from dolfinx_symts._tensor.bodies.on_grid import region_data, true_coordinates
+from dolfinx_symts._tensor.functions.combination import Combination
+from dolfinx_symts._tensor.functions.derived import Derived, Evaluable, nudge_of
+from dolfinx_symts._tensor.functions.grid_function import GridFunction
+from dolfinx_symts._tensor.functions.integrals import UNKNOWN, integral_of, on_block
+from dolfinx_symts._tensor.grids.axis import Axis, common_vertices
+from dolfinx_symts._tensor.kernels.expression import (
+    Expression,
+    Program,
+    Symbol,
+    add,
+    call,
+    multiply,
+    power,
+    substituted,
+    symbol,
+)
+from dolfinx_symts._tensor.kernels.quadrature import (
+    Block,
+    Data,
+    Line,
+    default_degree,
+    evaluate_on,
+    gauss_line,
+)
+
+_MANY_POINTS = 3e6
+"""Beyond this many points, integrating box by box on the small grids is the quicker way."""
+
+_ROUND_OFF = 1e-12
+"""A point within this part of the largest coordinate from the body lies on its surface."""
+
+_EDGE_PARTS = (1e-3, 0.05)
+"""Derivatives are extrapolated to a singular edge from between these parts of a block."""
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """Points are *true* ones, or else *places* in the coordinates of the grid."""
+
+    layout: Layout
+    geometry: Combination | None = None
+    """The true coordinates as a function on the grid, if they differ from its own."""
+    known_error: float | None = None
+    """The `geometry_error` of a result that was loaded."""
+
+    @cached_property
+    def geometry_error(self) -> float:
+        """How far the geometry lies from the exact map, between its nodes."""
+        if self.geometry is None or self.known_error is not None:
+            return self.known_error or 0.0
+        error = 0.0
+        for _, part in self.geometry.terms:
+            axes: Any = part.axes
+            between = [np.union1d(a.vertices, (a.nodes[1:] + a.nodes[:-1]) / 2) for a in axes]
+            x = self.sampled(self.geometry, between)
+            inside = np.nonzero(~np.isnan(x[0]))
+            places = np.array([along[j] for along, j in zip(between, inside, strict=True)])
+            misses = np.linalg.norm(x[:, *inside] - self.layout.mapped(places), axis=0)
+            error = max(error, float(misses.max()))
+        return error
+
+    @cached_property
+    def chart(self) -> Chart:
+        """What pulls integrands back."""
+        return chart_of(self.layout)
+
+    @cached_property
+    def sources(self) -> dict[Hashable, Combination]:
+        """What the chart's symbols stand for."""
+        fields = region_data(self.layout).items()
+        found = {
+            name: Combination.of([1.0], [GridFunction(tuple(field.bases), field.values)])
+            for name, field in fields
+        }
+        return found if self.geometry is None else {**found, GEOMETRY: self.geometry}
+
+    @cached_property
+    def data(self) -> Data:
+        """The same for the kernels."""
+        return {name: partial(on_block, source) for name, source in self.sources.items()}
+
+    @cached_property
+    def bounds(self) -> Array:
+        """The two corners of the box around the true body."""
+        if self.geometry is None:
+            return np.array(self.layout.box)
+        x = self.sampled(self.geometry, lattice(self.layout)).reshape(self.layout.dim, -1)
+        return np.array([np.nanmin(x, axis=1), np.nanmax(x, axis=1)])
+
+    @cached_property
+    def volume(self) -> float:
+        """That of the true body."""
+        return self.integral(1.0, self.geometry or self.sources[INSIDE]).real
+
+    def integral(self, integrand: Expression, u: Combination, data: Data | None = None) -> complex:
+        """Integrate an expression in x and a function, on the cells of that function."""
+        axes = [Axis(common_vertices(u.bases(k)), max(u.degree, 1)) for k in range(u.dim)]
+        lines = [gauss_line(axis, default_degree(u.degree)) for axis in axes]
+        return self.on_lines(self.chart.over(integrand, None), lines, u, data or {}, iter)
+
+    def on_lines(
+        self,
+        integrand: Expression,
+        lines: Sequence[Line],
+        u: Combination,
+        data: Data,
+        visit: Callable[[Sequence[Block]], Iterable[Block]],
+    ) -> complex:
+        """Do what `integral_of` does, for an integrand that has been pulled back."""
+        is_large = math.prod(len(line.points) for line in lines) > _MANY_POINTS
+        if data or not is_large or self.geometry or any(line.is_end for line in lines):
+            return integral_of(integrand, lines, u, {**data, **self.data}, visit)
+        total: complex = 0.0
+        for label, ends in self._boxes():
+            known = substituted(integrand, {Symbol(INSIDE): 1.0, Symbol(PARTS): float(label)})
+            within = [line.between(*pair) for line, pair in zip(lines, ends, strict=True)]
+            total += integral_of(known, within, u, {}, visit) if known != 0 else 0
+        return total
+
+    def _boxes(self) -> Iterator[tuple[int, list[tuple[float, float]]]]:
+        """Cover the body with few boxes, each within one part."""
+        left = self.layout.labels.copy()
+        while (left != VOID).any():
+            corner = np.argwhere(left != VOID)[0]
+            label = left[*corner]
+            window = [slice(j, j + 1) for j in corner]
+            for k, start in enumerate(corner):
+                run = np.moveaxis(left[*window[:k], start:, *window[k + 1 :]] == label, k, 0)
+                count = np.append(run.reshape(len(run), -1).all(axis=1), False).argmin()
+                window[k] = slice(start, start + count)
+            left[*window] = VOID
+            pairs = zip(self.layout.planes, window, strict=True)
+            yield int(label), [(planes[side.start], planes[side.stop]) for planes, side in pairs]
+
+    def squared_norm(self, u: Combination, derivative: int | None = None) -> float:
+        """Integrate ``|u|**2``, or the same for the derivative by one true coordinate."""
+        parts = [self.slot(c, derivative) for c in range(math.prod(u.shape))]
+        conjugates = [call(np.conj, part) if u.dtype.kind == "c" else part for part in parts]
+        return max(self.integral(reduce(add, map(multiply, parts, conjugates)), u).real, 0.0)
+
+    def squared_error(
+        self,
+        u: Combination,
+        exact: Callable[[Array], Sequence[Array]],
+        derivatives: Sequence[int | None],
+    ) -> float:
+        """Do what `squared_error` does. ``exact`` sees true points of the body alone."""
+        dim = self.layout.dim
+        count = math.prod(u.shape)
+        where = Program([self.chart.over(1.0, None), *map(self.chart.coordinate, range(dim))])
+
+        @lru_cache(maxsize=1)
+        def rows(block: Block) -> Array:
+            measure, *x = np.broadcast_arrays(*evaluate_on(block, where, self.data))
+            inside = measure != 0
+            found = np.reshape(exact(np.array(x)[:, inside]), (len(derivatives) * count, -1))
+            values = np.zeros((len(found), *inside.shape), found.dtype)
+            values[:, inside] = found
+            return values
+
+        total: Expression = 0.0
+        for j, (derivative, c) in enumerate(itertools.product(derivatives, range(count))):
+            error = call(
+                np.subtract, self.slot(c, derivative), symbol(Symbol("exact", j), range(dim))
+            )
+            total = add(total, power(call(np.abs, error), 2.0))
+        data: Data = {"exact": lambda block, which: rows(block)[which.component]}
+        return self.integral(total, u, data).real
+
+    def slot(self, component: int, derivative: int | None = None) -> Expression:
+        """Return a component of the function, or its derivative by one true coordinate."""
+        if derivative is None:
+            return symbol(Symbol(UNKNOWN, component), range(self.layout.dim))
+        return self.chart.derivative(UNKNOWN, component, derivative)
+
+    def gradient(self, u: Combination) -> Derived:
+        """Return the true gradient."""
+        slopes = itertools.product(range(math.prod(u.shape)), range(u.dim))
+        expressions = list(itertools.starmap(self.slot, slopes))
+        return Derived(expressions, (*u.shape, u.dim), {UNKNOWN: u, **self.sources})
+
+    def located(self, x: Array) -> tuple[Array, Array]:
+        """Return the places of true points, and whether they lie in the body."""
+        if self.geometry is not None:
+            return self._inverse(x)
+        return x, self._regions(x)[1]
+
+    @cached_property
+    def _inverse(self) -> InverseMap:
+        assert self.geometry is not None
+        return InverseMap(self.layout, self.geometry, 2 * self.geometry_error)
+
+    def _neighbours(self, places: Iterable[Array]) -> list[tuple[Array, Array]]:
+        """Return for each axis the intervals just above and just below some places."""
+        found = []
+        for planes, x in zip(self.layout.planes, places, strict=True):
+            slack = _ROUND_OFF * np.abs(planes).max()
+            is_within = (planes[0] - slack <= x) & (x <= planes[-1] + slack)
+            above, below = (np.searchsorted(planes[1:-1], x + shift) for shift in (slack, -slack))
+            found.append((np.where(is_within, above, -1), np.where(is_within, below, -1)))
+        return found
+
+    def _regions(self, places: Array) -> tuple[Array, Array]:
+        """Return the uppermost region of the body that holds each place, and whether any does."""
+        inside = np.pad(self.layout.inside, (0, 1))
+        choices = np.array(list(itertools.product(*self._neighbours(places))))
+        holds = inside[*choices.swapaxes(0, 1)]
+        return choices[holds.argmax(axis=0), :, np.arange(places.shape[1])].T, holds.any(axis=0)
+
+    def evaluated(self, function: Evaluable, places: Array) -> Array:
+        """Evaluate at places in the body. What may jump is taken from the body's side."""
+        if isinstance(function, Combination):
+            return function.evaluate(places)
+        settled = np.empty(places.shape)
+        for k, (planes, j) in enumerate(
+            zip(self.layout.planes, self._regions(places)[0], strict=True)
+        ):
+            margin = 3 * nudge_of(planes)
+            settled[k] = np.clip(places[k], planes[j], planes[j + 1] - margin)
+        values = function.evaluate(settled)
+
+        # A true derivative is 0/0 on the edges of a round shape's block, so extrapolate it.
+        steps = self._steps_from_edges(settled)
+        (near,) = np.nonzero(steps.any(axis=0))
+        if near.size:
+            a, b, c = (function.evaluate((settled + j * steps)[:, near]) for j in (1, 2, 3))
+            values = np.array(values)
+            values[..., near] = 3 * a - 3 * b + c
+        return values
+
+    def _steps_from_edges(self, places: Array) -> Array:
+        steps = np.zeros(places.shape)
+        nudges = np.array([[nudge_of(planes)] for planes in self.layout.planes])
+        nudged = np.minimum(places + nudges, np.array(self.layout.box[1])[:, None] - nudges)
+        for nest in self.layout.nests:
+            # This balances the error of the extrapolation against that of the derivatives.
+            error = self.geometry_error / np.ptp(self.bounds, axis=0).max()
+            steps += nest.steps_from_edges(nudged, float(np.clip(error**0.25, *_EDGE_PARTS)))
+        return steps
+
+    def sampled(self, function: Evaluable, places: Sequence[Array]) -> Array:
+        """Evaluate on a tensor grid of places, with NaN outside the body."""
+        inside = np.pad(self.layout.inside, (0, 1))
+        choices = itertools.product(*self._neighbours(places))
+        holds = reduce(np.logical_or, (inside[np.ix_(*choice)] for choice in choices))
+        values = function.sample(places)
+        if isinstance(function, Derived):
+            pairs = zip(self.layout.planes, places, strict=True)
+            read = [np.searchsorted(planes[1:-1], x + nudge_of(planes)) for planes, x in pairs]
+            is_wrong = ~inside[np.ix_(*read)]
+            x = np.array(np.meshgrid(*places, indexing="ij"))
+            is_wrong |= self._steps_from_edges(x.reshape(len(x), -1)).any(0).reshape(holds.shape)
+            is_wrong &= holds
+            if is_wrong.any():
+                values[..., is_wrong] = self.evaluated(function, x[:, is_wrong])
+        values[..., ~holds] = np.nan
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class OnBody:
+    """A function that is sampled at places of a body, for the writers of files."""
+
+    domain: Domain
+    function: Evaluable
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.function, name)
+
+    @property
+    def scalars(self) -> list["OnBody"]:
+        """Each component as a function of its own."""
+        return [OnBody(self.domain, scalar) for scalar in self.function.scalars]
+
+    def sample(self, places: Sequence[Array]) -> Array:
+        """Evaluate on a tensor grid."""
+        return self.domain.sampled(self.function, places)
+
+
+_LATTICE = {2: 192, 3: 40}
+"""This many points along each axis show the folds and the extent of a map within 0.1 s."""
+
+
+def lattice(layout: Layout) -> list[Array]:
+    """Return points along each axis that divide all regions evenly, and include the planes."""
+    points = []
+    for planes in layout.planes:
+        count = len(planes) - 1
+        split = 2 * math.ceil(_LATTICE[layout.dim] / count / 2)
+        points.append(np.interp(np.arange(split * count + 1) / split, range(count + 1), planes))
+    return points
+
+
+def domain_of(layout: Layout, weights: Sequence[int], grids: Sequence[tuple[Axis, ...]]) -> Domain:
+    """Return the body whose geometry is the combination of the map's interpolants on some grids."""
+    if not layout.is_mapped:
+        return Domain(layout)
+    totals: dict[tuple[Axis, ...], float] = defaultdict(float)
+    for weight, axes in zip(weights, grids, strict=True):
+        totals[axes] += weight
+    terms = [
+        (w, GridFunction(axes, true_coordinates(layout, axes))) for axes, w in totals.items() if w
+    ]
+    return Domain(layout, Combination(tuple(terms)))

@@ -1,0 +1,257 @@
+"""A body on the coarsest grid that has all of its planes. A cell of that grid is a *region*."""
+
+import itertools
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.ndimage
+import scipy.sparse.csgraph
+from numpy.lib.stride_tricks import sliding_window_view
+
+from dolfinx_symts._tensor.arrays import Array, along_axis
+from dolfinx_symts._tensor.bodies.collars import nests_of
+from dolfinx_symts._tensor.bodies.rounding import Nest, block_of, rounded_points
+from dolfinx_symts._tensor.bodies.shapes import Named, corners_of, round_axes
+from dolfinx_symts._tensor.grids.faces import Face, Faces, all_faces
+
+_SAME_PLANE = 4e-12
+"""Faces that lie within this part of the largest coordinate differ by round-off alone."""
+
+VOID = -1
+"""The label of the regions outside the body."""
+
+
+class Patch(NamedTuple):
+    """The piece of a part's or a hole's surface that looks one way."""
+
+    name: str
+    face: Face
+    is_on_box: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Where the parts and the surfaces of a body lie, in the coordinates of its grid."""
+
+    parts: tuple[str, ...]
+    holes: tuple[str, ...]
+    planes: tuple[Array, ...]
+    labels: Array
+    """The index of each region's part, or `VOID`."""
+    patches: tuple[Patch, ...]
+    surfaces: Array
+    """For each ``[axis, side, *region]``, 1 plus the index of its facet's patch, or else 0."""
+    nests: tuple[Nest, ...]
+    mapping: Callable[[Array], Array] | None = None
+    """The user's map, which follows the rounding."""
+
+    @property
+    def dim(self) -> int:
+        """The number of axes."""
+        return len(self.planes)
+
+    @property
+    def box(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
+        """The two corners of the grid."""
+        lower, upper = (tuple(float(along[end]) for along in self.planes) for end in (0, -1))
+        return lower, upper
+
+    @cached_property
+    def inside(self) -> Array:
+        """Mark the regions of the body."""
+        return np.asarray(self.labels != VOID)
+
+    @property
+    def has_voids(self) -> bool:
+        """Whether the body leaves out some of its box."""
+        return not self.inside.all()
+
+    @property
+    def is_mapped(self) -> bool:
+        """Whether the true coordinates differ from those of the grid."""
+        return bool(self.nests) or self.mapping is not None
+
+    def mapped(self, x: Array) -> Array:
+        """Return the true coordinates of points of the grid, which have a row for each axis."""
+        x = rounded_points(self.nests, x)
+        return x if self.mapping is None else self.mapping(x)
+
+    def part_numbers(self, names: str | Iterable[str]) -> list[int]:
+        """Return the indices of these parts, each once."""
+        listed: list[Any] = list(names) if isinstance(names, list | tuple | set) else [names]
+        for name in listed or [names]:
+            if name not in self.parts:
+                known = ", ".join(map(repr, self.parts))
+                raise ValueError(f"There is no part {name!r}. The parts are {known}.")
+        return [self.parts.index(name) for name in dict.fromkeys(listed)]
+
+    def markers(self, names: Faces, periodic: Collection[int] = ()) -> list[int]:
+        """Return the values in `surfaces` that these faces have. ``None`` is the whole boundary."""
+        known: dict[Any, list[int]] = {}
+        for marker, (name, face, is_on_box) in enumerate(self.patches, 1):
+            if not (is_on_box and face.axis in periodic):
+                for key in None, name, f"{name}:{face}", *[str(face)] * is_on_box:
+                    known.setdefault(key, []).append(marker)
+        if names is None:
+            return known.get(None, [])
+        listed: list[Any] = list(names) if isinstance(names, list | tuple | set) else [names]
+        for name in listed or [names]:
+            if not isinstance(name, str) or name not in known:
+                raise self._no_such_face(name, filter(None, known), periodic)
+        return sorted({marker for name in listed for marker in known[name]})
+
+    def _no_such_face(
+        self, name: Any, known: Iterable[str], periodic: Collection[int]
+    ) -> ValueError:
+        if name in [str(face) for face in all_faces(self.dim) if face.axis in periodic]:
+            return ValueError(f"The face {name!r} is periodic, so it is no part of the boundary.")
+        owner = str(name).partition(":")[0]
+        reason = f", as {owner!r} has no such share of the boundary"
+        faces = sorted(face for face in known if ":" not in face or face.startswith(f"{owner}:"))
+        return ValueError(
+            f"There is no face {name!r}{reason if owner in (*self.parts, *self.holes) else ''}. "
+            f"The faces are {', '.join(faces)}. A part or a hole may be followed by a direction, "
+            f"as in '{self.patches[0].name}:{self.patches[0].face}'."
+        )
+
+    def require_periodic(self, periodic: Collection[int]) -> None:
+        """Refuse a periodic axis whose two ends do not fit each other."""
+        for k in periodic:
+            ends = self.labels.take([0, -1], axis=k)
+            lone = np.unique(ends[(ends != VOID) & (np.flip(ends, k) == VOID)])
+            if lone.size:
+                raise ValueError(
+                    f"Axis {k} is periodic, but the part {self.parts[lone[0]]!r} meets one of its "
+                    "ends where the body does not meet the other."
+                )
+
+    def pieces(self, periodic: Collection[int]) -> list[Array]:
+        """Mark the regions of each connected piece."""
+        numbers, count = scipy.ndimage.label(self.inside, np.ones([3] * self.dim))
+        joined = np.eye(count + 1, dtype=bool)
+        for k in periodic:
+            joined[numbers.take(0, axis=k), numbers.take(-1, axis=k)] = True
+        groups = scipy.sparse.csgraph.connected_components(joined, directed=False)[1][numbers]
+        return [groups == group for group in np.unique(groups[self.inside])]
+
+    @cached_property
+    def singular_planes(self) -> list[Array]:
+        """For each axis, the planes through re-entrant edges and through edges between parts."""
+        found: list[list[float]] = [[] for _ in self.planes]
+        for i, j in itertools.combinations(range(self.dim), 2):
+            labels = np.moveaxis(self.labels, (i, j), (0, 1))
+            a, b, c, d = labels[:-1, :-1], labels[:-1, 1:], labels[1:, :-1], labels[1:, 1:]
+            is_flat = ((a == b) & (c == d)) | ((a == c) & (b == d))
+            is_edge = ~is_flat & (np.sum(np.array([a, b, c, d]) != VOID, axis=0) > 1)
+            index = np.nonzero(is_edge)
+            x = np.array([self.planes[i][index[0] + 1], self.planes[j][index[1] + 1]])
+
+            # The edges of a round shape's block become smooth.
+            for nest in (nest for nest in self.nests if {i, j} <= set(nest.axes)):
+                rows = [nest.axes.index(i), nest.axes.index(j)]
+                ratios = np.abs(x.T - nest.centre[rows])[:, None] / nest.half_widths[:, rows]
+                x = x[:, ~np.isclose(ratios, 1).all(axis=2).any(axis=1)]
+            found[i].extend(x[0])
+            found[j].extend(x[1])
+        return list(map(np.unique, found))
+
+    def hinges(self) -> set[tuple[str, ...]]:
+        """Return the pairs of parts that somewhere touch along an edge or at a corner alone."""
+        found = set()
+        for axes in (a for n in (2, 3) for a in itertools.combinations(range(self.dim), n)):
+            window = [2 if k in axes else 1 for k in range(self.dim)]
+            if np.all(np.less_equal(window, self.labels.shape)):
+                blocks = sliding_window_view(self.labels, window).reshape(-1, 2 ** len(axes))
+                is_there = blocks != VOID
+                is_opposite = (is_there == is_there[:, ::-1]).all(axis=1)
+                for block in np.unique(blocks[is_opposite & (is_there.sum(axis=1) == 2)], axis=0):
+                    found.add(tuple(self.parts[j] for j in sorted(block[block != VOID])))
+        return found
+
+
+def layout_of(shapes: Sequence[Named], mapping: Callable[[Array], Array] | None) -> Layout:
+    """Lay later parts over earlier ones, and cut the holes out."""
+    parts = tuple(dict.fromkeys(named.name for named in shapes if not named.is_hole))
+    holes = tuple(dict.fromkeys(named.name for named in shapes if named.is_hole))
+    solids = [corners_of(named.shape) for named in shapes if not named.is_hole]
+    tolerance = _SAME_PLANE * float(np.abs(solids).max())
+    for named in shapes:
+        if np.any(np.diff(corners_of(named.shape), axis=0) <= tolerance):
+            raise ValueError(f"A shape of {named} is empty: {named.shape}.")
+    nests = nests_of(shapes, tolerance)
+
+    # Label the regions between all planes. A hole gets an index after those of the parts.
+    blocks = [block_of(named.shape) for named in shapes]
+    corners = np.concatenate([*blocks, *(nest.collar for nest in nests)])
+    planes = [_distinct(along, tolerance) for along in corners.T]
+    labels = np.full([len(along) - 1 for along in planes], VOID)
+    for named, block in zip(shapes, blocks, strict=True):
+        ends = (np.searchsorted(p, x - tolerance) for p, x in zip(planes, block.T, strict=True))
+        covered = labels[tuple(itertools.starmap(slice, ends))]
+        is_changed = covered != VOID if named.is_hole else True
+        np.copyto(covered, (*parts, *holes).index(named.name), where=is_changed)
+    _require_visible(labels, parts, holes)
+
+    # A hole's face adds no plane where it cuts nothing.
+    for k, along in enumerate(planes):
+        others = tuple(j for j in range(labels.ndim) if j != k)
+        needed = [b[:, k] for named, b in zip(shapes, blocks, strict=True) if _is_lasting(named)]
+        needed += [nest.collar[:, k] for nest in nests]
+        is_kept = np.abs(along[:, None] - np.ravel(needed)).min(axis=1) <= tolerance
+        is_kept |= np.pad(np.diff(labels, axis=k).any(axis=others), 1, constant_values=True)
+        planes[k] = along[is_kept]
+        labels = labels.compress(is_kept[:-1], axis=k)
+
+    # Keep the box around the body, and one more layer to tell what lies beyond each facet.
+    is_solid = (labels != VOID) & (labels < len(parts))
+    (window,) = scipy.ndimage.find_objects(is_solid.view(np.int8))
+    padded = np.pad(labels, 1, constant_values=VOID)[*(slice(w.start, w.stop + 2) for w in window)]
+    kept = tuple(p[w.start : w.stop + 1] for p, w in zip(planes, window, strict=True))
+    patches, surfaces = _surfaces(padded, parts, holes)
+    labels = np.where(is_solid, labels, VOID)[window]
+    return Layout(parts, holes, kept, labels, patches, surfaces, tuple(nests), mapping)
+
+
+def _is_lasting(named: Named) -> bool:
+    return not named.is_hole or bool(round_axes(named.shape))
+
+
+def _distinct(coordinates: Array, tolerance: float) -> Array:
+    """Of numbers that differ by round-off, keep the shortest, which the user has typed."""
+    ordered = np.unique(coordinates[np.isfinite(coordinates)])
+    groups = np.split(ordered, np.flatnonzero(np.diff(ordered) > tolerance) + 1)
+    return np.array([min(group.tolist(), key=lambda x: len(repr(x))) for group in groups])
+
+
+def _require_visible(labels: Array, parts: Sequence[str], holes: Sequence[str]) -> None:
+    for j, name in enumerate((*parts, *holes)):
+        if j < len(parts) and j not in labels:
+            raise ValueError(f"The part {name!r} is hidden: later parts or holes cover all of it.")
+        if j not in labels:
+            raise ValueError(f"The hole {name!r} removes nothing, or lies within a later hole.")
+
+
+def _surfaces(
+    padded: Array, parts: Sequence[str], holes: Sequence[str]
+) -> tuple[tuple[Patch, ...], Array]:
+    """Number the patches. A facet belongs to the hole that it faces, and otherwise to its part."""
+    dim = padded.ndim
+    inner = (slice(1, -1),) * dim
+    labels = padded[inner]
+    is_solid = (padded != VOID) & (padded < len(parts))
+    patches: list[Patch] = []
+    surfaces = np.zeros((dim, 2, *labels.shape), int)
+    for face in all_faces(dim):
+        shift = 1 - 2 * face.side
+        beyond = np.roll(padded, shift, face.axis)[inner]
+        is_exposed = is_solid[inner] & ~np.roll(is_solid, shift, face.axis)[inner]
+        count = labels.shape[face.axis]
+        is_on_box = along_axis(np.arange(count) == face.side * (count - 1), face.axis, dim)
+        codes = 2 * np.where(beyond == VOID, labels, beyond) + is_on_box
+        for code in np.unique(codes[is_exposed]):
+            patches.append(Patch((*parts, *holes)[code // 2], face, bool(code % 2)))
+            surfaces[face][is_exposed & (codes == code)] = len(patches)
+    return tuple(patches), surfaces
