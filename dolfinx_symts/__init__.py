@@ -11,6 +11,7 @@ from dolfinx_symts._fenics import compat as _compat  # noqa: F401
 from dolfinx_symts import highdim, kohn_sham, petsc
 from dolfinx_symts._fenics.adapter import zero_on_boundary
 from dolfinx_symts._fenics.dofmap import LexicographicMap, permute_function
+from dolfinx_symts._fenics.double_integral import double_integral
 from dolfinx_symts._fenics.faces import ds
 from dolfinx_symts._fenics.parts import dx, piecewise
 from dolfinx_symts._parallel.errors import ConvergenceError, ResolutionWarning, SymmetryError
@@ -66,6 +67,7 @@ __all__ = [
     "TwoScaleGrid",
     "boundary_grading",
     "combine",
+    "double_integral",
     "ds",
     "dx",
     "highdim",

@@ -209,6 +209,9 @@ def _solve_to_gap(
         guess = solver.solve(wanted, guess, ROUGH, spares=wanted - count)
         values = guess.eigenvalues
         gaps = np.diff(values) > _GAP * np.maximum(values[1:] - values[0], solver.spacing)
+        if len(values) > _LARGEST_BLOCK + 2 * size and not gaps[end - 1 :].any():
+            end = size  # Levels that crowd ever closer have no such gap, so take the widest.
+            gaps = np.diff(values) == np.diff(values)[end - 1 :].max()
         if gaps[end - 1 :].any():
             end += int(np.argmax(gaps[end - 1 :]))
             return replace(solver.solve(end, guess), following=values[end])

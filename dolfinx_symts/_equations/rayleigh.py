@@ -3,6 +3,7 @@
 import numpy as np
 import ufl
 
+from dolfinx_symts._fenics.double_integral import has_double_integral
 from dolfinx_symts._fenics.formulation import Formulation, MeshedGrid
 from dolfinx_symts._method.settings import Settings
 from dolfinx_symts._parallel.collective import Scope
@@ -28,6 +29,11 @@ def rayleigh_quotient(
         grid = MeshedGrid(formulation, slab, quiet, scope)
         w = grid.variable(grid.slab.owned_values(u._combination.sample))
         forms = grid.forms(*([w] if is_state else []), a=2, m=2)
-        products = [grid.load(ufl.action(form, w.function), "").vector() for form in forms]
+        products = [
+            grid.operator(form, "").apply(w.owned)
+            if has_double_integral(form)
+            else grid.load(ufl.action(form, w.function), "").vector()
+            for form in forms
+        ]
         a, m = (comm.allreduce(np.vdot(w.owned, product)).real for product in products)
     return float(a / m)

@@ -1,6 +1,5 @@
 """A spectrum as the union of sectors, each of which is even or odd along every folded axis."""
 
-import contextlib
 import itertools
 import math
 from collections import defaultdict
@@ -58,8 +57,8 @@ class Sectors:
     """Stands in for the `EigenSolver` of a whole grid. Everything is collective.
 
     Of the sectors that swaps turn into each other, one is solved. A scalar that is odd along one
-    more axis has one more condition on the same half. By the min-max principle each of its
-    eigenvalues is then higher, so most sectors of a short spectrum need no solve.
+    more axis has one more condition on the same half. For a local operator the min-max principle
+    then puts each of its eigenvalues higher, so most sectors of a short spectrum need no solve.
     """
 
     def __init__(
@@ -86,6 +85,9 @@ class Sectors:
         self._make_solver = make_solver
         self._classes, self._moves_components = swaps
         self._ahead = ahead
+        is_nonlocal = problem.system.operator.is_nonlocal or problem.system.mass.is_nonlocal
+        self._is_nested = problem.fold.whole.components == 1 and not is_nonlocal
+        self._refusal = no_positive_eigenvalue()
         self._solvers: dict[Sector, SectorSolver] = {}
         self._latest: dict[Sector, Modes] = {}
         self._tolerances: dict[Sector, float] = {}
@@ -134,7 +136,7 @@ class Sectors:
         if len(levels) < count:
             self.size = len(levels)
         if not levels and self._unknowns:
-            raise no_positive_eigenvalue()
+            raise self._refusal
         require_enough(count - spares, self.size, self._monitor.cells)
         self._used = {source: j + 1 for _, source, j, _ in levels}
         return self._joined(levels, found)
@@ -152,8 +154,10 @@ class Sectors:
         solver = self._solvers[sector]
         modes = Modes(self._fold.half.axes, np.empty(0), np.empty(0), np.empty(0))
         if solver.size:
-            with contextlib.suppress(NoPositiveEigenvalueError):
+            try:
                 modes = solver.solve(count, latest or None, tolerance, count)
+            except NoPositiveEigenvalueError as refusal:
+                self._refusal = NoPositiveEigenvalueError(str(refusal))
         if len(modes) < count or len(modes) == solver.size:
             modes = replace(modes, following=math.inf)
         self._latest[sector] = modes
@@ -178,7 +182,7 @@ class Sectors:
         """Return a value below which a sector has no further eigenvalue."""
         index = len(found.get(sector, ()))
         bound = _least(found[sector], index) if sector in found else -math.inf
-        for k in np.flatnonzero(sector) if self._fold.whole.components == 1 else ():
+        for k in np.flatnonzero(sector) if self._is_nested else ():
             freer = representative((*sector[:k], 0, *sector[k + 1 :]), self._classes).source
             if freer in found:
                 bound = max(bound, _least(found[freer], index))

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dolfinx_symts._equations.kernel_error import kernel_share
 from dolfinx_symts._equations.linear import KRYLOV_VECTORS
 from dolfinx_symts._equations.nonlinear import Guess, nodal_guess
 from dolfinx_symts._fenics.evolution import evolution_system
@@ -28,7 +29,7 @@ from dolfinx_symts._method.fingerprint import (
     scale_by_row,
     symmetry_tolerance,
 )
-from dolfinx_symts._method.fold import Fold, Signs
+from dolfinx_symts._method.fold import Fold, Signs, signed
 from dolfinx_symts._method.goal import Solved, solved_on
 from dolfinx_symts._method.norms import L2Norm
 from dolfinx_symts._method.prepared import PreparedGrid
@@ -43,7 +44,7 @@ from dolfinx_symts._results.series import TimeSeries
 from dolfinx_symts._solvers.findings import Findings, Samples
 from dolfinx_symts._solvers.memory import MemoryEstimate
 from dolfinx_symts._solvers.monitor import Monitor
-from dolfinx_symts._solvers.operator import Load, Operator, VariableName
+from dolfinx_symts._solvers.operator import Integrals, Load, Operator, VariableName
 from dolfinx_symts._solvers.options import TIME_STEP, SolverOptions
 from dolfinx_symts._solvers.scaling import TINY, Magnitudes, SizeFloor, component_sizes
 from dolfinx_symts._solvers.system import Boundary
@@ -370,12 +371,13 @@ def _on_half(
             raise _LopsidedError
         return fold.held(fold.boundary(boundary), signs)
 
+    def on_half(integrals: Integrals) -> Integrals:
+        return signed(fold.integrals(integrals, variables), signs)
+
     folded = replace(
         evolution,
-        residual=Load(fold.integrals(evolution.residual.integrals, variables)),
-        derivatives=[
-            Operator(fold.integrals(part.integrals, variables)) for part in evolution.derivatives
-        ],
+        residual=Load(on_half(evolution.residual.integrals)),
+        derivatives=[Operator(on_half(part.integrals)) for part in evolution.derivatives],
         move_to=move_to,
         boundary_at=lambda t: restricted(evolution.boundary_at(t)),
     )
@@ -391,6 +393,11 @@ def _check_data(evolution: Evolution, initial: Array) -> None:
     for derivative in evolution.derivatives:
         derivative.check()
     evolution.residual.checked()
+
+
+def time_and_kernel_shares(solved: Solved) -> dict[str, Share]:
+    """Measure the errors that no cell count causes. Collective."""
+    return time_share(solved) | kernel_share(solved)
 
 
 def time_share(solved: Solved) -> dict[str, Share]:

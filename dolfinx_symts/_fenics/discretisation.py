@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import ufl
 
+from dolfinx_symts._fenics.double_integral import derivative_of, has_double_integral
 from dolfinx_symts._fenics.formulation import Formulation, MeshedGrid
 from dolfinx_symts._fenics.variables import Variable
 from dolfinx_symts._parallel.collective import Scope
@@ -100,7 +102,8 @@ def residual_system(grid: MeshedGrid, initial: Array | None, has_jacobian: bool)
     u, (F, *given) = _state_and_forms(grid, initial, **ranks)
     if F is None or u.function not in F.coefficients():
         raise ValueError("The residual F must depend on the Function u that forms is given.")
-    J = given[0] if given else ufl.derivative(F, u.function, ufl.TrialFunction(grid.V))
+    ordinary = partial(ufl.derivative, coefficient=u.function, argument=ufl.TrialFunction(grid.V))
+    J = given[0] if given else derivative_of(F, u.function, ordinary)
     jacobian = grid.operator(J, "the Jacobian of F")
     boundary = grid.boundary()
     load = grid.load(F, "the residual F")
@@ -119,6 +122,8 @@ def residual_system(grid: MeshedGrid, initial: Array | None, has_jacobian: bool)
 def nonlinear_eigen_system(grid: MeshedGrid, initial: Array | None) -> NonlinearSystem:
     """Return the forms ``(a, m)``, of which the first depends on the state. Collective."""
     w, (a, m) = _state_and_forms(grid, initial, a=2, m=2)
+    if has_double_integral(a + m):
+        raise ValueError("A NonlinearEigenProblem does not take a double_integral.")
     if w.function in m.coefficients():
         raise ValueError("The mass form m must not depend on the eigenfunction.")
     return NonlinearSystem(eigen_system(grid, a, m), w)

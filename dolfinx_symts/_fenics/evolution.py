@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Collection, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 import ufl
@@ -13,6 +13,7 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from dolfinx_symts._fenics.double_integral import derivative_of
 from dolfinx_symts._fenics.formulation import MeshedGrid
 from dolfinx_symts._fenics.lowering import UnknownToKernelsError, lowered_scalar
 from dolfinx_symts._fenics.variables import Clock
@@ -44,7 +45,10 @@ def evolution_system(grid: MeshedGrid, order: int) -> Evolution:
             "forms has evaluated an Expression or a form that holds t, so a Function or a Constant "
             "would keep its value at t = 0. Put the UFL expression into the residual itself."
         )
-    derivatives = [_derivative(F, state.function, grid.V) for state in states]
+    functions = [state.function for state in states]
+    derivatives = [
+        derivative_of(F, u, partial(_derivative, function=u, V=grid.V)) for u in functions
+    ]
     # A switch on the unknown has no derivative to show that it is nonlinear.
     parts = *filter(None, derivatives), *extract_type(F, classes.Condition)
     is_linear = not any(unknown.intersection(extract_coefficients(part)) for part in parts)

@@ -16,6 +16,7 @@ from dolfinx_symts._fenics import compat, review
 from dolfinx_symts._fenics.adapter import Adapter, SpaceAdapter, zero_on_boundary
 from dolfinx_symts._fenics.assembly import AssembledForm
 from dolfinx_symts._fenics.compiler import compiler
+from dolfinx_symts._fenics.double_integral import lowered_double, separated_doubles
 from dolfinx_symts._fenics.fields import cell_means, fields_of
 from dolfinx_symts._fenics.forms import (
     bounded_integral,
@@ -78,6 +79,8 @@ class Formulation:
     kernel_forms: KernelForms = field(default_factory=KernelForms)
     adapter: SpaceAdapter | None = None
     """That of the user's own space. By default each grid gets a new mesh."""
+    fit_variant: int = 0
+    """Picks the Gaussians that the kernels of double integrals are fitted by."""
 
     def __post_init__(self) -> None:
         if self.dim > 3:
@@ -140,6 +143,7 @@ class MeshedGrid:
         self.V = adapter.V
         self._prolongation = cache(lambda: scope.own(adapter.prolongation()))
         self._lowerings: list[Callable[..., tuple[list[Term], Data, list[ufl.Integral]]]] = []
+        self._sides: list[Expression] = []
         self._user_forms: list[ufl.Form] = []
         self._compiled: dict[ufl.Form, fem.Form] = {}
         self._variables: dict[fem.Function | fem.Constant, Variable | Clock] = {}
@@ -178,6 +182,8 @@ class MeshedGrid:
                 self._note_concern(review.seam_concern(form))
             elif self._formulation.bcs is zero_on_boundary:
                 self._note_concern(review.cancelled_terms_concern(form))
+        if self._formulation.bcs is zero_on_boundary:
+            self._note_concern(review.needless_condition_concern(list(filter(None, forms))))
 
         merged = (form and with_merged_tags(form, self.V.mesh, True) for form in forms)
         return [form and with_components(form, self._variables) for form in merged]
@@ -186,7 +192,7 @@ class MeshedGrid:
         """Return the coefficients of the operators and loads so far, whoever assembles them."""
         with shared_errors(self.slab.comm):
             terms = (term for split in self._lowerings for term in split(is_pulled_back=False)[0])
-            return [term.coefficient for term in terms]
+            return [*(term.coefficient for term in terms), *self._sides]
 
     def samples(self, *time: float) -> Samples:
         """Return the Functions and tags of the forms so far, and the conditions unless constant."""
@@ -224,7 +230,7 @@ class MeshedGrid:
             self._monitor.statistics.assembly = "dolfinx"
         is_whole = not integrals.terms and len(integrals.rest) == 1
         whole = integrals.rest[0] if is_whole else self._assembled(form)
-        return Operator(integrals, None if compiler_refusal(form) else whole)
+        return Operator(integrals, None if integrals.doubles or compiler_refusal(form) else whole)
 
     def load(self, form: ufl.Form | None, name: str) -> Load:
         """Return a linear form, on the kernels as far as possible."""
@@ -297,6 +303,36 @@ class MeshedGrid:
         return bcs
 
     def _integrals(self, form: ufl.Form, name: str) -> Integrals:
+        ordinary, doubles = separated_doubles(form)
+        if not doubles:
+            return self._ordinary_integrals(form, name)
+        if self._formulation.assembly == "dolfinx":
+            raise ValueError('DOLFINx cannot assemble a double_integral: use assembly="auto".')
+        integrals = Integrals(name, self.slab)
+        if not ordinary.empty():
+            integrals = self._ordinary_integrals(ordinary, name)
+
+        # Name the data of the whole form, apart from those of its ordinary part.
+        data: dict[Any, Any] = dict(integrals.data)
+        data |= {own.name: own.field for own in self._variables.values()}
+        names: dict[Any, Hashable] = {key: own.name for key, own in self._variables.items()}
+        with self._monitor.phase("forms"), shared_errors(self.slab.comm):
+            for j, source in fields_of(form, self.adapter, self._variables).items():
+                if isinstance(j, int):
+                    names[form.coefficients()[j]] = "double", j
+                    data["double", j] = source
+            variant = self._formulation.fit_variant
+            terms = [lowered_double(double, names, self.slab, variant) for double in doubles]
+        self._sides += [side for term in terms for side in (term.inner, term.outer)]
+        self._user_forms.append(form)
+        error = max(self.findings.kernel_error, *(term.kernel.error for term in terms))
+        has_cells = self.findings.has_cell_data or has_cell_data(
+            form, self.slab.axes[0].degree, self._variables
+        )
+        self.findings = replace(self.findings, kernel_error=error, has_cell_data=has_cells)
+        return replace(integrals, data=data, doubles=terms)
+
+    def _ordinary_integrals(self, form: ufl.Form, name: str) -> Integrals:
         # Give the kernels what they can do.
         terms: Sequence[Term] = ()
         data: Data = {}

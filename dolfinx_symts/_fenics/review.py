@@ -1,12 +1,13 @@
 """Habits from ordinary DOLFINx scripts that go wrong here, and what a form marks."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_type
 
+from dolfinx_symts._fenics.double_integral import has_double_integral
 from dolfinx_symts._fenics.faces import is_named
 from dolfinx_symts._fenics.tags import tags_of
 
@@ -84,6 +85,18 @@ def cancelled_terms_concern(form: ufl.Form) -> str | None:
                 "returns yours."
             )
     return None
+
+
+def needless_condition_concern(forms: Sequence[ufl.Form]) -> str | None:
+    """Return a concern about the default condition in an integral equation."""
+    if not any(map(has_double_integral, forms)):
+        return None
+    if any(extract_type(expand_derivatives(form), classes.Grad) for form in forms):
+        return None
+    return (
+        "An integral equation without derivatives takes no boundary condition, but without bcs the "
+        "solution is held at zero on the whole boundary. Pass bcs=None."
+    )
 
 
 def seam_concern(form: ufl.Form) -> str | None:

@@ -15,7 +15,7 @@ from dolfinx_symts._method.goal import Goal, Solved, solved_on
 from dolfinx_symts._method.low_degree import at_low_degree
 from dolfinx_symts._method.placement import refined_vertices
 from dolfinx_symts._method.probes import unaligned_slabs
-from dolfinx_symts._method.refinement import BELOW_ROUND_OFF, Refined
+from dolfinx_symts._method.refinement import BELOW_ROUND_OFF, LIMITED_BY_KERNEL, Refined
 from dolfinx_symts._method.resolution import USE_SHAPES
 from dolfinx_symts._parallel.errors import UnresolvedError
 from dolfinx_symts._results.report import Refinement
@@ -192,6 +192,8 @@ class _Loop:
         solved = comparison.upper
         vertices = solved.vertices
         excess = goal.excess(assessment.error, solved)
+        if assessment.limited_by == "kernel":
+            raise _OutOfReachError(LIMITED_BY_KERNEL)
         if assessment.limited_by == "time":
             share = assessment.shares["time"]
             if share.finer_equation is None:

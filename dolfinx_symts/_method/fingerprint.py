@@ -33,6 +33,9 @@ MASS = "the mass form"
 LOAD = "the load"
 BOUNDARY_VALUES = "the boundary data"
 BOUNDARY_NODES = "the boundary data's location"
+_FIT_NOISE = 1e-9
+"""The Gaussians of a double integral cancel. They are fitted no closer than this anyway."""
+
 _TOLERANCE = 1e-11
 """This is far above the round-off of sums in another order, and far below any accuracy."""
 
@@ -210,6 +213,7 @@ def _operator_samples(operator: Operator) -> Samples:
     dim = len(operator.slab.axes)
     operator.check()
     diagonal = slab.gather(np.abs(operator.diagonal))
+    relative = symmetry_tolerance(slab) + _FIT_NOISE * operator.is_nonlocal
     samples = []
     for with_components in (False, True) if slab.kind.shape == (dim,) else (False,):
         # Each component acts by itself, since it may have other units than the rest.
@@ -219,13 +223,13 @@ def _operator_samples(operator: Operator) -> Samples:
         is_own = np.eye(slab.components).reshape(*actions.shape[:-dim], *[1] * dim)
         sizes = np.abs(actions)
         rows = np.where(is_own, diagonal + sizes, scale_by_row(sizes, diagonal, dim))
-        samples.append(Sample(actions, symmetry_tolerance(slab) * rows, with_components))
+        samples.append(Sample(actions, relative * rows, with_components))
 
     # The round-off of the row sums is that of the entries which cancel in them.
     sums = slab.gather(operator.row_sums)
     rows = rows.sum(axis=0)
     noise = (_ROUNDINGS * _round_off(slab) if operator.rest else _EPSILON) * rows
-    tolerance = symmetry_tolerance(slab) * scale_by_row(np.abs(sums), rows, dim) + noise
+    tolerance = relative * scale_by_row(np.abs(sums), rows, dim) + noise
     return [*samples, Sample(sums, tolerance)]
 
 

@@ -71,7 +71,8 @@ class Fold:
         data = {**with_whole_data(integrals).data, **(variables or {})}
         upper_faces = [Face(k, 1) for k in self.axes if self.whole.layout is None]
         terms = [term for term in integrals.terms if term.face not in upper_faces]
-        return replace(integrals, slab=self.half, terms=terms, data=data, lowering=None)
+        half = replace(integrals, slab=self.half, terms=terms, data=data, lowering=None)
+        return signed(half, dict.fromkeys(self.axes, (1,)))
 
     def system(self, system: GridSystem, variables: Data | None = None) -> GridSystem:
         """Return a system on the half, with natural conditions on the planes. Collective."""
@@ -101,8 +102,19 @@ class Fold:
         return Boundary(boundary.fixed | on_planes, values, boundary.scale)
 
     def with_signs(self, system: GridSystem, signs: Signs) -> GridSystem:
-        """Do the same for a system on the half."""
-        return replace(system, boundary=self.held(system.boundary, signs))
+        """Do the same for a system on the half, whose double integrals take the signs too."""
+        changes: dict[str, Any] = {"boundary": self.held(system.boundary, signs)}
+        for name in "operator", "mass", "load":
+            part = getattr(system, name)
+            if part and part.integrals.doubles:
+                changes[name] = type(part)(signed(part.integrals, signs))
+        return replace(system, **changes)
+
+
+def signed(integrals: Integrals, signs: Signs) -> Integrals:
+    """Let the double integrals of a form on the half see the mirror images, with these signs."""
+    scalar = {k: own[0] for k, own in signs.items()}
+    return replace(integrals, doubles=[replace(term, signs=scalar) for term in integrals.doubles])
 
 
 def with_whole_data(integrals: Integrals) -> Integrals:

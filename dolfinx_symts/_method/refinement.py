@@ -18,6 +18,8 @@ from dolfinx_symts._tensor.grids.ladder import doubled
 
 BELOW_ROUND_OFF = "That is below what the solvers can deliver in double precision."
 
+LIMITED_BY_KERNEL = "The fit of the kernel by Gaussians allows no more digits."
+
 _MOST_UNRESOLVED = 3
 """A coarse grid that is too coarse to be combined at all is doubled this often."""
 
@@ -86,6 +88,8 @@ def _limited_by(assessment: Assessment, goal: Goal) -> str:
 def _following(assessment: Assessment, name: str, goal: Goal) -> Solved:
     now = assessment.solved
     share = assessment.shares[name]
+    if name == "kernel":
+        raise ArithmeticError(LIMITED_BY_KERNEL)
     if name != "time":
         return share.finer or _first_resolved(now.driver, doubled(now.grid, name), goal)
     if share.finer_equation is None:

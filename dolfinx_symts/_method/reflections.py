@@ -25,7 +25,7 @@ from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.grids.faces import Face
 from dolfinx_symts._tensor.kernels.expression import Expression, add
 from dolfinx_symts._tensor.kernels.parity import Parity, ParityTest, is_mirrored, parity_between
-from dolfinx_symts._tensor.kernels.terms import Term
+from dolfinx_symts._tensor.kernels.terms import Slot, Term
 
 
 class Folded(NamedTuple):
@@ -154,6 +154,8 @@ def _of_form(integrals: Integrals, k: int, signs: tuple[int, ...]) -> Iterator[_
     quadrature = slab.quadrature(is_whole=True)
     test = ParityTest(quadrature, integrals.data, k, symmetry_tolerance(slab), variables)
 
+    yield from _of_doubles(integrals, test)
+
     # Terms that differ in their coefficient alone count together.
     coefficients: dict[Term, Expression] = defaultdict(float)
     for term in integrals.terms:
@@ -174,6 +176,17 @@ def _of_form(integrals: Integrals, k: int, signs: tuple[int, ...]) -> Iterator[_
         slopes = sum(slot.derivative == k for slot in (key.test, key.trial) if slot)
         other = None if key.trial is None else key.trial.component
         yield _Relation(key.test.component, other, parity and parity * (-1) ** slopes)
+
+
+def _of_doubles(integrals: Integrals, test: ParityTest) -> Iterator[_Relation]:
+    """The kernel is even. What it acts on must have the sign of the solution."""
+    degree = 2 * integrals.slab.axes[0].degree + 1
+    for double in integrals.doubles:
+        inner, outer = (
+            test.of_term(Term(side, degree, Slot()), side) for side in (double.inner, double.outer)
+        )
+        yield _Relation(0, 0, outer)
+        yield _Relation(0, 0 if double.has_trial else None, inner)
 
 
 def _solved(relations: Iterable[_Relation], components: int, k: int) -> tuple[int, ...] | None:

@@ -7,6 +7,7 @@ from typing import Any
 from mpi4py import MPI
 
 from dolfinx_symts._equations.eigen import EigenEquation
+from dolfinx_symts._equations.kernel_error import kernel_share
 from dolfinx_symts._equations.rayleigh import rayleigh_quotient
 from dolfinx_symts._fenics.adapter import zero_on_boundary
 from dolfinx_symts._fenics.discretisation import FormDiscretisation
@@ -81,7 +82,7 @@ class EigenProblem:
         )
         self._formulation = formulation
         self._equation = EigenEquation(FormDiscretisation(formulation, eigen=True))
-        self._solver = CombinationSolver(self._equation, settings)
+        self._solver = CombinationSolver(self._equation, settings, kernel_share)
 
     def solve(
         self,

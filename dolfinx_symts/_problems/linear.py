@@ -5,6 +5,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+from dolfinx_symts._equations.kernel_error import kernel_share
 from dolfinx_symts._equations.linear import LinearEquation
 from dolfinx_symts._fenics.adapter import zero_on_boundary
 from dolfinx_symts._fenics.discretisation import FormDiscretisation
@@ -112,7 +113,9 @@ class LinearProblem:
         )
         check_nullspace_kind(nullspace, settings.kind, grid.dim)
         self._solver = CombinationSolver(
-            LinearEquation(FormDiscretisation(formulation, eigen=False), nullspace), settings
+            LinearEquation(FormDiscretisation(formulation, eigen=False), nullspace),
+            settings,
+            kernel_share,
         )
 
     def solve(

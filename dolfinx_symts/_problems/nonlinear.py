@@ -5,6 +5,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+from dolfinx_symts._equations.kernel_error import kernel_share
 from dolfinx_symts._equations.nonlinear import Guess, NonlinearEquation, checked_guess
 from dolfinx_symts._fenics.adapter import zero_on_boundary
 from dolfinx_symts._fenics.formulation import Conditions, Formulation
@@ -86,7 +87,9 @@ class NonlinearProblem:
         )
         check_nullspace_kind(nullspace, settings.kind, grid.dim)
         self._solver = CombinationSolver(
-            NonlinearEquation(formulation, checked_guess(initial), nullspace), settings
+            NonlinearEquation(formulation, checked_guess(initial), nullspace),
+            settings,
+            kernel_share,
         )
 
     def solve(

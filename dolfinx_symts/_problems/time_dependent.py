@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy.typing as npt
 
 from dolfinx_symts._equations.nonlinear import checked_guess
-from dolfinx_symts._equations.time_dependent import EvolutionEquation, time_share
+from dolfinx_symts._equations.time_dependent import EvolutionEquation, time_and_kernel_shares
 from dolfinx_symts._fenics.adapter import zero_on_boundary
 from dolfinx_symts._fenics.formulation import Conditions, Formulation
 from dolfinx_symts._method.goal import Output
@@ -97,7 +97,7 @@ class TimeDependentProblem:
             raise TypeError("initial must be a function of x, not None.")
         rates = [] if initial_rate is None else [checked_guess(initial_rate, "initial_rate")]
         self._equation = EvolutionEquation(formulation, (checked_guess(initial), *rates))
-        self._solver = CombinationSolver(self._equation, settings, time_share)
+        self._solver = CombinationSolver(self._equation, settings, time_and_kernel_shares)
         self._has_solved = False
 
     def solve(

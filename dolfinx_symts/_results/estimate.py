@@ -16,6 +16,8 @@ class Breakdown:
     coarse: Any
     time: float = 0.0
     """The share of the time steps, if there are any."""
+    kernel: float = 0.0
+    """The share of the fit of a double integral's kernel, if there is one."""
     reliable: bool
     limited_by: str
     """``"coarse"``, ``"fine"`` or ``"time"``: what to refine first."""
@@ -29,7 +31,8 @@ class ErrorEstimate(Breakdown, float):
         fine: The share of the error that more fine cells would reduce.
         coarse: The share that more coarse cells would reduce.
         time: The share of the time steps, if there are any.
-        limited_by: What to refine first: ``"fine"``, ``"coarse"`` or ``"time"``.
+        kernel: The share of the fit of a `double_integral`'s kernel, if there is one.
+        limited_by: The name of the largest share, which is what to refine first.
 
     Example:
         >>> problem = symts.LinearProblem(poisson, symts.TwoScaleGrid(8, 16, dim=2))

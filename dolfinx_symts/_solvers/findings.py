@@ -20,6 +20,8 @@ class Findings:
     """Whether the data may be discontinuous."""
     has_round_jumps: bool = False
     """Whether a formula jumps across a curved surface, which no grid of boxes can follow."""
+    kernel_error: float = 0.0
+    """That of the worst fit of a double integral's kernel."""
     concerns: tuple[str, ...] = ()
     """What is likely to be wrong with the forms."""
     concerns_if_stretched: tuple[str, ...] = ()

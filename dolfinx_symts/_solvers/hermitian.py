@@ -15,6 +15,9 @@ ROW_NOISE = 1e-12
 _ASYMMETRY = 1e-10
 """This relative difference is far above the round-off of two products."""
 
+_NONLOCAL_ASYMMETRY = 1e-6
+"""The Gaussians of a double integral cancel, which magnifies its round-off."""
+
 
 def is_hermitian(operator: AnyOperator, free: Array) -> bool:
     """Compare random products, for each two components by themselves. Collective."""
@@ -44,7 +47,8 @@ def is_hermitian(operator: AnyOperator, free: Array) -> bool:
 
     # A block that is round-off alone is measured against the two on the diagonal.
     sizes = np.sqrt(squares + np.sqrt(np.outer(squares.diagonal(), squares.diagonal())))
-    return not anywhere(comm, np.any(np.abs(one - other.conj().T) > _ASYMMETRY * sizes))
+    noise = _NONLOCAL_ASYMMETRY if operator.is_nonlocal else _ASYMMETRY
+    return not anywhere(comm, np.any(np.abs(one - other.conj().T) > noise * sizes))
 
 
 def looks_definite(operator: AnyOperator, free: Array) -> bool:

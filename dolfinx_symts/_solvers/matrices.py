@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from dolfinx_symts._parallel.collective import Scope, anywhere
+from dolfinx_symts._solvers.double_integrals import NO_MATRIX
 from dolfinx_symts._solvers.operator import Assembly, Operator
 from dolfinx_symts._solvers.unknowns import Unknowns
 from dolfinx_symts._tensor.arrays import Array
@@ -24,6 +25,8 @@ class Assembler:
     def matrix(self, operator: Operator, by_dolfinx: bool) -> PETSc.Mat:
         """Return a new scaled matrix, by DOLFINx alone or with the kernels' help."""
         unknowns = self._unknowns
+        if operator.is_nonlocal:
+            raise ValueError(NO_MATRIX)
         is_whole = by_dolfinx and operator.whole is not None
         assemblies = [operator.whole] if is_whole else operator.rest
         entries = [self._entries(assembly) for assembly in assemblies if assembly is not None]

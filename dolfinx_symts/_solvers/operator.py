@@ -13,6 +13,7 @@ import numpy as np
 
 from dolfinx_symts._parallel.collective import Scope, shared_errors, summed
 from dolfinx_symts._parallel.slab import Slab
+from dolfinx_symts._solvers.double_integrals import DoubleIntegral, DoubleTerm
 from dolfinx_symts._solvers.memory import IS_COMPLEX
 from dolfinx_symts._solvers.singularities import checked_entries, require_finite
 from dolfinx_symts._tensor.arrays import Array
@@ -69,6 +70,8 @@ class Integrals:
     compiler: Compiler | None = None
     lowering: Callable[[], tuple[Sequence[Term], Data, object]] | None = None
     """Returns the terms and their data, if the user has had DOLFINx assemble them instead."""
+    doubles: Sequence[DoubleTerm] = ()
+    """The double integrals. No preconditioner sees them."""
 
     @property
     def varies(self) -> bool:
@@ -78,12 +81,15 @@ class Integrals:
 
     @property
     def _names(self) -> set[Hashable]:
-        return {name for term in self.terms for name in getattr(term.coefficient, "data", ())}
+        coefficients = [term.coefficient for term in self.terms]
+        coefficients += [side for double in self.doubles for side in (double.inner, double.outer)]
+        return {name for coefficient in coefficients for name in getattr(coefficient, "data", ())}
 
     @property
     def is_closed_form(self) -> bool:
         """Whether it has nothing but terms in x, numbers and variables."""
-        return not self.rest and all(isinstance(name, VariableName) for name in self._names)
+        is_local = not (self.rest or self.doubles)
+        return is_local and all(isinstance(name, VariableName) for name in self._names)
 
     def without_mesh(self) -> "Integrals":
         """Return closed-form integrals with their variables as they are now, and nothing else."""
@@ -96,6 +102,10 @@ class Integrals:
         names = {name for name in self._names if isinstance(name, VariableName)} - {TIME}
         terms = (replace(t, coefficient=with_zeros(t.coefficient, names)) for t in self.terms)
         return replace(self, terms=[term for term in terms if term.coefficient != 0])
+
+    def double_integrals(self) -> list[DoubleIntegral]:
+        """Return the double integrals, for the data as they are now."""
+        return [DoubleIntegral(double, self.slab, self.data) for double in self.doubles]
 
     def kernel(self, shift: Array | None = None) -> Kernel | None:
         """Return the kernel of the terms on this rank's cells, if there are both."""
@@ -121,9 +131,9 @@ class Load:
             kernel = integrals.kernel(shift)
             dtype = PETSc.ScalarType
             closed = kernel.load(dtype) if kernel else np.zeros(slab.closed_shape, dtype)
-        return sum(
-            (assembly.owned(shift) for assembly in integrals.rest), start=slab.add_up(closed)
-        )
+        parts = [assembly.owned(shift) for assembly in integrals.rest]
+        parts += [double.load() for double in integrals.double_integrals()]
+        return sum(parts, start=slab.add_up(closed))
 
     def checked(self) -> Array:
         """Return the `vector`, unless it has a NaN or has sampled a singularity."""
@@ -142,7 +152,8 @@ class Operator:
         self.slab = integrals.slab
         self.rest = integrals.rest
         self.has_kernel = bool(integrals.terms)
-        self.is_zero = not (self.has_kernel or self.rest)
+        self.is_nonlocal = bool(integrals.doubles)
+        self.is_zero = not (self.has_kernel or self.rest or self.is_nonlocal)
         self.whole = whole
         """The same form for DOLFINx alone."""
         self.version = 0
@@ -160,6 +171,7 @@ class Operator:
     def refresh(self) -> None:
         """Forget what was computed, because the data has changed."""
         self.kernel = cache(self.integrals.kernel)
+        self._doubles = self.integrals.double_integrals()
         self.version = self.version + 1
         self._summary: Summary | None = None
         self._remembered: dict[Hashable, Any] = {}
@@ -176,6 +188,7 @@ class Operator:
         """Return the product with values on the owned nodes."""
         owned = np.asarray(owned, PETSc.ScalarType)
         parts = [_assembled_product(assembly, owned) for assembly in self.rest]
+        parts += [double.apply(owned) for double in self._doubles]
         if self.has_kernel:
             closed = self.slab.spread(owned)
             kernel = self.kernel()
@@ -186,6 +199,7 @@ class Operator:
         """Return the product with the transpose."""
         owned = np.asarray(owned, PETSc.ScalarType)
         parts = [_assembled_product(assembly, owned, transposed=True) for assembly in self.rest]
+        parts += [double.apply(owned, is_transposed=True) for double in self._doubles]
         return sum(parts, start=self.remembered(_transposed_terms).apply(owned))
 
     def assembled_row_sums(self) -> Array:
@@ -211,6 +225,9 @@ class Operator:
             self._summary = self._summarise(self.kernel)
             for assembly in self.rest:
                 _add_assembled(self._summary, assembly, self.slab)
+            for double in self._doubles:
+                self._summary.diagonal[...] += double.diagonal()
+                self._summary.row_sums[...] += double.apply(np.ones(self.slab.owned_shape))
             for array in *self._summary.along, self._summary.totals:
                 summed(self.slab.comm, array)
         return self._summary
@@ -223,7 +240,8 @@ class Operator:
     @cached_property
     def has_alike_terms(self) -> bool:
         """Whether it has nothing but terms that treat trial and test function alike."""
-        return not self.rest and all(term.test == term.trial for term in self.integrals.terms)
+        is_local = not (self.rest or self.is_nonlocal)
+        return is_local and all(term.test == term.trial for term in self.integrals.terms)
 
     @property
     def may_have_drift(self) -> bool:
@@ -241,6 +259,7 @@ class Operator:
 
         def shifted(shift: Array) -> Array:
             own = self._summarise(partial(self.integrals.kernel, shift)).diagonal
+            own = sum((double.diagonal() for double in self._doubles), start=own)
             return sum((assembly.owned(shift) for assembly in self.rest), start=own)
 
         # The diagonal does not see how components are coupled.
@@ -275,6 +294,7 @@ class OperatorSum:
     def __init__(self, parts: Sequence[tuple[complex, Operator]]) -> None:
         self.parts = parts
         self.slab = parts[0][1].slab
+        self.is_nonlocal = any(part.is_nonlocal for _, part in parts)
         self.has_alike_terms = all(part.has_alike_terms for _, part in parts)
 
     def apply(self, owned: Array) -> Array:
@@ -322,7 +342,7 @@ def _transposed_terms(operator: Operator) -> Operator:
         for term in operator.integrals.terms
         if term.trial is not None
     ]
-    return Operator(replace(operator.integrals, terms=terms, rest=()))
+    return Operator(replace(operator.integrals, terms=terms, rest=(), doubles=()))
 
 
 def _stencil(operator: Operator) -> Stencil:

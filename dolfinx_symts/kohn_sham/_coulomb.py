@@ -15,6 +15,7 @@ from dolfinx_symts._solvers.unknowns import Unknowns
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.grids.axis import gauss_rule
 from dolfinx_symts._tensor.grids.faces import all_faces
+from dolfinx_symts._tensor.kernels.gaussians import apply_kronecker_sum, coulomb_sum
 from dolfinx_symts._tensor.kernels.quadrature import Line
 from dolfinx_symts._tensor.kernels.terms import Slot, Term
 from dolfinx_symts.kohn_sham._model import Molecule, Nucleus, distance
@@ -22,17 +23,6 @@ from dolfinx_symts.kohn_sham._points import Points
 
 _CLOUD_RATE = 4.5
 """At this rate, over the distance from the walls, only 1e-8 of a cloud lies outside the box."""
-
-
-def gaussian_sum(least: float, most: float, step: float) -> tuple[Array, Array]:
-    """Return rates t and weights w with 1/r ≈ Σ w exp(-t²r²) for 1/most ≪ r ≪ 1/least.
-
-    This is the trapezoidal rule in log t, whose relative error is about exp(-π²/(2 step)).
-    """
-    rates = least * np.exp(np.arange(0, math.log(most / least), step))
-    weights = 2 / math.sqrt(math.pi) * step * rates
-    weights[0] /= -math.expm1(-step)  # The first stands for all that are slower.
-    return rates, weights
 
 
 def on_walls(fold: Fold) -> Array:
@@ -54,7 +44,7 @@ def nuclear_potential(nuclei: Sequence[Nucleus], points: Points, fold: Fold) -> 
     With these values the plain Gauss rule is exact for 1/r times such a polynomial, wherever
     the nucleus lies.
     """
-    rates, weights = gaussian_sum(1e-3 / _diameter(fold), 1e6, 0.25)
+    rates, weights, _ = coulomb_sum(1e-3 / _diameter(fold), 1e6, 0.25)
     potential = np.zeros(points.shape)
     if not potential.size:
         return potential
@@ -122,7 +112,7 @@ class Hartree:
         self._inverse.factor(0.0)
 
         # Next to no charge is so close to the boundary that it would need faster Gaussians.
-        rates, self._weights = gaussian_sum(0.03 / _diameter(fold), 2 * rate, 0.5)
+        rates, self._weights, _ = coulomb_sum(0.03 / _diameter(fold), 2 * rate, 0.5)
         self._gaussians = []
         for k, (axis, own) in enumerate(zip(slab.axes, slab.owned, strict=True)):
             sources = [axis.nodes[own]]
@@ -152,11 +142,10 @@ class Hartree:
         slab = self._points.slab
         owned = np.zeros(slab.owned_shape)
         for k, normal in enumerate(self._gaussians):
-            a, b = (gaussian for j, gaussian in enumerate(self._gaussians) if j != k)
             ends = [0] if k in self._fold.axes else [0, slab.shape[k] - 1]
-            layers = np.tensordot(normal[:, ends], charges, axes=(2, k))
-            spread = a[:, None] @ layers @ b[:, None].swapaxes(2, 3)
-            faces = summed(slab.comm, np.tensordot(self._weights, spread, axes=1))
+            matrices = [normal[:, ends], *self._gaussians[:k], *self._gaussians[k + 1 :]]
+            own = apply_kronecker_sum(self._weights, matrices, np.moveaxis(charges, k, 0))
+            faces = summed(slab.comm, own)
             across = tuple(side for j, side in enumerate(slab.owned) if j != k)
             planes = np.arange(slab.shape[k])[slab.owned[k]]
             for face, end in zip(faces, ends, strict=True):

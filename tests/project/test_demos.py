@@ -36,6 +36,7 @@ DEMOS = {
     "ultrasound": (r"largest relative error \S+e-0[5-9]", "ultrasound.png"),
     "homogenisation": (r"laminate 1\.8660\d.*\ngrains 1\.4683[78]", "homogenisation.png"),
     "heat_sink": (r"is 52\.79 K above", "heat_sink.png"),
+    "random_field": (r"40 modes hold 8\d\.\d%", "random_field.png"),
     "plate": (r"stress is 4\.348 MPa", "plate.png"),
     "quantum_dot": (r"\[ *(\d+\.\d)\d* +(\S+) +\2 +\2 *\]\n.*: \1", "quantum_dot.png"),
 }

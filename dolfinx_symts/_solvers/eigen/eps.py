@@ -10,7 +10,9 @@ from slepc4py import SLEPc
 import numpy as np
 
 from dolfinx_symts._parallel.collective import Scope
+from dolfinx_symts._solvers.double_integrals import NO_MATRIX
 from dolfinx_symts._solvers.eigen.inverted import inverted_solver, no_positive_eigenvalue
+from dolfinx_symts._solvers.eigen.lanczos import lanczos_solver, normalised_modes, suits_lanczos
 from dolfinx_symts._solvers.eigen.pencil import Pencil, mean_densities
 from dolfinx_symts._solvers.eigen.requirements import (
     checked_modes,
@@ -80,12 +82,13 @@ _BASIS_SPARES = 6
 _PRECONDITIONED = ("lobpcg", "gd", "jd", "rqcg")
 _SHIFT_INVERT = "shift-and-invert"
 _INVERTED = "inverted"
+_LANCZOS = "without matrices"
 _CURE = "Allow more iterations with eps_max_it, or choose another solver with petsc_options."
 
 
 class _Strategy(NamedTuple):
     method: str
-    """SLEPc's name for it, `_SHIFT_INVERT` or `_INVERTED`."""
+    """SLEPc's name for it, `_SHIFT_INVERT`, `_INVERTED` or `_LANCZOS`."""
     plan: Plan = Plan(NAME)
 
 
@@ -124,7 +127,9 @@ class EigenSolver:
         self._scope = scope.enter_context(Scope())
         require_hermitian(system)
         self._has_density = self.size > 0 and is_density(system.mass, self._unknowns.free)
-        if self._has_density:
+        self._suits_lanczos = suits_lanczos(system, self._has_density)
+        self._has_pencil = self._has_density and not self._suits_lanczos
+        if self._has_pencil:
             self._separable = SeparablePreconditioner(self._unknowns, mean_densities(system.mass))
         self._preconditioners = Preconditioners(self._unknowns, options, monitor, scope)
         self.refresh()
@@ -134,7 +139,7 @@ class EigenSolver:
         self._scope.close()
         self._factorised: dict[str, ShiftInvert] = {}
         self._inverse = lru_cache(maxsize=1)(self._prepared)
-        if self._has_density:
+        if self._has_pencil:
             self._pencil = Pencil(self._system, self._unknowns, self._separable)
 
     def solve(
@@ -157,10 +162,15 @@ class EigenSolver:
 
     def with_potentials(self, modes: Modes) -> Modes:
         """Note how deep the potential goes, if m is a density."""
-        return self._pencil.with_potentials(modes) if self._has_density else modes
+        return self._pencil.with_potentials(modes) if self._has_pencil else modes
 
     def _strategies(self) -> list[_Strategy]:
         """Return what to try, in order."""
+        is_nonlocal = self._system.operator.is_nonlocal or self._system.mass.is_nonlocal
+        if is_nonlocal and (self._options.chooses("st_pc_type") or self._options.has("st_type")):
+            raise ValueError(NO_MATRIX)
+        if self._suits_lanczos:
+            return [_Strategy(_LANCZOS)]
         if not self._has_density:  # All other methods orthogonalise in m.
             return [_Strategy(_INVERTED)]
         method = self._options.value("eps_type")
@@ -173,7 +183,10 @@ class EigenSolver:
         return self._default_strategies()
 
     def _default_strategies(self) -> list[_Strategy]:
-        if self._system.slab.has_tiny_cells:  # Their round-off would swamp a block method's test.
+        is_local = not self._system.operator.is_nonlocal
+        if (
+            is_local and self._system.slab.has_tiny_cells
+        ):  # Their round-off would swamp a block method's test.
             return [_Strategy(_SHIFT_INVERT), _Strategy(_INVERTED)]
 
         # The modes of a separable pencil are known, and LOBPCG only has to confirm them.
@@ -183,7 +196,7 @@ class EigenSolver:
             iterative = [_Strategy("gd", plan) for plan in found]
 
         # Without room for a factorisation, only other block methods are left to fall back on.
-        if not has_room_for_factors(self._unknowns):
+        if not (is_local and has_room_for_factors(self._unknowns)):
             dense = [_Strategy("lapack")] if self.size <= _DENSE_FALLBACK else []
             return list(dict.fromkeys([*iterative, iterative[0]._replace(method="lobpcg"), *dense]))
 
@@ -198,6 +211,8 @@ class EigenSolver:
     def _attempt(
         self, count: int, guess: Modes | None, tolerance: float, strategy: _Strategy
     ) -> Modes:
+        if strategy.method == _LANCZOS:
+            return self._by_lanczos(count)
         if strategy.method == _INVERTED:
             return self._by_factorisation(count, _INVERTED)
 
@@ -274,6 +289,20 @@ class EigenSolver:
         is_refined = method == _SHIFT_INVERT and self._system.slab.has_tiny_cells
         return checked_modes(self._system, values, vectors, accuracy, scale, is_refined)
 
+    def _by_lanczos(self, count: int) -> Modes:
+        if _LANCZOS not in self._factorised:
+            context = self._options, self._monitor, self._scope
+            self._factorised[_LANCZOS] = lanczos_solver(
+                self._system, self._unknowns, self._has_density, *context
+            )
+        solver = self._factorised[_LANCZOS]
+        values, vectors = solver.lowest(count)
+        self._monitor.statistics.solver = solver.eps.getType()
+        self.size = solver.size
+        if not self.size:
+            raise no_positive_eigenvalue()
+        return normalised_modes(self._system, values, vectors)
+
     def _factorise(self, method: str, pencil: Pencil | None) -> ShiftInvert:
         options = self._options
         monitor = self._monitor
@@ -296,6 +325,10 @@ class EigenSolver:
         solver.require_precision(np.ones((system.slab.components, *[1] * len(system.slab.axes))))
         return solver.solve
 
+    @property
+    def _has_entries(self) -> bool:
+        return has_entries(self._system.slab) and not self._system.operator.is_nonlocal
+
     def _sides(self) -> list[tuple[Operator, Unknowns]]:
         system = self._system
         pencil = self._pencil
@@ -314,7 +347,7 @@ class EigenSolver:
         ]
 
     def _dense_matrices(self, scope: Scope) -> list[PETSc.Mat]:
-        if has_entries(self._system.slab):
+        if self._has_entries:
             return self._matrices(scope, by_dolfinx=False)
         return [scope.own(shell.convert("aij", PETSc.Mat())) for shell in self._shells(scope)]
 
@@ -329,7 +362,7 @@ class EigenSolver:
         kind = strategy.method
         unit = pencil.spacing
         is_ours = kind in _PRECONDITIONED and not options.has("st_pc_type")
-        is_shell = is_ours or not has_entries(self._system.slab)
+        is_shell = is_ours or not self._has_entries
         matrices = self._shells(scope) if is_shell else self._matrices(scope, by_dolfinx=True)
         eps = create_eps(matrices, self._monitor, scope)
         eps.setDimensions(nev=count)

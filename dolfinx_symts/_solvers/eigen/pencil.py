@@ -123,7 +123,9 @@ class Pencil:
         free = self.unknowns.free
         system = self.system
         floor = self._least(self._potential)
-        if system.operator.may_have_drift:  # A magnetic potential A adds |A|², but not to modes.
+
+        # A magnetic potential or a repulsive kernel adds to a constant, but need not to the modes.
+        if system.operator.may_have_drift or system.operator.is_nonlocal:
             return floor - largest(self._comm, self._potential[free & (self._potential < np.inf)])
         if len(free) == 1 and self.has_fit:
             ground = np.abs(self.separable.lowest_modes(1)[0]) * free

@@ -69,7 +69,7 @@ def is_density(mass: Operator, free: Array) -> bool:
     """Tell whether m is a weighted L2 product, as the quickest solvers need. Collective."""
     comm = mass.slab.comm
     count = len(free)
-    if anywhere(comm, np.any(mass.diagonal.real[free] <= 0)):
+    if mass.is_nonlocal or anywhere(comm, np.any(mass.diagonal.real[free] <= 0)):
         return False
 
     # Apply m to constants, in one component at a time, which a stiffness would take to zero.

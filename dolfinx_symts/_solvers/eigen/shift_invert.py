@@ -74,6 +74,7 @@ class ShiftInvert:
         self.shift = shift
         self._unit = unit
         self._is_inverted = is_inverted
+        self._transform: Callable[[float], float] | None = None
         self.size = unknowns.count
         self._complete_below = -math.inf
         self._found: list[tuple[float, Array]] = []
@@ -97,6 +98,17 @@ class ShiftInvert:
         st.setMatMode(SLEPc.ST.MatMode.SHELL)
         unknowns.use_as_preconditioner(lambda load: inverse(self.shift)(load), st.getKSP().getPC())
 
+    def without_matrices(self, solve: Solve, transform: Callable[[float], float] | None) -> None:
+        """Solve by a function in the inverted case. ``transform`` may replace λ = σ + 1/μ."""
+        self._transform = transform
+        self.eps.setType("krylovschur")
+        self._unknowns.use_as_preconditioner(solve, self.eps.getST().getKSP().getPC())
+
+    def has_any_below(self, value: float) -> bool:
+        """Tell from a rough look whether there is an eigenvalue below a value."""
+        self._has_nothing_below(value)
+        return self.eps.getConverged() > 0 and self._eigenvalue(0) < value
+
     def lowest(self, count: int) -> tuple[Array, list[Array]]:
         """Return the lowest eigenvalues and their vectors; fewer if there are no more."""
         while len(self._found) < self.size:
@@ -111,6 +123,8 @@ class ShiftInvert:
 
     def _eigenvalue(self, index: int) -> float:
         value = float(self.eps.getEigenvalue(index).real)
+        if self._transform:
+            return self._transform(value)
         if not self._is_inverted:
             return self._unit * value
         first = self._unit / (self._found[0][0] - self.shift) if self._found else 1.0

@@ -58,6 +58,8 @@ def plans(
     """
     slab = operator.slab
     couplings = _couplings(operator)
+    if operator.is_nonlocal:
+        return [_of_local_part(operator, unknowns)]
     if any(any(axis.trim) for axis in slab.axes) or not has_entries(slab):
         found = Survey()
         iterative = [Plan(NAME, found, is_exact=not couplings)]
@@ -74,6 +76,17 @@ def plans(
     if iterative[0].is_exact or not _suits_factorisation(found, couplings, unknowns, is_repeated):
         return [iterative[0], direct] if found.has_waves else [*iterative, direct]
     return [direct]
+
+
+def _of_local_part(operator: AnyOperator, unknowns: Unknowns) -> Plan:
+    """A double integral is compact, so the other terms make a good preconditioner."""
+    if not any(part.has_kernel for _, part in operator.parts):
+        raise ValueError(
+            "The operator is a double_integral alone. Such an equation of the first kind is "
+            "ill-posed: add a multiple of inner(u, v) * dx to regularise it."
+        )
+    found = survey(operator, unknowns.free)
+    return Plan(_iterative(found, operator.slab), found)
 
 
 def _iterative(found: Survey, slab: Slab) -> str:

@@ -11,6 +11,7 @@ from dolfinx_symts._tensor.arrays import Array, slices
 from dolfinx_symts._tensor.bodies.layout import Layout
 from dolfinx_symts._tensor.bodies.on_grid import on_cells
 from dolfinx_symts._tensor.functions.combination import Combination
+from dolfinx_symts._tensor.functions.grid_function import GridFunction
 from dolfinx_symts._tensor.grids.axis import Axis, BrokenAxis
 
 _LEAST_PIECES = 8
@@ -21,6 +22,9 @@ _STEPS = 60
 
 _SOLVED = 1e-14
 """A residual of this part of the largest coordinate is round-off."""
+
+_MODEL_ERROR = 0.1
+"""With four cells along each side of a piece, the model errs by far less than this part of it."""
 
 _INWARDS = 1e-9
 """This part of a piece is enough to tell on which side of its face a cell lies."""
@@ -46,7 +50,11 @@ class InverseMap:
         inside = np.nonzero(on_cells(layout, [BrokenAxis(own, 0) for own in cuts], layout.inside))
         self._lower = np.array([own[j] for own, j in zip(cuts, inside, strict=True)])
         self._upper = np.array([own[j + 1] for own, j in zip(cuts, inside, strict=True)])
-        images = geometry.sample([Axis(own, 4).equispaced_nodes for own in cuts])
+        points = [Axis(own, 4).equispaced_nodes for own in cuts]
+        images = geometry.sample(points)
+        self._model = Combination.of(
+            [1.0], [GridFunction(tuple(Axis(own, 1) for own in points), images)]
+        )
         windows = sliding_window_view(images, [5] * layout.dim, tuple(range(1, 1 + layout.dim)))
         first: Any = (slice(None), *(4 * j for j in inside))
         samples = windows[first].reshape(layout.dim, len(inside[0]), -1)
@@ -74,7 +82,7 @@ class InverseMap:
         waiting = waiting[np.argsort(offsets[waiting], kind="stable")]
         while waiting.size:
             own, first = np.unique(points[waiting], return_index=True)
-            found, miss = self._newton(x[:, own], pieces[waiting[first]])
+            found, miss = self._in_pieces(x[:, own], pieces[waiting[first]])
             is_closer = miss < misses[own]
             places[:, own[is_closer]] = found[:, is_closer]
             misses[own[is_closer]] = miss[is_closer]
@@ -82,54 +90,70 @@ class InverseMap:
             waiting = waiting[misses[points[waiting]] > 10 * _SOLVED * self._size]
         return places, misses <= self._slack + 100 * _SOLVED * self._size
 
-    def _newton(self, x: Array, pieces: Array) -> tuple[Array, Array]:
+    def _in_pieces(self, x: Array, pieces: Array) -> tuple[Array, Array]:
         """Return the closest point that is found in each piece, and how far it misses."""
         lower = self._lower[:, pieces]
         widths = self._upper[:, pieces] - lower
-        t = np.full(x.shape, 0.5)
-        best = t.copy()
-        misses = np.full(x.shape[1], np.inf)
-        stalls = np.zeros(x.shape[1], int)
-        active = np.arange(x.shape[1])
-        for _ in range(_STEPS):
-            inner = np.clip(t[:, active], _INWARDS, 1 - _INWARDS)
-            points = (lower[:, active] + widths[:, active] * own for own in (t[:, active], inner))
-            image, jacobian = self._linearised(*points)
-            residual = x[:, active] - image
-            miss = np.linalg.norm(residual, axis=0)
-            stalls[active] += miss > 0.8 * misses[active]
-            is_closer = miss < misses[active]
-            best[:, active[is_closer]] = t[:, active[is_closer]]
-            misses[active[is_closer]] = miss[is_closer]
-            goes_on = (miss > _SOLVED * self._size) & (stalls[active] < 3)
-            active = active[goes_on]
-            if not active.size:
-                break
-            scaled = jacobian[goes_on] * widths[:, active].T[:, None]
-            t[:, active] = _stepped(t[:, active].T, scaled, residual[:, goes_on].T).T
-        return lower + widths * best, misses
 
-    def _linearised(self, places: Array, inside: Array) -> tuple[Array, Array]:
-        """Return the map and its Jacobian for each point, in the cells that hold ``inside``."""
-        dim, count = places.shape
-        found = np.zeros((count, dim, 1 + dim))
-        for weight, part in self._geometry.terms:
-            width = part.axes[0].degree + 1
-            windows = sliding_window_view(part.values, [width] * dim, tuple(range(1, 1 + dim)))
-            for chunk in slices(count, _AT_ONCE // (dim * width**dim)):
-                tables = [
-                    [axis.tabulate(along[chunk], slope, inner[chunk]) for slope in (False, True)]
-                    for axis, along, inner in zip(part.axes, places, inside, strict=True)
-                ]
-                sums = np.moveaxis(windows, 0, dim)[*(first for (first, _), _ in tables)]
+        # A multilinear model of the map costs far less, and rules most pieces out.
+        close = _MODEL_ERROR * self._reach[:, pieces].max(axis=0)
+        t, misses = _newton(self._model, x, (lower, widths), np.full(x.shape, 0.5), close / 100)
+        near = misses <= close + self._slack
+        boxes = lower[:, near], widths[:, near]
+        solved = np.full(np.count_nonzero(near), _SOLVED * self._size)
+        t[:, near], misses[near] = _newton(self._geometry, x[:, near], boxes, t[:, near], solved)
+        return lower + widths * t, misses
 
-                # Contract one axis after another, with the values and with the slopes.
-                for (_, values), (_, slopes) in reversed(tables):
-                    both = np.stack([values.T, slopes.T], axis=1)
-                    sums = both @ sums.reshape(len(both), -1, width).transpose(0, 2, 1)
-                sums = sums.reshape(len(sums), 2**dim, dim)[:, [0, *2 ** np.arange(dim)[::-1]]]
-                found[chunk] += np.real(weight) * sums.transpose(0, 2, 1)
-        return found[:, :, 0].T, found[:, :, 1:]
+
+def _newton(
+    geometry: Combination, x: Array, boxes: tuple[Array, Array], t: Array, enough: Array
+) -> tuple[Array, Array]:
+    """Return where in its box each point is best matched, as parts of that, and the miss."""
+    lower, widths = boxes
+    best = t.copy()
+    misses = np.full(x.shape[1], np.inf)
+    stalls = np.zeros(x.shape[1], int)
+    active = np.arange(x.shape[1])
+    for _ in range(_STEPS):
+        inner = np.clip(t[:, active], _INWARDS, 1 - _INWARDS)
+        points = (lower[:, active] + widths[:, active] * own for own in (t[:, active], inner))
+        image, jacobian = _linearised(geometry, *points)
+        residual = x[:, active] - image
+        miss = np.linalg.norm(residual, axis=0)
+        stalls[active] += miss > 0.8 * misses[active]
+        is_closer = miss < misses[active]
+        best[:, active[is_closer]] = t[:, active[is_closer]]
+        misses[active[is_closer]] = miss[is_closer]
+        goes_on = (miss > enough[active]) & (stalls[active] < 3)
+        active = active[goes_on]
+        if not active.size:
+            break
+        scaled = jacobian[goes_on] * widths[:, active].T[:, None]
+        t[:, active] = _stepped(t[:, active].T, scaled, residual[:, goes_on].T).T
+    return best, misses
+
+
+def _linearised(geometry: Combination, places: Array, inside: Array) -> tuple[Array, Array]:
+    """Return the map and its Jacobian for each point, in the cells that hold ``inside``."""
+    dim, count = places.shape
+    found = np.zeros((count, dim, 1 + dim))
+    for weight, part in geometry.terms:
+        width = part.axes[0].degree + 1
+        windows = sliding_window_view(part.values, [width] * dim, tuple(range(1, 1 + dim)))
+        for chunk in slices(count, _AT_ONCE // (dim * width**dim)):
+            tables = [
+                [axis.tabulate(along[chunk], slope, inner[chunk]) for slope in (False, True)]
+                for axis, along, inner in zip(part.axes, places, inside, strict=True)
+            ]
+            sums = np.moveaxis(windows, 0, dim)[*(first for (first, _), _ in tables)]
+
+            # Contract one axis after another, with the values and with the slopes.
+            for (_, values), (_, slopes) in reversed(tables):
+                both = np.stack([values.T, slopes.T], axis=1)
+                sums = both @ sums.reshape(len(both), -1, width).transpose(0, 2, 1)
+            sums = sums.reshape(len(sums), 2**dim, dim)[:, [0, *2 ** np.arange(dim)[::-1]]]
+            found[chunk] += np.real(weight) * sums.transpose(0, 2, 1)
+    return found[:, :, 0].T, found[:, :, 1:]
 
 
 def _stepped(t: Array, jacobians: Array, residuals: Array) -> Array:
