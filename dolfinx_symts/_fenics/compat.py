@@ -4,6 +4,7 @@ The package imports this module first, so it also explains a missing or old inst
 """
 
 import re
+from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Any
 
@@ -28,6 +29,7 @@ try:
     from petsc4py import PETSc
 
     import dolfinx
+    import dolfinx.fem.petsc
     import ufl
 except ImportError as error:
     raise ImportError(
@@ -135,6 +137,23 @@ def boundary_data(bc: dolfinx.fem.DirichletBC) -> Array:
 def acts_on(bc: dolfinx.fem.DirichletBC, V: dolfinx.fem.FunctionSpace) -> bool:
     """Tell whether a Dirichlet condition was made for ``V``."""
     return bool(V._cpp_object.contains(bc._cpp_object.function_space))
+
+
+def native_problem(
+    is_linear: bool, forms: Sequence[Any], arguments: Mapping[str, Any], reason: str
+) -> Any:
+    """Return the problem of ``dolfinx.fem.petsc`` for ``(a, L)`` or ``(F, J)``. Collective."""
+    first, second = forms
+    given = {name: value for name, value in arguments.items() if value is not None}
+    if _VERSION < (0, 10):
+        if not is_linear:
+            raise ValueError(f"DOLFINx 0.9 has no NonlinearProblem that solves. {reason}".strip())
+        del given["petsc_options_prefix"]
+    if not is_linear:
+        return dolfinx.fem.petsc.NonlinearProblem(first, J=second, **given)
+    problem = dolfinx.fem.petsc.LinearProblem(first, second, **given)
+    problem.bcs = arguments["bcs"]
+    return problem
 
 
 def with_constant_cell(element: ufl.AbstractFiniteElement) -> ufl.AbstractFiniteElement:

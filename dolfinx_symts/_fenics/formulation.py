@@ -36,6 +36,7 @@ from dolfinx_symts._parallel.collective import Scope, anywhere, shared_errors
 from dolfinx_symts._parallel.errors import calling_back
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._solvers.dirichlet import Dirichlet, boundary_of, check_condition, takes_time
+from dolfinx_symts._solvers.double_integrals import require_room_for
 from dolfinx_symts._solvers.findings import Findings, Samples
 from dolfinx_symts._solvers.memory import MemoryEstimate, assembled_memory, space_memory
 from dolfinx_symts._solvers.monitor import Monitor
@@ -323,6 +324,7 @@ class MeshedGrid:
                     data["double", j] = source
             variant = self._formulation.fit_variant
             terms = [lowered_double(double, names, self.slab, variant) for double in doubles]
+        require_room_for(terms, self.slab)
         self._sides += [side for term in terms for side in (term.inner, term.outer)]
         self._user_forms.append(form)
         error = max(self.findings.kernel_error, *(term.kernel.error for term in terms))

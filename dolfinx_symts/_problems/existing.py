@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+from petsc4py import PETSc
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -15,7 +17,13 @@ from dolfinx_symts._equations.linear import LinearEquation
 from dolfinx_symts._equations.nonlinear import NonlinearEquation
 from dolfinx_symts._fenics.discretisation import FormDiscretisation
 from dolfinx_symts._fenics.existing.adapter import ExistingAdapter
-from dolfinx_symts._fenics.existing.forms import data_of, digest, with_named_faces
+from dolfinx_symts._fenics.existing.forms import (
+    data_of,
+    digest,
+    require_sound,
+    space_of,
+    with_named_faces,
+)
 from dolfinx_symts._fenics.existing.quadrature import with_dolfinx_quadrature
 from dolfinx_symts._fenics.existing.transplant import Transplant
 from dolfinx_symts._fenics.forms import with_components
@@ -32,6 +40,9 @@ from dolfinx_symts._results.report import Report, record_of
 from dolfinx_symts._solvers.options import SolverOptions
 from dolfinx_symts._tensor.checks import cell_counts, element_degree
 from dolfinx_symts._tensor.grids.ladder import doubled
+
+_PLAIN_KINDS = (None, "mpi", "aij")
+"""These kinds of matrix and vector mean the default, and so ask for nothing that is lacking."""
 
 _UNSEEN = 0.1
 """The small grids may miss this part of the data. On a round inclusion they miss half as much."""
@@ -51,6 +62,44 @@ class Script:
     options: SolverOptions
     form_compiler_options: Mapping[str, Any] | None
     jit_options: Mapping[str, Any] | None
+
+    @staticmethod
+    def checked_options(
+        is_linear: bool, forms: Sequence[Any], arguments: Mapping[str, Any]
+    ) -> SolverOptions:
+        """Refuse what DOLFINx could not take either, and return the options."""
+        ranks = {"a": 2, "L": 1} if is_linear else {"F": 1, "J": 2}
+        for form, (name, rank) in zip(forms, ranks.items(), strict=True):
+            require_sound(form, name, rank)
+        return SolverOptions(arguments["petsc_options"], arguments["petsc_options_prefix"])
+
+    @classmethod
+    def of(
+        cls,
+        is_linear: bool,
+        forms: Sequence[Any],
+        arguments: Mapping[str, Any],
+        options: SolverOptions,
+    ) -> "Script":
+        """Take ``(a, L)`` or ``(F, J)``, or raise a ``ValueError`` if the kernels cannot."""
+        names = ("a", "L") if is_linear else ("F", "J")
+        first, second = forms
+        V = space_of(first, names[0])
+        is_empty = isinstance(second, ufl.Form) and second.empty()
+        if second is None or is_empty or isinstance(second, ufl.ZeroBaseForm):
+            forms = [first, ufl.Form([])] if is_linear else [first]
+        elif space_of(second, names[1]) != V:
+            raise ValueError(
+                f"The test functions of {' and '.join(names)} are in different spaces."
+            )
+        _refuse_unsupported(arguments)
+        u = fem.Function(V) if arguments["u"] is None else arguments["u"]
+        if not isinstance(u, fem.Function) or u.function_space != V:
+            raise ValueError("u must be one Function, in the space of the test function.")
+        if u.dtype != PETSc.ScalarType:
+            raise ValueError(f"u is of the type {u.dtype}, and not of PETSc's scalar type.")
+        compiling = arguments["form_compiler_options"], arguments["jit_options"]
+        return cls(forms, u, is_linear, options, *compiling)
 
     def forms_on(self, adapter: ExistingAdapter) -> list[ufl.Form]:
         """Return the forms in the shape that the kernels take best. Collective."""
@@ -82,6 +131,15 @@ class Script:
         if self.is_linear:
             return LinearEquation(FormDiscretisation(formulation, eigen=False), None)
         return NonlinearEquation(formulation, None, None, has_jacobian=len(self.forms) > 1)
+
+
+def _refuse_unsupported(arguments: Mapping[str, Any]) -> None:
+    if arguments["P"] is not None:
+        raise ValueError("P is given, but the kernels make their own preconditioner. Leave it out.")
+    if arguments["kind"] not in _PLAIN_KINDS:
+        raise ValueError(f"kind={arguments['kind']!r} asks for a matrix. Leave it out.")
+    if arguments["entity_maps"]:
+        raise ValueError("entity_maps is given, but the kernels take forms on one mesh only.")
 
 
 class OnItsOwnMesh:
@@ -119,10 +177,6 @@ class OnItsOwnMesh:
         record = record_of(grid.monitor.cells, grid.monitor.statistics)
         report = Report("standard", None, (record,), {"total": time.perf_counter() - started}, ())
         return grid.slab.comm.bcast(report)
-
-    def estimate_error(self) -> ErrorEstimate:
-        """Refuse, since there are no other grids."""
-        raise ValueError("estimate_error needs the two-scale method: pass coarse, as in coarse=8.")
 
     def close(self) -> None:
         """Destroy PETSc's objects."""
@@ -193,6 +247,12 @@ class OnTwoScales:
         self._result = result
         if cause := _loss(data.unseen(self._settings.grid), _UNSEEN):
             warn(f"The grids do not resolve the problem: {cause}. Raise coarse, or leave it out.")
+        if lost := data.unheld(self._settings.grid):
+            warn(
+                f"The coarse grid holds a Dirichlet condition only in part: it frees {lost} "
+                "of the held values. Choose coarse so that it has vertices where the condition "
+                "ends, or leave it out."
+            )
         adapter.store(slab.owned_values(lambda points: result.sample(*points)), script.u)
         times = {**result.report.times, "total": slab.comm.bcast(time.perf_counter() - started)}
         return replace(result.report, times=times)
@@ -203,6 +263,8 @@ class OnTwoScales:
         size = self._result.norm()
         bound = self._settings.comm.bcast(max(estimate / size if size else 0.0, _NOISE))
         cause = _loss(self._data.unseen(doubled(self._settings.grid, "coarse")), bound)
+        if self._data.unheld(doubled(self._settings.grid, "coarse")):
+            cause = "the small grids hold a Dirichlet condition only in part"
         if cause and estimate.reliable:
             estimate.reliable = False
             estimate.limited_by = "coarse"

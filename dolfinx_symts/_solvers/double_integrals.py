@@ -3,7 +3,7 @@
 A side that has a coefficient is interpolated at the Gauss points of each cell.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -13,8 +13,10 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_symts._parallel.collective import shared_errors
+from dolfinx_symts._parallel.memory import has_room
 from dolfinx_symts._parallel.slab import Slab
 from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.grids.grid import label
 from dolfinx_symts._tensor.kernels.convolution import gaussian_matrices
 from dolfinx_symts._tensor.kernels.expression import Expression, Node, Program
 from dolfinx_symts._tensor.kernels.gaussians import GaussianSum, apply_kronecker_sum
@@ -24,6 +26,9 @@ NO_MATRIX = (
     "A double_integral has no sparse matrix, so it cannot be factorised by LU, or have any other "
     "solver or preconditioner that needs one. Leave those options out."
 )
+
+_TEMPORARIES = 8
+"""While the matrices of an axis are built, there are this many more arrays of their size."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,18 @@ class DoubleTerm:
     has_trial: bool
     signs: Mapping[int, int] = field(default_factory=dict)
     """On the half of a grid, the parity of g along each folded axis."""
+
+
+def require_room_for(terms: Sequence[DoubleTerm], slab: Slab) -> None:
+    """Raise a ``MemoryError`` unless each rank can hold the dense 1D matrices. Collective."""
+    count = sum(len(term.kernel.rates) + _TEMPORARIES for term in terms)
+    entries = sum((axis.cells * (axis.degree + 1)) ** 2 for axis in set(slab.axes))
+    size = 8.0 * count * entries * slab.comm.size
+    if not has_room(slab.comm, size, None):
+        raise MemoryError(
+            f"On {label(slab.grid_cells)} cells a double_integral needs about {size / 1e9:.3g} GB "
+            "of memory, more than is available. Use fewer cells of a higher degree."
+        )
 
 
 class DoubleIntegral:

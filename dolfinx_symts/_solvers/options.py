@@ -115,8 +115,7 @@ class SolverOptions:
         return {name for name in self._values() if name.startswith(beginnings) and self.has(name)}
 
     def _values(self) -> dict[str, str]:
-        names = (name.removeprefix(self.prefix) for name in _all_names(self.prefix))
-        return {name: self._text(name) for name in sorted(names) if self._is_set(name)}
+        return {name: self._text(name) for name in names_under(self.prefix)}
 
     def _is_set(self, name: str) -> bool:
         return bool(PETSc.Options(self.prefix).hasName(name))
@@ -170,6 +169,12 @@ def raise_python_cause(error: BaseException) -> None:
         cause = cause.__cause__
     if cause is not None:
         raise cause from None
+
+
+def names_under(prefix: str) -> list[str]:
+    """Return the names of the options that PETSc's database has with this prefix."""
+    names = sorted(name.removeprefix(prefix) for name in _all_names(prefix))
+    return list(filter(PETSc.Options(prefix).hasName, names))
 
 
 def _all_names(prefix: str) -> list[str]:

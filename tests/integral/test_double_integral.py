@@ -279,6 +279,12 @@ def test_what_is_not_supported_is_refused_by_name(options, message):
         symts.LinearProblem(fredholm(cusp), bcs=None, **options).solve(tol=1e-3)
 
 
+def test_matrices_that_cannot_fit_in_memory_are_refused():
+    grid = symts.TwoScaleGrid((2, 2), (100_000, 2), dim=2)
+    with pytest.raises(MemoryError, match="double_integral"):
+        symts.LinearProblem(fredholm(cusp), grid, bcs=None).solve()
+
+
 def test_dolfinx_cannot_take_it_for_a_single_integral():
     square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4, mesh.CellType.quadrilateral)
     a, L = fredholm(cusp)(fem.functionspace(square, ("Lagrange", 1)))

@@ -129,7 +129,10 @@ def test_the_usual_warnings_and_data_that_cannot_move():
     a, L = inner(grad(u), grad(v)) * dx, inner(1.0, v) * dx
     point = fem.locate_dofs_geometrical(V, lambda x: at(0, 1 / 12)(x) & at(1, 1 / 12)(x))
     bcs = [*walls(V), fem.dirichletbc(number(domain, 1), point, V)]
-    with pytest.warns(symts.ResolutionWarning, match="Dirichlet condition 1 is empty"):
+    with (
+        pytest.warns(symts.ResolutionWarning, match="only in part"),
+        pytest.warns(symts.ResolutionWarning, match="Dirichlet condition 1 is empty"),
+    ):
         ours(a, L, bcs, coarse=4).solve()
     flux = fem.Function(fem.functionspace(domain, ("RTCF", 1)), name="flux")
     with pytest.raises(ValueError, match="'flux' has to move"):

@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_symts._fenics import compat
+from dolfinx_symts._fenics.double_integral import has_double_integral
 from dolfinx_symts._fenics.existing.mesh import TensorMesh, half_steps
 from dolfinx_symts._fenics.faces import ds, face_of
 from dolfinx_symts._fenics.tags import with_merged_tags
@@ -18,7 +19,17 @@ from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.grids.faces import all_faces
 
 
-def space_of(form: object, name: str, rank: int) -> fem.FunctionSpace:
+def require_sound(form: object, name: str, rank: int) -> None:
+    """Refuse a UFL form that DOLFINx could not take either."""
+    if not isinstance(form, ufl.Form) or form.empty():
+        return
+    if (found := len({argument.number() for argument in form.arguments()})) != rank:
+        raise ValueError(f"{name} must be a form of rank {rank}, but it has rank {found}.")
+    if has_double_integral(form):
+        raise ValueError("dolfinx_symts.petsc takes no double_integral: use symts.LinearProblem.")
+
+
+def space_of(form: object, name: str) -> fem.FunctionSpace:
     """Return the space of a form's arguments, or say why the form cannot be taken."""
     if isinstance(form, Sequence):
         raise ValueError(
@@ -32,8 +43,6 @@ def space_of(form: object, name: str, rank: int) -> fem.FunctionSpace:
     if any(argument.part() is not None for argument in form.arguments()):
         raise ValueError(f"{name} is on a mixed space, and block forms are not supported.")
     spaces = [argument.ufl_function_space() for argument in form.arguments()]
-    if len(spaces) != rank:
-        raise ValueError(f"{name} must be a form of rank {rank}, but it has rank {len(spaces)}.")
     if spaces[0] != spaces[-1]:
         raise ValueError(f"The trial and test functions of {name} must be in the same space.")
     if isinstance(form, ufl.Form):

@@ -16,6 +16,7 @@ from dolfinx_symts._fenics.existing.adapter import ExistingAdapter
 from dolfinx_symts._fenics.existing.forms import marked_entities
 from dolfinx_symts._fenics.existing.mesh import half_steps, with_midpoints
 from dolfinx_symts._fenics.existing.sampling import (
+    NO_WEIGHT,
     NUDGE,
     bases_like,
     points_of,
@@ -24,9 +25,9 @@ from dolfinx_symts._fenics.existing.sampling import (
 )
 from dolfinx_symts._fenics.faces import ds, face_of
 from dolfinx_symts._fenics.fields import field_of, indicator
-from dolfinx_symts._tensor.arrays import Array
+from dolfinx_symts._tensor.arrays import Array, apply_kronecker
 from dolfinx_symts._tensor.grids.axis import Basis
-from dolfinx_symts._tensor.grids.grid import Grid
+from dolfinx_symts._tensor.grids.grid import Grid, axes_of
 from dolfinx_symts._tensor.kernels.quadrature import Field
 
 
@@ -113,6 +114,29 @@ class Transplant:
             if isinstance(marks, Field):
                 parts[f"dx({marker})"] = unseen_part(marks, self._slab, False, grid)
         return parts
+
+    def unheld(self, grid: Grid) -> int:
+        """Count the values that a condition holds on the mesh, but not on the coarse grid."""
+        if not self._conditions:
+            return 0
+        slab = self._slab
+        free = np.min([mask.values for mask, _ in self._conditions], axis=0)
+        axes = axes_of(grid, grid.coarse, slab.axes[0].degree)
+        is_free = np.all(
+            [sampled(mask, slab, axes, as_mask=True) != 0 for mask, _ in self._conditions], axis=0
+        )
+
+        # A node is held if all the coarse nodes that it depends on are.
+        lost = 0
+        if not slab.is_empty:
+            matrices = [
+                (abs(axis.matrix(own.nodes)) > NO_WEIGHT).astype(float)
+                for axis, own in zip(axes, slab.local_axes, strict=True)
+            ]
+            moves = apply_kronecker(matrices, is_free.astype(float)) > 0
+            owned = tuple(map(slice, slab.owned_shape))
+            lost = int(np.count_nonzero((moves & (free == 0))[owned]))
+        return int(slab.comm.allreduce(lost))
 
     def _field(self, function: fem.Function) -> Field:
         if (field := field_of(function, self._adapter)) is None:
