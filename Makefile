@@ -2,6 +2,8 @@
 DEMO ?= minimal
 RANKS ?= 1
 FLAGS ?=
+DOLFINX ?= 0.10
+MPI ?= openmpi
 export PYTHON
 
 # Three ranks are slow on two cores, so they take the tests that depend most on the partition.
@@ -10,10 +12,10 @@ PARTITIONED = tests/tensor tests/scripts tests/results tests/sources/test_linear
 # $(call with,SCALAR,EXTRA) starts a command line in that environment.
 with = folder=$$(scripts/environment $(1) $(2)) && PATH="$$folder/bin:$$PATH" && export PATH &&
 
-.PHONY: demo test test-slow test-complex test-floors test-long test-debian test-docker test-package lint docs bench
+.PHONY: demo test test-slow test-complex test-conda test-floors test-long test-debian test-docker test-package lint docs bench
 
 demo:
-	@$(call with,real,test) scripts/launch $(RANKS) demos/demo_$(DEMO).py $(FLAGS)
+	@$(call with,real,plot) scripts/launch $(RANKS) demos/demo_$(DEMO).py $(FLAGS)
 
 test:
 	@$(call with,real,test) scripts/suite "$(RANKS)" $(FLAGS)
@@ -24,6 +26,10 @@ test-slow:
 
 test-complex:
 	@$(call with,complex,test) scripts/suite "1 2" $(FLAGS)
+
+test-conda:
+	@conda=$$(scripts/conda-environment $(DOLFINX) $(MPI)) && micromamba run --prefix "$$conda" \
+		$(MAKE) test PYTHON="$$conda/bin/python"
 
 test-floors:
 	@$(call with,floors,test) scripts/suite "1 2" $(FLAGS)

@@ -15,17 +15,12 @@ HERE = Path(__file__).parent
 SMALL = {"fine": 6, "coarse": 6, "cells": 2, "levels": 1, "dim": 3}
 
 
-def measure(contestant, arguments, folder, ranks=1, release=None, timeout=3600):
+def measure(contestant, arguments, folder, ranks=1, timeout=3600):
     """Return time, memory and error, or ``None`` if the contestant is missing or too slow."""
     environment = os.environ | {
         "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
         "BENCHMARK_FOLDER": str(folder),
     }
-    if release:
-        environment["PYTHONPATH"] = str(Path(folder, release))
-        unpack = f"git archive --prefix={release}/ {release} dolfinx_symts | tar -x -C '{folder}'"
-        if subprocess.run(unpack, shell=True, cwd=HERE.parent).returncode:
-            return None
     command = [
         HERE.parent / "scripts/launch",
         str(ranks),

@@ -7,15 +7,7 @@ import materials
 import numpy as np
 import problems
 import ufl
-from problems import (
-    POINTS,
-    SOURCES,
-    SPECTRA,
-    boson_energy,
-    boson_potential,
-    oscillator,
-    schroedinger,
-)
+from problems import POINTS, SOURCES, boson_energy, boson_potential, oscillator, schroedinger
 
 import dolfinx_symts as symts
 import dolfinx_symts.kohn_sham
@@ -41,12 +33,12 @@ def untuned(name):
     return work, lambda u: problem.error(u(POINTS))
 
 
-def material(name, fine, coarse, degree=4):
+def material(name, fine, coarse, degree=4, **options):
     forms, grid = functools.partial(materials.forms, name), symts.TwoScaleGrid(coarse, fine)
 
     def work():
         with warnings.catch_warnings(action="ignore"):  # the images are too fine for 8³ cells
-            return symts.LinearProblem(forms, grid, degree=degree).solve()
+            return symts.LinearProblem(forms, grid, degree=degree, **options).solve()
 
     return work, None
 
@@ -58,19 +50,11 @@ def example_3(fine, coarse, **options):
     ).solve(), lambda r: r.eigenvalues[0] - 1.5
 
 
-def spectrum(name, **options):
-    potential, grid, degree, count = SPECTRA[name]
-    return lambda: symts.EigenProblem(
-        schroedinger(potential), grid, degree=degree, **options
-    ).solve(count), None
-
-
-def bosons(dim, fine, coarse, degree, **options):
-    grid = symts.TwoScaleGrid(coarse, fine, dim=dim, box=(-4, 4))
-    problem = symts.highdim.EigenProblem(
-        grid, diffusion=0.5, potential=boson_potential, degree=degree, **options
-    )
-    return problem.solve, lambda result: abs(result.eigenvalues[0] - boson_energy(dim))
+def well(**options):
+    """Ten levels of a symmetric well that does not separate."""
+    forms = schroedinger(lambda x: ufl.dot(x, x) ** 2)
+    grid = symts.TwoScaleGrid(12, 12, box=(-4, 4))
+    return lambda: symts.EigenProblem(forms, grid, degree=4, **options).solve(10), None
 
 
 def sparse_bosons(dim, levels, **options):
@@ -92,19 +76,6 @@ def sparse_source(name, levels, degree=1):
 def points(fine, coarse):
     u, x = source("Example 1", fine, coarse)[0](), np.random.default_rng(0).random((3, 10**6))
     return lambda: u(x), None
-
-
-def to_function(fine, coarse):
-    return source("Example 1", fine, coarse)[0]().to_function, None
-
-
-def cube(fine, coarse, degree):
-    grid = symts.TwoScaleGrid(coarse, fine, grading=problems.CUBE_GRADING)
-
-    def work():
-        return symts.LinearProblem(problems.clamped_cube, grid, shape=(3,), degree=degree).solve()
-
-    return work, lambda u: problems.cube_error(u(POINTS))
 
 
 def quench(fine, coarse, degree, rtol):
@@ -129,10 +100,3 @@ def molecule(name, resolution=1.0, **options):
     grid = symts.kohn_sham.molecule_grid(nuclei, resolution=resolution)
     problem = symts.kohn_sham.KohnShamProblem(grid, nuclei=nuclei, xc="lda", degree=4, **options)
     return problem.solve, lambda result: abs(result.energy - energy)
-
-
-def neon_at_degree_2(fine, coarse):
-    """What release 0.1 did by default, with 48/16."""
-    grid = symts.kohn_sham.atom_grid(10, max(coarse, 10), max(fine, 10))
-    problem = symts.kohn_sham.KohnShamProblem(grid, charge=10, xc="lda", degree=2)
-    return problem.solve, lambda result: abs(result.energy - problems.MOLECULES["Ne"][1])

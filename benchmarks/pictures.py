@@ -4,10 +4,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 COLOURS = {
-    "dolfinx_symts": "C0",
     "untuned": "C2",
-    "its full grid": "C9",
+    "on its best grid": "C0",
+    "plain DOLFINx, octant": "gold",
     "plain DOLFINx": "C1",
+    "NGSolve, octant": "silver",
     "NGSolve": "C7",
 }
 
@@ -18,13 +19,13 @@ def caption(record):
 
 
 def time_to_accuracy(groups, path):
-    fig, ax = plt.subplots(figsize=(7.5, 0.8 + 0.9 * len(groups)), layout="constrained")
+    fig, ax = plt.subplots(figsize=(7.5, 0.8 + 1.05 * len(groups)), layout="constrained")
     for offset, (label, colour) in zip(
-        np.linspace(-0.33, 0.33, len(COLOURS)), COLOURS.items(), strict=True
+        np.linspace(-0.36, 0.36, len(COLOURS)), COLOURS.items(), strict=True
     ):
         rows = [(j, each[label]) for j, each in enumerate(groups.values()) if label in each]
         times = [record["time"] for _, record in rows]
-        bars = ax.barh([j + offset for j, _ in rows], times, 0.155, color=colour, label=label)
+        bars = ax.barh([j + offset for j, _ in rows], times, 0.135, color=colour, label=label)
         ax.bar_label(bars, [caption(record) for _, record in rows], padding=3, fontsize=8)
     ax.set_yticks(range(len(groups)), [name.replace(" to ", "\nto ") for name in groups])
     ax.set(
@@ -33,10 +34,14 @@ def time_to_accuracy(groups, path):
     ax.set_xlim(0.01, 10 * ax.get_xlim()[1])
     ax.invert_yaxis()
     ax.spines[["top", "right"]].set_visible(False)
-    fig.legend(loc="outside upper center", ncols=len(COLOURS), frameon=False)
+    fig.legend(loc="outside upper center", ncols=3, frameon=False)
     fig.savefig(path, dpi=110)
 
 
 def draw(results, folder):
-    if races := {name: each for name, each in results.items() if "dolfinx_symts" in each}:
+    if races := {
+        name: each
+        for name, each in results.items()
+        if "its full grid" in each and "untuned" in each
+    }:
         time_to_accuracy(races, folder / "time-to-accuracy.png")

@@ -1,18 +1,15 @@
 """What an expert would write in plain DOLFINx, with the package's quadrature and compiler flags."""
 
-import functools
-
 from mpi4py import MPI
 from petsc4py import PETSc
 
 import dolfinx.fem.petsc
-import materials
 import numpy as np
 import ours
 import problems
 import ufl
 from dolfinx import fem, geometry, mesh
-from problems import POINTS, SOURCES
+from problems import IN_OCTANT, POINTS, SOURCES
 
 from dolfinx_symts._fenics.forms import bounded_quadrature, jit_defaults
 
@@ -20,8 +17,9 @@ COMM = MPI.COMM_WORLD
 SOLVERS = {"mumps": ("preonly", "cholesky"), "jacobi": ("cg", "jacobi"), "gamg": ("cg", "gamg")}
 
 
-def space(cells, degree=1, grading=None, shape=None):
+def space(cells, degree=1, grading=None, shape=None, side=1.0):
     domain = mesh.create_unit_cube(COMM, *cells, mesh.CellType.hexahedron)
+    domain.geometry.x[:] *= side
     if grading:
         domain.geometry.x[:] = grading(domain.geometry.x)
     return fem.functionspace(domain, ("Lagrange", degree, shape))
@@ -68,11 +66,11 @@ def evaluate(uh, x, tree=None):
     return uh.eval(x.T, candidates.array[candidates.offsets[:-1]]).T.squeeze()
 
 
-def source(name, cells, degree, solver, rtol=None):
+def source(name, cells, degree, solver, rtol=None, octant=False):
     problem = SOURCES[name]
 
     def work():
-        V = space([cells] * 3, degree, problem.grading)
+        V = space([cells] * 3, degree, problem.grading, side=0.5 if octant else 1.0)
         (A, b), u = assemble(problem.forms, V), fem.Function(V)
         ksp = definite_solver(A, solver, rtol or problem.target / 10)
         ksp.solve(b, u.x.petsc_vec)
@@ -80,40 +78,7 @@ def source(name, cells, degree, solver, rtol=None):
             each.destroy()
         return u
 
-    return work, lambda u: problem.error(evaluate(u, POINTS))
-
-
-def material(name, cells, degree, solver):
-    def work():
-        V = space([cells] * 3, degree)
-        (A, b), u = assemble(functools.partial(materials.forms, name), V), fem.Function(V)
-        definite_solver(A, solver, 1e-9).solve(b, u.x.petsc_vec)
-        return u
-
-    return work, None
-
-
-def cube(cells, degree, solver):
-    def work():
-        V = space([cells] * 3, degree, problems.CUBE_GRADING, (3,))
-        (A, b), u = assemble(problems.clamped_cube, V), fem.Function(V)
-        if solver == "gamg":
-            A.setNearNullSpace(rigid_motions(V, b))
-        definite_solver(A, solver, 1e-7).solve(b, u.x.petsc_vec)
-        return u
-
-    return work, lambda u: problems.cube_error(evaluate(u, POINTS))
-
-
-def rigid_motions(V, like):
-    x = V.tabulate_dof_coordinates()
-    motions = [each for axis in np.eye(3) for each in (0 * x + axis, np.cross(axis, x))]
-    vectors = [like.duplicate() for _ in motions]
-    for vector, values in zip(
-        vectors, np.linalg.qr(np.reshape(motions, (6, -1)).T)[0].T, strict=True
-    ):
-        vector.array[:] = values
-    return PETSc.NullSpace().create(vectors=vectors)
+    return work, lambda u: problem.error(evaluate(u, IN_OCTANT if octant else POINTS))
 
 
 # Hairer and Wanner's L-stable method of order 4, without its diagonal of 1/4.
@@ -155,17 +120,6 @@ def quench(cells, degree, steps):
     return work, lambda results: problems.quench_error(evaluate(u, POINTS) for u in results)
 
 
-def floor(name, fine, coarse):
-    """Mesh and assemble the paper's two grids, and solve nothing."""
-
-    def work():
-        for cells in [coarse] * 3, [fine, coarse, coarse]:
-            for each in assemble(SOURCES[name].forms, space(cells)):
-                each.destroy()
-
-    return work, None
-
-
 def matrix(cells, degree, **jit_options):
     """Assemble Example 1 on an existing mesh."""
     V = space([cells] * 3, degree)
@@ -175,10 +129,9 @@ def matrix(cells, degree, **jit_options):
 
 
 def points(fine, coarse):
-    uh, x = ours.to_function(fine, coarse)[0](), np.random.default_rng(0).random((3, 10**6))
+    uh, x = (
+        ours.source("Example 1", fine, coarse)[0]().to_function(),
+        np.random.default_rng(0).random((3, 10**6)),
+    )
     tree = geometry.bb_tree(uh.function_space.mesh, 3)
     return lambda: evaluate(uh, x, tree), None
-
-
-def to_function(fine):
-    return lambda: space([fine] * 3), None

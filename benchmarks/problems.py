@@ -21,6 +21,7 @@ class Source:
     target: float
     grading: Callable | None = None
     exact: Callable | None = None
+    has_planes: bool = False
 
     def forms(self, V):
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
@@ -54,6 +55,7 @@ def rms(values):
 
 # One point in each of 24³ boxes, anywhere in it, so that none is special on any grid.
 POINTS = (np.indices([24] * 3).reshape(3, -1) + np.random.default_rng(0).random((3, 24**3))) / 24
+IN_OCTANT = np.minimum(POINTS, 1 - POINTS)
 
 
 def bubble(x):
@@ -100,17 +102,23 @@ SOURCES = {
     each.name: each
     for each in [
         Source("Example 1", example_1, 5e-9, exact=solution_1),
-        Source("Torsion", lambda x, lib: (1.0, 0.0, 1.0), 1e-7, symts.boundary_grading(2)),
+        Source(
+            "Torsion",
+            lambda x, lib: (1.0, 0.0, 1.0),
+            1e-7,
+            symts.boundary_grading(2),
+            has_planes=True,
+        ),
         Source(
             "Layers",
             lambda x, lib: (1e-4, 1.0, 1 + x[0] * x[1] * x[2]),
             1e-5,
             symts.boundary_grading(3),
         ),
-        Source("Bump", bump, 1e-6, symts.boundary_grading(1)),
-        Source("Inclusion", inclusion, 1e-4, towards_the_quarters),
+        Source("Bump", bump, 1e-6, symts.boundary_grading(1), has_planes=True),
+        Source("Inclusion", inclusion, 1e-4, towards_the_quarters, has_planes=True),
         Source("Ripples", ripples, 1e-3),
-        Source("Peak", peak, 1e-6, symts.point_grading(0.5, 2)),
+        Source("Peak", peak, 1e-6, symts.point_grading(0.5, 2), has_planes=True),
     ]
 }
 
@@ -129,28 +137,6 @@ def schroedinger(potential):
         return a * ufl.dx, ufl.inner(u, v) * ufl.dx
 
     return forms
-
-
-def henon_heiles(x):
-    return ufl.dot(x, x) + 5**0.5 / 10 * (x[0] * x[1] ** 2 - x[0] ** 3 / 3)
-
-
-# For each: the potential, the grid, the degree and the number of eigenpairs.
-SPECTRA = {
-    "Hénon–Heiles": (henon_heiles, symts.TwoScaleGrid(12, 144, dim=2, box=(-6, 6)), 1, 13),
-    "Thin box": (
-        lambda x: 100 * x[0] * x[1],
-        symts.TwoScaleGrid(8, 32, box=(0, (1, 1, 0.02))),
-        2,
-        3,
-    ),
-    "Hard wall": (
-        lambda x: ufl.conditional(ufl.dot(x, x) > 0.8, 1e6, 0),
-        symts.TwoScaleGrid(14, 28),
-        1,
-        2,
-    ),
-}
 
 
 def boson_potential(x):
@@ -172,21 +158,6 @@ def quench_error(values):
         rms(u - np.sum(4 / k * np.sin(k * POINTS) * np.exp(-(k**2) * t), axis=0).prod(axis=0))
         for u, t in zip(values, QUENCH_TIMES, strict=True)
     )
-
-
-CUBE_GRADING = symts.boundary_grading(2.5)
-
-
-def clamped_cube(V):
-    """Elasticity with λ/μ = 1.5, under a load along the diagonal."""
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    strain = ufl.sym(ufl.grad(u))
-    stress = 2 * strain + 1.5 * ufl.tr(strain) * ufl.Identity(3)
-    return ufl.inner(stress, ufl.grad(v)) * ufl.dx, ufl.inner(ufl.as_vector([1, 1, 1]), v) * ufl.dx
-
-
-def cube_error(values):
-    return stored_error("cube", values, clamped_cube, symts.boundary_grading(3.5), 14, shape=(3,))
 
 
 _CORNERS = [(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)]

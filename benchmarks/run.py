@@ -1,4 +1,4 @@
-"""Run the benchmarks, print a table of them, and draw the pictures of docs/performance.md.
+"""Run the benchmarks. A whole run rewrites the table and the picture of docs/performance.md.
 
 The members of a group take turns, so that a machine whose speed drifts treats them alike.
 """
@@ -13,45 +13,68 @@ from groups import GROUPS
 from measure import measure
 from pictures import draw
 
+DOCS = Path(__file__).parent.parent / "docs"
+HEADER = "| Case | Contestant | Time (s) | Ratio | Memory (GB) | Error |\n" + "| --- " * 6 + "|"
+
 _LONG = 5.0
-"""Seconds beyond which a contestant runs once only."""
+"""A contestant that takes more seconds than this runs once only."""
 
 
 def run_group(name, rounds, folder):
     turns = {label: [] for label in GROUPS[name]}
     for _ in range(rounds):
         for label, (contestant, arguments, setting) in GROUPS[name].items():
-            if all(each and each["time"] < _LONG for each in turns[label]):
+            if all(record and record["time"] < _LONG for record in turns[label]):
                 turns[label].append(measure(contestant, arguments, folder, **setting))
     results = {}
     for label, records in turns.items():
         if None in records:
-            print(f"| | {label} | not installed | | | | |", flush=True)
+            print(f"{name}: {label} is not installed.", flush=True)
             continue
-        times = [each["time"] for each in records]
-        results[label] = records[0] | {"time": median(times), "arguments": GROUPS[name][label][1]}
-        time, memory, error = (results[label][key] for key in ("time", "memory", "error"))
-        spread = f"{(max(times) - min(times)) / time:.0%}" if len(times) > 1 else ""
-        print(
-            f"| {name if len(results) == 1 else ''} | {label} | {time:.3g} | {spread} "
-            f"| {time / next(iter(results.values()))['time']:.3g} | {memory / 1e9:.2f} "
-            f"| {'' if error is None else f'{error:.1e}'} |",
-            flush=True,
-        )
+        time = median(record["time"] for record in records)
+        results[label] = records[0] | {"time": time, "arguments": GROUPS[name][label][1]}
+    print(*rows_of(name, results), sep="\n", flush=True)
     return results
+
+
+def rows_of(name, results):
+    def rounded(value):
+        return f"{float(format(value, '.2g')):g}"
+
+    for index, (label, record) in enumerate(results.items()):
+        if index == 0:
+            first = record["time"]
+        cells = [
+            "" if index else name,
+            label,
+            rounded(record["time"]),
+            rounded(record["time"] / first) if index else "",
+            f"{record['memory'] / 1e9:.2f}",
+            "" if record["error"] is None else f"{abs(record['error']):.0e}",
+        ]
+        yield f"| {' | '.join(cells)} |"
+
+
+def publish(results):
+    """Replace the table, which ends the page."""
+    page = DOCS / "performance.md"
+    text, _, _ = page.read_text().partition(HEADER)
+    rows = [row for name, group in results.items() for row in rows_of(name, group)]
+    page.write_text(text + "\n".join([HEADER, *rows, ""]))
+    draw(results, DOCS / "pictures")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("only", nargs="*", default=[""], help="run the groups whose name has this")
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=1)
     parser.add_argument("--output", type=Path, default=Path("output"))
     options = parser.parse_args()
-    print("| Case | Contestant | Time (s) | Spread | Ratio | Memory (GB) | Error |")
-    print("| --- | --- | --- | --- | --- | --- | --- |")
+    print(HEADER)
     with tempfile.TemporaryDirectory() as folder:
         names = [name for name in GROUPS if any(part in name for part in options.only)]
         results = {name: run_group(name, options.rounds, folder) for name in names}
     options.output.mkdir(parents=True, exist_ok=True)
     (options.output / "benchmarks.json").write_text(json.dumps(results, indent=1))
-    draw(results, options.output)
+    if len(names) == len(GROUPS):
+        publish(results)

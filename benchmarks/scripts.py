@@ -1,12 +1,10 @@
 """A script on its own mesh, with DOLFINx's LinearProblem or with ours. The mesh is not timed."""
 
-from mpi4py import MPI
-
 import dolfinx.fem.petsc
 import numpy as np
 import plain
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 
 from dolfinx_symts import petsc
 from dolfinx_symts._fenics.forms import jit_defaults
@@ -29,40 +27,6 @@ def source(cells, degree, solver=None, **options):
         kind, options = dolfinx.fem.petsc.LinearProblem, {"jit_options": jit_defaults({})}
         options["petsc_options"] = {"ksp_type": "cg", "pc_type": solver, "ksp_rtol": RTOL}
     return lambda: kind(a, L, bcs=bcs, petsc_options_prefix="a_", **options).solve(), None
-
-
-def beam(dolfinx_class=False, loads=3):
-    """The hyperelastic beam of the DOLFINx tutorial, with its options."""
-    box = mesh.create_box(
-        MPI.COMM_WORLD, [[0, 0, 0], [20, 1, 1]], [20, 5, 5], mesh.CellType.hexahedron
-    )
-    V = fem.functionspace(box, ("Lagrange", 2, (3,)))
-    u, v = fem.Function(V), ufl.TestFunction(V)
-    root = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0))
-    tip = mesh.locate_entities_boundary(box, 2, lambda x: np.isclose(x[0], 20))
-    ds = ufl.Measure("ds", box, subdomain_data=mesh.meshtags(box, 2, tip, 1))
-    F, traction = ufl.Identity(3) + ufl.grad(u), fem.Constant(box, np.zeros(3))
-    stress = 1e4 / 2.6 * (F - ufl.inv(F).T) + 3e3 / 0.52 * ufl.ln(ufl.det(F)) * ufl.inv(F).T
-    residual = ufl.inner(stress, ufl.grad(v)) * ufl.dx(degree=4) - ufl.inner(traction, v) * ds(1)
-    options = dict.fromkeys(["snes_atol", "snes_rtol", "snes_stol"], 1e-8)
-    options |= {"snes_linesearch_type": "none", "ksp_type": "preonly", "pc_type": "lu"}
-    options |= {"pc_factor_mat_solver_type": "mumps"}
-    problem = (dolfinx.fem.petsc if dolfinx_class else petsc).NonlinearProblem(
-        residual,
-        u,
-        bcs=[fem.dirichletbc(np.zeros(3), root, V)],
-        petsc_options=options,
-        petsc_options_prefix="beam_",
-    )
-    problem.solve()  # Without a load, that only compiles.
-
-    def work():
-        u.x.array[:] = 0
-        for load in range(1, loads + 1):
-            traction.value[2] = -1.5 * load
-            problem.solve()
-
-    return work, None
 
 
 def heat(cells, degree, solver=None, steps=100):

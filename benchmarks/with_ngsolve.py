@@ -3,21 +3,23 @@
 import ngsolve as ng
 import numpy as np
 from ngsolve.meshes import MakeStructured3DMesh
-from problems import POINTS, SOURCES
+from problems import IN_OCTANT, POINTS, SOURCES
 
 
-def source(name, cells, degree, solver):
+def source(name, cells, degree, solver, octant=False):
     """``solver`` is ``"direct"``, or a preconditioner for CG: ``"local"`` or ``"bddc"``."""
     problem = SOURCES[name]
     grading = problem.grading or np.asarray
+    side = 0.5 if octant else 1.0
+    points = IN_OCTANT if octant else POINTS
     ng.SetNumThreads(1)
     ng.SetHeapSize(10**9)
 
     def work():
         mesh = MakeStructured3DMesh(
-            nx=cells, mapping=lambda *x: tuple(grading(np.array(x)).tolist())
+            nx=cells, mapping=lambda *x: tuple(grading(side * np.array(x)).tolist())
         )
-        space = ng.H1(mesh, order=degree, dirichlet=".*")
+        space = ng.H1(mesh, order=degree, dirichlet="back|left|bottom" if octant else ".*")
         (u, v), (kappa, c, f) = space.TnT(), problem.data((ng.x, ng.y, ng.z), ng)
         # Its default rules are exact for constant coefficients only.
         dx, rich = ng.dx, ng.dx(bonus_intorder=2)
@@ -37,4 +39,4 @@ def source(name, cells, degree, solver):
         uh.vec.data += a.harmonic_extension * uh.vec + a.inner_solve * load
         return uh
 
-    return work, lambda uh: problem.error(uh(uh.space.mesh(*POINTS))[:, 0])
+    return work, lambda uh: problem.error(uh(uh.space.mesh(*points))[:, 0])

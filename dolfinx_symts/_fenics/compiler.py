@@ -1,9 +1,11 @@
 """Compiling the kernels' product through cffi, into DOLFINx's cache.
 
 It is not collective, since a rank may have no cells. A rank compiles in a folder of its own and
-then renames the library, so no other ever sees half of one.
+then renames the library, so no other ever sees half of one. The name holds a checksum, since
+loading a damaged library would end the process.
 """
 
+import contextlib
 import hashlib
 import importlib.machinery
 import tempfile
@@ -17,7 +19,6 @@ import cffi
 import dolfinx
 
 from dolfinx_symts._fenics.forms import jit_defaults
-from dolfinx_symts._tensor.kernels.compiled import Compiler
 
 _DECLARATION = f"void product(long long{', void *' * 9});"
 _REPAYING_POINTS = 2e7
@@ -26,42 +27,77 @@ _REPAYING_POINTS = 2e7
 _EXPECTED_PRODUCTS = 25
 """An operator that has had a first product can expect this many more."""
 
+_NOT_COMPILED = (
+    "NumPy applied the operator, which is several times slower, as there is no working C compiler "
+    "or DOLFINx's cache cannot be written to"
+)
+_SUFFIX = importlib.machinery.EXTENSION_SUFFIXES[0]
+
 _loaded: dict[Path, Callable[..., None] | None] = {}
 _visited: dict[Path, float] = defaultdict(float)
 
 
-def compiler(jit_options: Mapping[str, Any]) -> Compiler:
-    """Return what compiles with these options, once the work repays it."""
+def compiler(jit_options: Mapping[str, Any]) -> Callable[..., Callable[..., None] | None]:
+    """Return what compiles with these options, once the work repays it.
+
+    It is a `Compiler` but for its first argument, which is told if compiling has failed.
+    """
 
     @cache
     def library(source: str) -> tuple[Path, list[str]]:
         options = dolfinx.jit.get_options(jit_defaults(jit_options))
         flags = list(options["cffi_extra_compile_args"])
         key = hashlib.sha256(repr((source, flags)).encode()).hexdigest()
-        name = f"libsymts_{key[:32]}{importlib.machinery.EXTENSION_SUFFIXES[0]}"
-        return Path(options["cache_dir"]) / name, flags
+        return Path(options["cache_dir"]) / f"libsymts_{key[:32]}", flags
 
-    def compiled(source: str, points: float) -> Callable[..., None] | None:
+    def compiled(
+        note: Callable[[str], None], source: str, points: float
+    ) -> Callable[..., None] | None:
         path, flags = library(source)
         if path not in _loaded:
             _visited[path] += points
-            if path.exists() or _visited[path] + _EXPECTED_PRODUCTS * points > _REPAYING_POINTS:
+            repays = _visited[path] + _EXPECTED_PRODUCTS * points > _REPAYING_POINTS
+            if repays or _is_cached(path):
                 _loaded[path] = _load(path, source, flags)
+        if path in _loaded and _loaded[path] is None:
+            note(_NOT_COMPILED)
         return _loaded.get(path)
 
     return compiled
 
 
-def _load(path: Path, source: str, flags: list[str]) -> Callable[..., None] | None:
-    name = path.name.partition(".")[0]
+def _named(stem: Path, content: bytes) -> Path:
+    return stem.with_name(f"{stem.name}.{hashlib.sha256(content).hexdigest()[:16]}{_SUFFIX}")
+
+
+def _versions(stem: Path) -> list[Path]:
+    return list(stem.parent.glob(f"{stem.name}.*{_SUFFIX}"))
+
+
+@cache
+def _is_cached(stem: Path) -> bool:
+    return bool(_versions(stem))
+
+
+def _sound_library(stem: Path, source: str, flags: list[str]) -> Path:
+    """Return a cached library that is undamaged, or else build one."""
+    for path in _versions(stem):
+        with contextlib.suppress(FileNotFoundError):  # Another rank may be replacing it.
+            if path == _named(stem, path.read_bytes()):
+                return path
+    builder = cffi.FFI()
+    builder.cdef(_DECLARATION)
+    builder.set_source(stem.name, source, extra_compile_args=flags)
+    stem.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=stem.parent) as folder:
+        built = Path(builder.compile(folder))
+        return built.replace(_named(stem, built.read_bytes()))
+
+
+def _load(stem: Path, source: str, flags: list[str]) -> Callable[..., None] | None:
+    name = stem.name
     try:
-        if not path.exists():
-            builder = cffi.FFI()
-            builder.cdef(_DECLARATION)
-            builder.set_source(name, source, extra_compile_args=flags)
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-                Path(builder.compile(folder)).replace(path)
+        path = _sound_library(stem, source, flags)
         loader = importlib.machinery.ExtensionFileLoader(name, str(path))
         specification = importlib.machinery.ModuleSpec(name, loader, origin=str(path))
         module = loader.create_module(specification)

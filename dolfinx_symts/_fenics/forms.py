@@ -46,6 +46,9 @@ _KINDS = {
     2: "a bilinear form, with a trial and a test function",
 }
 
+_HIGHEST_DEGREE = 2000
+"""Such a rule has a billion points in a hexahedron, and finding a higher one takes minutes."""
+
 
 @contextmanager
 def foreign_meshes_named() -> Iterator[None]:
@@ -183,6 +186,12 @@ def bounded_integral(
     """Do the same for one integral."""
     metadata = dict(integral.metadata())
     has_rule = metadata.get("quadrature_rule", "default") in ("custom", "vertex")
+    asked = metadata.get("quadrature_degree", given) or 0
+    if asked > _HIGHEST_DEGREE:
+        raise ValueError(
+            f"The quadrature degree {asked} is too high: the limit is {_HIGHEST_DEGREE}. To "
+            "resolve rough data, use more cells or an AdaptiveGrid."
+        )
     if metadata.get("quadrature_degree", -1) >= 0 or has_rule:
         return integral
     degree = _degree(integral.integrand(), element_degree) if given is None else given

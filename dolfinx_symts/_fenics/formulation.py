@@ -46,7 +46,6 @@ from dolfinx_symts._solvers.system import Boundary
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.checks import one_of
 from dolfinx_symts._tensor.grids.space import SpaceKind
-from dolfinx_symts._tensor.kernels.compiled import Compiler
 from dolfinx_symts._tensor.kernels.expression import Expression
 from dolfinx_symts._tensor.kernels.features import data_parts, has_round_jump
 from dolfinx_symts._tensor.kernels.quadrature import Data
@@ -112,7 +111,7 @@ class Formulation:
         return list(given) if isinstance(given, list | tuple) else [given]
 
     @cached_property
-    def compiler(self) -> Compiler:
+    def compiler(self) -> Callable[..., Any]:
         """What compiles the kernels' products."""
         return compiler(self.jit_options or {})
 
@@ -367,7 +366,7 @@ class MeshedGrid:
         rest = [self._assembled(part) for part in parts if not part.empty()]
         has_cells = any(integral.integral_type() == "cell" for integral in left)
         lowering = None if self._formulation.assembly == "auto" else split
-        compiler = self._formulation.compiler
+        compiler = partial(self._formulation.compiler, self._monitor.statistics.note)
         return Integrals(name, self.slab, terms, data, rest, has_cells, compiler, lowering)
 
     def _note_curved_jumps(self, form: ufl.Form, split: Callable[..., Any]) -> None:

@@ -27,7 +27,7 @@ class ErrorEstimate(Breakdown, float):
     """An estimated L2 error. It is a float that also tells where the error comes from.
 
     Attributes:
-        reliable: If this is true, the true error is at most twice the estimate.
+        reliable: Where this was true, no test has found an error of over twice the estimate.
         fine: The share of the error that more fine cells would reduce.
         coarse: The share that more coarse cells would reduce.
         time: The share of the time steps, if there are any.

@@ -66,3 +66,20 @@ def test_both_cures_work():
     on_vertex = symts.LinearProblem(coulomb(4), symts.TwoScaleGrid(8, 16, box=(-1, 1))).solve()
     even_rule = symts.LinearProblem(coulomb(3), symts.TwoScaleGrid(7, 21, box=(-1, 1))).solve()
     assert distance(even_rule, on_vertex) < 0.01
+
+
+@pytest.mark.parametrize("assembly", ["auto", "dolfinx"])
+@pytest.mark.parametrize("place", ["measure", "options", "integral"])
+def test_an_absurd_degree_is_refused(place, assembly):
+    absurd = ufl.dx(degree=20000)
+
+    def forms(V):
+        u, v, _ = symbols(V)
+        measure = absurd if place == "measure" else ufl.dx
+        return ufl.inner(ufl.grad(u), ufl.grad(v)) * measure, ufl.inner(1.0, v) * ufl.dx
+
+    options = {"quadrature_degree": 20000} if place == "options" else None
+    grid = symts.TwoScaleGrid(4, 4, dim=2)
+    problem = symts.LinearProblem(forms, grid, assembly=assembly, form_compiler_options=options)
+    with pytest.raises(ValueError, match="degree 20000 is too high"):
+        problem.solve().assemble(lambda V, u: u * absurd)

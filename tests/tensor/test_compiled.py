@@ -67,6 +67,7 @@ cells = int(sys.argv[2])
 grid = symts.TwoScaleGrid(cells, cells)
 u = symts.LinearProblem(forms, grid, degree=4, jit_options=options).solve()
 print(f"{u.integral().real:.6f}")
+print(u.report)
 """
 
 
@@ -80,4 +81,17 @@ def test_it_compiles_when_that_pays_and_is_possible(cells, ranks, environment, l
     paths = os.pathsep.join(map(str, [ROOT, ROOT / "tests"]))
     done = run_python("-c", SCRIPT, tmp_path, cells, ranks=ranks, PYTHONPATH=paths, **environment)
     assert float(done.stdout[:8]) == pytest.approx(0.0177, abs=1e-3)
-    assert len(list(tmp_path.iterdir())) == libraries
+    assert bool(list(tmp_path.iterdir())) == libraries
+    assert ("no working C compiler" in done.stdout) == ("CC" in environment)
+
+
+@pytest.mark.slow
+@pytest.mark.serial
+def test_a_truncated_library_is_built_again(tmp_path):
+    paths = os.pathsep.join(map(str, [ROOT, ROOT / "tests"]))
+    first = run_python("-c", SCRIPT, tmp_path, 24, PYTHONPATH=paths)
+    (library,) = tmp_path.iterdir()
+    library.write_bytes(library.read_bytes()[:5000])
+    second = run_python("-c", SCRIPT, tmp_path, 24, PYTHONPATH=paths)
+    assert second.stdout[:8] == first.stdout[:8]
+    assert "C compiler" not in second.stdout
