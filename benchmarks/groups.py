@@ -142,10 +142,7 @@ GROUPS = {
             "plain.source", name="Example 1", cells=120, degree=1, solver="gamg", rtol=1e-7
         ),
     },
-    "Large grids": {
-        "1024/32": example_1(1024, 32),
-        "1024/32, 2 ranks": example_1(1024, 32, ranks=2),
-    },
+    "10⁹ cells of degree 1": {"1024/32": example_1(1024, 32)},
     "Sparse: Example 1 to 2e-7, degree 1": {
         "8 levels": entry("ours.sparse_source", name="Example 1", levels=8),
         "two scales, 1024/32": example_1(1024, 32),
