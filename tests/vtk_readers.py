@@ -2,9 +2,11 @@
 
 import subprocess
 import sys
+from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
+import pytest
 from vtkmodules.util import numpy_support
 from vtkmodules.vtkCommonCore import vtkPoints
 from vtkmodules.vtkCommonDataModel import vtkCellArray, vtkPolyData, vtkUnstructuredGrid
@@ -31,6 +33,8 @@ def read(path, step=0):
     """Return the pieces of a file at one time step, as VTK data sets."""
     if path.suffix == ".bp":
         return read_bp(path, step)
+    if path.suffix == ".xdmf" and Path(sys.base_prefix, "conda-meta").exists():
+        pytest.skip("the XDMF reader in VTK's wheel crashes beside conda's libraries")
     kinds = {
         ".vtr": vtkXMLRectilinearGridReader,
         ".pvd": vtkXMLPUnstructuredGridReader,

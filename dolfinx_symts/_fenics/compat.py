@@ -139,6 +139,16 @@ def acts_on(bc: dolfinx.fem.DirichletBC, V: dolfinx.fem.FunctionSpace) -> bool:
     return bool(V._cpp_object.contains(bc._cpp_object.function_space))
 
 
+def tags_for_ds(tags: dolfinx.mesh.MeshTags, mesh: dolfinx.mesh.Mesh) -> dolfinx.mesh.MeshTags:
+    """Keep ``ds`` on the boundary: 0.10 alone would integrate over tagged inner facets too."""
+    dim = mesh.topology.dim
+    if _VERSION[:2] != (0, 10) or tags.dim != dim - 1:
+        return tags
+    mesh.topology.create_connectivity(dim - 1, dim)
+    is_outer = np.isin(tags.indices, dolfinx.mesh.exterior_facet_indices(mesh.topology))
+    return dolfinx.mesh.meshtags(mesh, tags.dim, tags.indices[is_outer], tags.values[is_outer])
+
+
 def native_problem(
     is_linear: bool, forms: Sequence[Any], arguments: Mapping[str, Any], reason: str
 ) -> Any:

@@ -6,6 +6,7 @@ import dolfinx
 import numpy as np
 import ufl
 
+from dolfinx_symts._fenics import compat
 from dolfinx_symts._fenics.faces import NamedTags, is_named
 
 
@@ -25,6 +26,8 @@ def with_merged_tags(form: ufl.Form, domain: dolfinx.mesh.Mesh, keeps_faces: boo
         tags, *others = _tag_sets(marked) or _tag_sets(own)[:1] or [None]
         if others:
             tags, marked = _merged(marked, tags, domain)
+        if kind == "exterior_facet" and type(tags) is dolfinx.mesh.MeshTags:
+            tags = compat.tags_for_ds(tags, domain)
         whole = [integral for integral in own if integral.subdomain_id() == "everywhere"]
         integrals += [integral.reconstruct(subdomain_data=tags) for integral in (*whole, *marked)]
     return ufl.Form(integrals)

@@ -22,7 +22,8 @@ def solution(grid, degree=2):
 
 
 def tagged(V, name, dim):
-    entities = mesh.locate_entities(V.mesh, dim, lambda x: x[0] < 0.51)
+    locate = mesh.locate_entities_boundary if name == "ds" else mesh.locate_entities
+    entities = locate(V.mesh, dim, lambda x: x[0] < 0.51)
     return ufl.Measure(name, V.mesh, subdomain_data=mesh.meshtags(V.mesh, dim, entities, 1))(1)
 
 

@@ -46,7 +46,7 @@ def test_any_terms(seed, dim, degree, components, is_complex):
     compile_now, used = compiler({}), []
 
     def at_once(source, points):
-        used.append(compile_now(source, np.inf))
+        used.append(compile_now(print, source, np.inf))
         return used[-1]
 
     u = unit * random.standard_normal([components, *(a.size for a in axes)])
