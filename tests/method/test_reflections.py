@@ -184,6 +184,7 @@ def test_high_dimensions():
     whole = symts.highdim.EigenProblem(grid, reflect=False, **options).solve(5)
     assert result.report.reflections == (0, 1, 2, 3)
     assert np.allclose(result.eigenvalues, whole.eigenvalues)
+    options["petsc_options"] = {"ksp_rtol": 1e-14}  # The fit is poor here, and hides some error.
     u = symts.highdim.LinearProblem(grid, source=lambda x: x[0], **options).solve()
     v = symts.highdim.LinearProblem(grid, source=lambda x: x[0], reflect=False, **options).solve()
     assert u.report.reflections == (0, 1, 2, 3)
