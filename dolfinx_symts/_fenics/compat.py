@@ -166,6 +166,18 @@ def native_problem(
     return problem
 
 
+def native_attribute(problem: Any, name: str) -> Any:
+    """Return one of a problem of DOLFINx. In 0.9 its solution vector is that of the Function."""
+    return problem.u.x.petsc_vec if name == "x" and _VERSION < (0, 10) else getattr(problem, name)
+
+
+def for_vtx(functions: Sequence[dolfinx.fem.Function]) -> list[dolfinx.fem.Function]:
+    """Return those that one ``.bp`` file can hold: in 0.9 none that is constant in each cell."""
+    if _VERSION >= (0, 10):
+        return list(functions)
+    return [function for function in functions if function.ufl_element().embedded_superdegree]
+
+
 def with_constant_cell(element: ufl.AbstractFiniteElement) -> ufl.AbstractFiniteElement:
     """Keep an element's UFL cell. Basix builds it anew each time, a quarter of a small solve."""
     kind = type(element)

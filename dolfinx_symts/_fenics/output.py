@@ -11,6 +11,7 @@ import dolfinx.io
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_symts._fenics import compat
 from dolfinx_symts._fenics.adapter import Adapter
 from dolfinx_symts._fenics.dofmap import new_function
 from dolfinx_symts._fenics.parts import part_function
@@ -124,7 +125,7 @@ def _require_writable(comm: MPI.Comm, path: Path) -> None:
 def _write_vtx(
     comm: MPI.Comm, path: Path, functions: list[fem.Function], times: Iterator[float]
 ) -> None:
-    with dolfinx.io.VTXWriter(comm, path, functions, engine="BP4") as vtx:
+    with dolfinx.io.VTXWriter(comm, path, compat.for_vtx(functions), engine="BP4") as vtx:
         for t in times:
             vtx.write(t)
 

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 import dolfinx.fem.petsc as native
 from dolfinx import fem
 
+from dolfinx_symts._fenics.compat import native_attribute
 from dolfinx_symts._results.report import Report, SolveRecord
 from dolfinx_symts._solvers.options import SolverOptions
 
@@ -51,11 +52,12 @@ class Native:
     def assemble(self) -> None:
         """Fill ``A``, ``b`` and ``x`` as DOLFINx's solve would have left them."""
         problem = self.problem
-        problem.u.x.petsc_vec.copy(problem.x)
-        problem.x.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
+        x = native_attribute(problem, "x")
+        problem.u.x.petsc_vec.copy(x)
+        x.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
         if not self._is_linear:
-            problem.solver.computeFunction(problem.x, problem.b)
-            problem.solver.computeJacobian(problem.x, problem.A)
+            problem.solver.computeFunction(x, problem.b)
+            problem.solver.computeJacobian(x, problem.A)
             return
         problem.A.zeroEntries()
         native.assemble_matrix(problem.A, problem.a, bcs=self.bcs)
@@ -89,7 +91,7 @@ class Native:
         mesh = first.function_space.mesh
         record = SolveRecord(
             cells=(mesh.topology.index_map(mesh.topology.dim).size_global,),
-            unknowns=problem.x.getSize(),
+            unknowns=problem.b.getSize(),
             solver=f"{ksp.getType()} + {ksp.getPC().getType()}",
             iterations=solver.getIterationNumber(),
             times={"solve": times["total"]},

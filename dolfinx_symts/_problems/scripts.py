@@ -106,7 +106,7 @@ class ScriptSolver:
 
     def attribute(self, name: str) -> Any:
         """Return one of DOLFINx's problem. Once read, ``A``, ``b`` and ``x`` follow each solve."""
-        found = getattr(self._native.problem, name)
+        found = compat.native_attribute(self._native.problem, name)
         if name in ("A", "b", "x") and not self._is_assembled:
             self._native.assemble()
             self._is_assembled = True

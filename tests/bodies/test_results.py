@@ -3,6 +3,7 @@
 import copy
 import pickle
 
+import dolfinx
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -145,6 +146,8 @@ def test_paraview_gets_the_body_and_its_parts(name, suffix, folder):
             assert np.allclose(
                 values, np.where(is_blank, np.nan, linear(x)), atol=1e-5, equal_nan=True
             )
+        if suffix == ".bp" and dolfinx.__version__.startswith("0.9"):
+            return  # Its writer takes no cell data beside point data.
         arrays = (piece.GetCellData().GetArray(parts) for piece in pieces)
         assert {j for a in arrays if a for j in vtk_to_numpy(a).ravel()} - {-1} == {0, 1}
 

@@ -292,3 +292,26 @@ def test_dolfinx_cannot_take_it_for_a_single_integral():
         fem.form(a)
     with pytest.raises(ValueError, match="double_integral"):
         symts.petsc.LinearProblem(a, L, petsc_options_prefix="a_").solve()
+
+
+@pytest.mark.parametrize(
+    ("term", "message"),
+    [
+        (lambda u, v: symts.double_integral(cusp, v, u), "must hold the test function"),
+        (lambda u, v: symts.double_integral(cusp, u.dx(0), v), "no derivatives"),
+        (lambda u, v: symts.double_integral(cusp, u**2, v), "must be linear"),
+        (
+            lambda u, v: symts.double_integral(
+                cusp, ufl.CellVolume(u.ufl_function_space().mesh) * u, v
+            ),
+            "may hold x",
+        ),
+    ],
+)
+def test_a_bad_side_is_refused(term, message):
+    def forms(V):
+        u, v, _ = symbols(V)
+        return ufl.inner(u, v) * ufl.dx + term(u, v), ufl.inner(1.0, v) * ufl.dx
+
+    with pytest.raises(ValueError, match=message):
+        symts.LinearProblem(forms, SQUARE, bcs=None).solve()

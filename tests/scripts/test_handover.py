@@ -160,7 +160,8 @@ def test_settings_of_the_solver_take_effect():
 
 
 def test_a_question_to_the_solver_is_answered_and_changes_nothing():
-    problem = petsc.LinearProblem(*screened(box((8, 8))))
+    options = {"ksp_type": "cg", "pc_type": "jacobi"}
+    problem = petsc.LinearProblem(*screened(box((8, 8))), petsc_options=options)
     before = problem.solve().x.array.copy()
     assert 0 < problem.solver.getResidualNorm() < 1e-3
     assert np.array_equal(problem.u.x.array, before)
