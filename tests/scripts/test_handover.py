@@ -144,8 +144,10 @@ def test_the_matrix_and_the_vectors_are_dolfinxs_and_follow_each_solve():
 
 @pytest.mark.parametrize("name", ["u", "solver", "A", "b", "x", "a", "L"])
 def test_attributes_are_read_only(name):
+    # It has a name, since mpi4py can hang if a mesh is freed while an exception is being raised.
+    problem = petsc.LinearProblem(*screened(box((2, 2))))
     with pytest.raises(AttributeError):
-        setattr(petsc.LinearProblem(*screened(box((2, 2)))), name, None)
+        setattr(problem, name, None)
 
 
 def test_settings_of_the_solver_take_effect():
