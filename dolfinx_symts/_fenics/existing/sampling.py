@@ -17,7 +17,7 @@ from dolfinx_symts._tensor.kernels.quadrature import Field
 NUDGE = 1e-7
 """A point moves up by this part of the narrowest cell, so one on a vertex is in the cell above."""
 
-NO_WEIGHT = 1e-6
+_NO_WEIGHT = 1e-6
 """Round-off gives a basis function less than this weight at the other nodes."""
 
 
@@ -32,6 +32,11 @@ def points_of(basis: Basis) -> Array:
     if isinstance(basis, Axis):
         return basis.nodes
     return gauss_rule(basis.vertices, basis.degree + 1)[0]
+
+
+def pattern_of(matrix: Array) -> Array:
+    """Return ones where an interpolation matrix has a weight, and zeros elsewhere."""
+    return (abs(matrix) > _NO_WEIGHT).astype(float)
 
 
 def sampled(field: Field, slab: Slab, bases: Sequence[Basis], as_mask: bool = False) -> Array:
@@ -53,7 +58,7 @@ def sampled(field: Field, slab: Slab, bases: Sequence[Basis], as_mask: bool = Fa
         points[slab.long] = points[slab.long][own]
         matrices = [basis.matrix(along) for basis, along in zip(field.bases, points, strict=True)]
         if as_mask:
-            matrices = [(abs(matrix) > NO_WEIGHT).astype(float) for matrix in matrices]
+            matrices = list(map(pattern_of, matrices))
         whole[(slice(None),) * (1 + slab.long) + (own,)] = apply_kronecker(matrices, field.values)
     return summed(slab.comm, whole)
 

@@ -16,9 +16,9 @@ from dolfinx_symts._fenics.existing.adapter import ExistingAdapter
 from dolfinx_symts._fenics.existing.forms import marked_entities
 from dolfinx_symts._fenics.existing.mesh import half_steps, with_midpoints
 from dolfinx_symts._fenics.existing.sampling import (
-    NO_WEIGHT,
     NUDGE,
     bases_like,
+    pattern_of,
     points_of,
     sampled,
     unseen_part,
@@ -130,7 +130,7 @@ class Transplant:
         lost = 0
         if not slab.is_empty:
             matrices = [
-                (abs(axis.matrix(own.nodes)) > NO_WEIGHT).astype(float)
+                pattern_of(axis.matrix(own.nodes))
                 for axis, own in zip(axes, slab.local_axes, strict=True)
             ]
             moves = apply_kronecker(matrices, is_free.astype(float)) > 0
