@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx_symts._results.plotting import pyplot
 from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.bodies.layout import Layout
-from dolfinx_symts._tensor.bodies.on_grid import on_cells
+from dolfinx_symts._tensor.bodies.on_grid import on_cells, subdivided
 from dolfinx_symts._tensor.grids.axis import BrokenAxis
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ def plot_parts(layout: Layout, ax: "Axes | None") -> "Axes":
     for planes in layout.planes:
         count = len(planes) - 1
         split = max(_PIECES[dim] // count, 4) if layout.is_mapped else 1
-        vertices.append(np.interp(np.arange(split * count + 1) / split, range(count + 1), planes))
+        vertices.append(subdivided(planes, split))
     labels = on_cells(layout, [BrokenAxis(along, 0) for along in vertices], layout.labels)
     outlines = [_polygons(layout, vertices, labels == j) for j in range(len(layout.parts))]
     polygons = np.concatenate(outlines)

@@ -14,7 +14,7 @@ from dolfinx_symts._tensor.arrays import Array
 from dolfinx_symts._tensor.bodies.chart import GEOMETRY, INSIDE, PARTS, Chart, chart_of
 from dolfinx_symts._tensor.bodies.inverse import InverseMap
 from dolfinx_symts._tensor.bodies.layout import VOID, Layout
-from dolfinx_symts._tensor.bodies.on_grid import region_data, true_coordinates
+from dolfinx_symts._tensor.bodies.on_grid import region_data, subdivided, true_coordinates
 from dolfinx_symts._tensor.functions.combination import Combination
 from dolfinx_symts._tensor.functions.derived import Derived, Evaluable, nudge_of
 from dolfinx_symts._tensor.functions.grid_function import GridFunction
@@ -304,7 +304,7 @@ def lattice(layout: Layout) -> list[Array]:
     for planes in layout.planes:
         count = len(planes) - 1
         split = 2 * math.ceil(_LATTICE[layout.dim] / count / 2)
-        points.append(np.interp(np.arange(split * count + 1) / split, range(count + 1), planes))
+        points.append(subdivided(planes, split))
     return points
 
 

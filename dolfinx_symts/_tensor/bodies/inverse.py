@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from dolfinx_symts._tensor.arrays import Array, slices
 from dolfinx_symts._tensor.bodies.layout import Layout
-from dolfinx_symts._tensor.bodies.on_grid import on_cells
+from dolfinx_symts._tensor.bodies.on_grid import on_cells, subdivided
 from dolfinx_symts._tensor.functions.combination import Combination
 from dolfinx_symts._tensor.functions.grid_function import GridFunction
 from dolfinx_symts._tensor.grids.axis import Axis, BrokenAxis
@@ -46,7 +46,7 @@ class InverseMap:
         for planes in layout.planes:
             count = len(planes) - 1
             split = max(2, math.ceil(_LEAST_PIECES / count) if layout.mapping else 0)
-            cuts.append(np.interp(np.arange(split * count + 1) / split, range(count + 1), planes))
+            cuts.append(subdivided(planes, split))
         inside = np.nonzero(on_cells(layout, [BrokenAxis(own, 0) for own in cuts], layout.inside))
         self._lower = np.array([own[j] for own, j in zip(cuts, inside, strict=True)])
         self._upper = np.array([own[j + 1] for own, j in zip(cuts, inside, strict=True)])

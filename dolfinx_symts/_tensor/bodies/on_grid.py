@@ -21,6 +21,12 @@ def regions_of(planes: Array, vertices: Array) -> Array:
     return np.searchsorted(planes, (vertices[1:] + vertices[:-1]) / 2) - 1
 
 
+def subdivided(planes: Array, split: int) -> Array:
+    """Return the points that cut each interval between the planes into so many equal parts."""
+    count = len(planes) - 1
+    return np.asarray(np.interp(np.arange(split * count + 1) / split, range(count + 1), planes))
+
+
 def on_cells(layout: Layout, axes: Sequence[Basis], values: Array) -> Array:
     """Repeat a value for each region in all of its cells."""
     pairs = zip(layout.planes, axes, strict=True)
